@@ -1,0 +1,99 @@
+//! The identity directory: what an agent keeps on disk.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::certificate::Certificate;
+use crate::files::{self, FileError, Readers};
+use crate::keys::PrivateKey;
+use crate::names::{AgentName, Scope};
+use crate::text;
+
+pub struct Identity {
+    /// `None` when the certificate was issued for a CSR and the key lives elsewhere.
+    pub key: Option<PrivateKey>,
+    /// The leaf, then the intermediate.
+    pub chain: Vec<Certificate>,
+    /// The CAs that the gateway's server certificate is checked against.
+    pub roots: Vec<Certificate>,
+    pub meta: IdentityMeta,
+}
+
+/// `meta.json`. Unknown fields are ignored, so that later versions can add some.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct IdentityMeta {
+    pub agent: AgentName,
+    pub scopes: Vec<Scope>,
+    pub gateway_url: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum IdentityError {
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error("meta.json: {0}")]
+    Meta(#[from] serde_json::Error),
+}
+
+/// A new key waits under this name until its certificate is in place. Two files cannot be
+/// replaced at once, and a crash between them must leave a matching pair.
+const NEXT_KEY: &str = "agent.key.next";
+
+impl Identity {
+    pub const KEY: &str = "agent.key";
+    pub const CHAIN: &str = "agent.crt";
+    pub const ROOTS: &str = "ca.crt";
+    pub const META: &str = "meta.json";
+
+    pub fn load(directory: &Path) -> Result<Self, IdentityError> {
+        let chain = files::load(&directory.join(Self::CHAIN), Certificate::parse_chain)?;
+        let roots = files::load(&directory.join(Self::ROOTS), Certificate::parse_all)?;
+        let meta = serde_json::from_str(&files::load(&directory.join(Self::META), text::decode)?)?;
+        let matches = |key: &PrivateKey| {
+            chain.first().is_some_and(|leaf| leaf.key_fingerprint() == key.fingerprint())
+        };
+        let next = files::load(&directory.join(NEXT_KEY), PrivateKey::parse).ok().filter(matches);
+        let path = directory.join(Self::KEY);
+        let key = match next {
+            None if path.exists() => Some(files::load(&path, PrivateKey::parse)?),
+            next => next,
+        };
+        if key.as_ref().is_some_and(|key| !matches(key)) {
+            return Err(FileError::new(&path, "the key does not match agent.crt").into());
+        }
+        Ok(Self { key, chain, roots, meta })
+    }
+
+    /// Writes the directory so that, after a crash, [`Self::load`] finds the old pair or the new.
+    pub fn save(&self, directory: &Path) -> Result<(), IdentityError> {
+        let public = |name: &str, text: String| {
+            files::write(&directory.join(name), text.as_bytes(), Readers::Anyone)
+        };
+        let pem = |all: &[Certificate]| all.iter().map(Certificate::to_pem).collect();
+        files::create_private_directory(directory)?;
+        if let Some(key) = &self.key {
+            finish_interrupted_save(directory)?;
+            files::write(&directory.join(NEXT_KEY), key.to_pem().as_bytes(), Readers::Owner)?;
+        }
+        public(Self::ROOTS, pem(&self.roots))?;
+        public(Self::META, serde_json::to_string_pretty(&self.meta)? + "\n")?;
+        public(Self::CHAIN, pem(&self.chain))?;
+        if self.key.is_some() {
+            files::rename(&directory.join(NEXT_KEY), &directory.join(Self::KEY))?;
+        }
+        Ok(())
+    }
+}
+
+/// A waiting key that matches the certificate is the only copy, and must not be written over.
+fn finish_interrupted_save(directory: &Path) -> Result<(), FileError> {
+    let next = directory.join(NEXT_KEY);
+    let key = files::load(&next, PrivateKey::parse);
+    match (key, files::load(&directory.join(Identity::CHAIN), Certificate::parse)) {
+        (Ok(key), Ok(leaf)) if key.fingerprint() == leaf.key_fingerprint() => {
+            files::rename(&next, &directory.join(Identity::KEY))
+        }
+        _ => Ok(()),
+    }
+}

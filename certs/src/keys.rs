@@ -1,0 +1,227 @@
+//! Private and public keys.
+
+use std::fmt;
+use std::str::FromStr;
+
+use der::asn1::UintRef;
+use der::{Decode, Sequence};
+use rcgen::PublicKeyData as _;
+use rustls_pki_types::{PrivateKeyDer, SignatureVerificationAlgorithm};
+use x509_cert::spki::SubjectPublicKeyInfoRef;
+
+use crate::digest::Sha256;
+use crate::signature;
+use crate::text::{self, TextError, quoted};
+
+/// The kinds of key that we generate. More kinds are accepted from outside.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum KeyType {
+    #[default]
+    Ed25519,
+    P256,
+    MlDsa65,
+}
+
+pub struct PrivateKey {
+    pub(crate) pair: rcgen::KeyPair,
+    der: PrivateKeyDer<'static>,
+}
+
+/// A public key of a kind and size that the edge can verify.
+#[derive(Clone, Debug)]
+pub struct PublicKey {
+    pub(crate) parsed: RawKey,
+    spki: Vec<u8>,
+}
+
+/// A public key in the form that `rcgen` writes into a certificate.
+#[derive(Clone, Debug)]
+pub(crate) struct RawKey {
+    algorithm: &'static rcgen::SignatureAlgorithm,
+    bytes: Vec<u8>,
+}
+
+static ACCEPTED: [&rcgen::SignatureAlgorithm; 7] = [
+    &rcgen::PKCS_ED25519,
+    &rcgen::PKCS_ECDSA_P256_SHA256,
+    &rcgen::PKCS_ECDSA_P384_SHA384,
+    &rcgen::PKCS_RSA_SHA256,
+    &rcgen::PKCS_ML_DSA_44,
+    &rcgen::PKCS_ML_DSA_65,
+    &rcgen::PKCS_ML_DSA_87,
+];
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum KeyError {
+    #[error(transparent)]
+    Text(#[from] TextError),
+    #[error("it holds no private key (expected PKCS#8, SEC1 or PKCS#1, as PEM or DER)")]
+    Missing,
+    #[error("it holds more than one private key")]
+    Several,
+    #[error("the key is encrypted; decrypt it with `openssl pkey -in FILE -out NEW`")]
+    Encrypted,
+    #[error(
+        "the key is unsupported or damaged; use Ed25519, P-256, P-384, RSA (2048 to 8192 bits) or ML-DSA"
+    )]
+    Unsupported,
+    #[error("an RSA key of {0} bits is unsupported; use 2048 to 8192")]
+    RsaSize(usize),
+    #[error("{0} is not a key type; choose ed25519, p256 or ml-dsa-65")]
+    UnknownType(String),
+    #[error("the key could not be generated")]
+    Generation,
+}
+
+impl PrivateKey {
+    pub fn generate(key_type: KeyType) -> Result<Self, KeyError> {
+        let algorithm = match key_type {
+            KeyType::Ed25519 => &rcgen::PKCS_ED25519,
+            KeyType::P256 => &rcgen::PKCS_ECDSA_P256_SHA256,
+            KeyType::MlDsa65 => &rcgen::PKCS_ML_DSA_65,
+        };
+        let pair = rcgen::KeyPair::generate_for(algorithm).map_err(|_| KeyError::Generation)?;
+        let pkcs8 = match key_type {
+            KeyType::Ed25519 => ed25519_version_1(pair.serialized_der())?,
+            KeyType::P256 | KeyType::MlDsa65 => pair.serialize_der(),
+        };
+        Ok(Self { pair, der: PrivateKeyDer::Pkcs8(pkcs8.into()) })
+    }
+
+    /// The format is told from the content, since keys turn up under the wrong PEM label.
+    pub fn parse(file: &[u8]) -> Result<Self, KeyError> {
+        let mut blocks = text::blocks(file)?;
+        blocks.retain(|block| block.label.as_ref().is_none_or(|l| l.ends_with("PRIVATE KEY")));
+        let block = blocks.pop().ok_or(KeyError::Missing)?;
+        if !blocks.is_empty() {
+            return Err(KeyError::Several);
+        }
+        if block.encrypted || EncryptedKey::from_der(&block.der).is_ok() {
+            return Err(KeyError::Encrypted);
+        }
+        let unreadable =
+            if block.label.is_some() { KeyError::Unsupported } else { KeyError::Missing };
+        let der = PrivateKeyDer::try_from(block.der).map_err(|_| unreadable)?;
+        let pair = rcgen::KeyPair::try_from(&der).map_err(|_| KeyError::Unsupported)?;
+        Ok(Self { pair, der })
+    }
+
+    pub fn public_key(&self) -> Result<PublicKey, KeyError> {
+        PublicKey::from_spki(&self.pair.subject_public_key_info())
+    }
+
+    /// The SHA-256 of the public half; see [`PublicKey::fingerprint`].
+    pub fn fingerprint(&self) -> Sha256 {
+        Sha256::of(&self.pair.subject_public_key_info())
+    }
+
+    pub fn der(&self) -> PrivateKeyDer<'static> {
+        self.der.clone_key()
+    }
+
+    pub fn to_pem(&self) -> String {
+        let label = match self.der {
+            PrivateKeyDer::Pkcs1(_) => "RSA PRIVATE KEY",
+            PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
+            _ => "PRIVATE KEY",
+        };
+        text::to_pem(label, self.der.secret_der())
+    }
+}
+
+impl PublicKey {
+    pub fn from_spki(spki: &[u8]) -> Result<Self, KeyError> {
+        let info = SubjectPublicKeyInfoRef::from_der(spki).map_err(|_| KeyError::Unsupported)?;
+        // The algorithm is the one under which the key is written back to the very same bytes.
+        let mut candidates = ACCEPTED.iter().map(|&algorithm| RawKey {
+            algorithm,
+            bytes: info.subject_public_key.raw_bytes().to_vec(),
+        });
+        let parsed = candidates.find(|key| key.subject_public_key_info() == spki);
+        let parsed = parsed.ok_or(KeyError::Unsupported)?;
+        if parsed.algorithm == &rcgen::PKCS_RSA_SHA256 {
+            let key = RsaKey::from_der(&parsed.bytes).map_err(|_| KeyError::Unsupported)?;
+            let modulus = key.modulus.as_bytes();
+            let unused = modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
+            let bits = 8 * modulus.len() - unused;
+            if !(2048..=8192).contains(&bits) {
+                return Err(KeyError::RsaSize(bits));
+            }
+        }
+        Ok(Self { parsed, spki: spki.to_vec() })
+    }
+
+    /// The SHA-256 of the DER `SubjectPublicKeyInfo`.
+    pub fn fingerprint(&self) -> Sha256 {
+        Sha256::of(&self.spki)
+    }
+
+    pub fn spki(&self) -> &[u8] {
+        &self.spki
+    }
+
+    pub fn verifies(
+        &self,
+        algorithm: &dyn SignatureVerificationAlgorithm,
+        message: &[u8],
+        signature: &[u8],
+    ) -> bool {
+        signature::verifies(&self.spki, algorithm, message, signature)
+    }
+}
+
+impl rcgen::PublicKeyData for RawKey {
+    fn der_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn algorithm(&self) -> &'static rcgen::SignatureAlgorithm {
+        self.algorithm
+    }
+}
+
+impl FromStr for KeyType {
+    type Err = KeyError;
+
+    fn from_str(text: &str) -> Result<Self, KeyError> {
+        match text.to_ascii_lowercase().as_str() {
+            "ed25519" => Ok(Self::Ed25519),
+            "p256" | "p-256" => Ok(Self::P256),
+            "ml-dsa-65" => Ok(Self::MlDsa65),
+            _ => Err(KeyError::UnknownType(quoted(text))),
+        }
+    }
+}
+
+impl fmt::Display for KeyType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Ed25519 => "ed25519",
+            Self::P256 => "p256",
+            Self::MlDsa65 => "ml-dsa-65",
+        })
+    }
+}
+
+crate::serde_as_text!(KeyType);
+
+/// OpenSSL 3.0, and so curl and Python, cannot read the PKCS#8 version 2 that is the default.
+fn ed25519_version_1(pkcs8: &[u8]) -> Result<Vec<u8>, KeyError> {
+    let pair = aws_lc_rs::signature::Ed25519KeyPair::from_pkcs8(pkcs8).ok();
+    let document = pair.and_then(|pair| pair.to_pkcs8v1().ok()).ok_or(KeyError::Generation)?;
+    Ok(document.as_ref().to_vec())
+}
+
+/// RFC 8017, A.1.1.
+#[derive(Sequence)]
+struct RsaKey<'a> {
+    modulus: UintRef<'a>,
+    exponent: UintRef<'a>,
+}
+
+/// RFC 5958, 3.
+#[derive(Sequence)]
+struct EncryptedKey {
+    algorithm: x509_cert::spki::AlgorithmIdentifierOwned,
+    data: der::asn1::OctetString,
+}

@@ -1,0 +1,51 @@
+//! Formats and signatures: serials, names, keys, certificate profiles, the CA and CRLs.
+//!
+//! Nothing here is asynchronous or keeps state. ASN.1 is left to `der`, `x509-cert`, `webpki`
+//! and `rcgen`, and all cryptography to `aws-lc-rs`.
+
+mod authority;
+mod certificate;
+mod clock;
+mod crl;
+mod csr;
+mod digest;
+pub mod files;
+mod identity;
+mod keys;
+mod names;
+mod profile;
+mod serial;
+mod signature;
+pub mod text;
+mod trust;
+
+pub use authority::{Authority, AuthorityError, IssuedCertificate};
+pub use certificate::{Certificate, CertificateError, IssuerId};
+pub use clock::{Span, TimeError, Timestamp};
+pub use crl::{Crl, CrlError};
+pub use csr::{Csr, CsrError};
+pub use digest::{DigestError, Sha256, random_bytes};
+pub use identity::{Identity, IdentityError, IdentityMeta};
+pub use keys::{KeyError, KeyType, PrivateKey, PublicKey};
+pub use names::{AgentName, NameError, Realm, Scope, Sponsor};
+pub use profile::{BridgeProfile, DEFAULT_LIFETIME, MAX_LIFETIME};
+pub use serial::{Serial, SerialError};
+pub use trust::{ClientTrust, Provenance, TrustError, TrustedChain};
+
+/// Serialises a type as its `Display` text, and deserialises it through `FromStr`.
+#[macro_export]
+macro_rules! serde_as_text {
+    ($($name:ty),+) => {$(
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                String::deserialize(from)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    )+};
+}

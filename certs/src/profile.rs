@@ -1,0 +1,121 @@
+//! What each kind of certificate says.
+
+use std::time::Duration;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType,
+    ExtendedKeyUsagePurpose as Usage, IsCa, KeyUsagePurpose, SanType,
+};
+
+use crate::clock::{Span, Timestamp};
+use crate::keys::PublicKey;
+use crate::names::{AgentName, Realm, Sponsor};
+use crate::serial::Serial;
+
+pub const DEFAULT_LIFETIME: Span = Span::from_secs(8 * 3600);
+pub const MAX_LIFETIME: Span = Span::from_secs(24 * 3600);
+
+const ROOT_LIFETIME: Duration = Duration::from_hours(20 * 365 * 24);
+const INTERMEDIATE_LIFETIME: Duration = Duration::from_hours(10 * 365 * 24);
+/// A certificate starts this early, for peers whose clock is behind ours.
+const BACKDATING: Duration = Duration::from_mins(1);
+/// All that the bridge authority may vouch for: agents, their signatures and their status.
+/// `serverAuth` is absent, so its key cannot stand in for the gateway.
+const BRIDGE_AUTHORITY_USAGES: [Usage; 5] = [
+    Usage::ClientAuth,
+    Usage::CodeSigning,
+    Usage::EmailProtection,
+    Usage::TimeStamping,
+    Usage::OcspSigning,
+];
+
+/// The content of one bridge certificate.
+pub struct BridgeProfile<'a> {
+    pub realm: &'a Realm,
+    pub agent: &'a AgentName,
+    pub sponsor: &'a Sponsor,
+    pub key: &'a PublicKey,
+    /// Rounded up to a whole second.
+    pub not_after: Timestamp,
+}
+
+pub(crate) fn root(name: &str, now: Timestamp) -> CertificateParams {
+    let mut params = authority(name, now, ROOT_LIFETIME, 1);
+    params.use_authority_key_identifier_extension = false;
+    params
+}
+
+pub(crate) fn server_authority(name: &str, now: Timestamp) -> CertificateParams {
+    let mut params = authority(name, now, INTERMEDIATE_LIFETIME, 0);
+    params.extended_key_usages = vec![Usage::ServerAuth];
+    params
+}
+
+pub(crate) fn bridge_authority(name: &str, now: Timestamp) -> CertificateParams {
+    let mut params = authority(name, now, INTERMEDIATE_LIFETIME, 0);
+    params.extended_key_usages = BRIDGE_AUTHORITY_USAGES.into();
+    params
+}
+
+pub(crate) fn server(
+    hosts: &[String],
+    now: Timestamp,
+    not_after: Timestamp,
+) -> Result<CertificateParams, rcgen::Error> {
+    let mut params = leaf(now, not_after, Usage::ServerAuth);
+    params.distinguished_name.push(DnType::CommonName, "Drawbridge gateway");
+    params.subject_alt_names = CertificateParams::new(hosts)?.subject_alt_names;
+    Ok(params)
+}
+
+pub(crate) fn bridge(
+    profile: &BridgeProfile<'_>,
+    now: Timestamp,
+    not_after: Timestamp,
+) -> Result<CertificateParams, rcgen::Error> {
+    let mut params = leaf(now, not_after, Usage::ClientAuth);
+    let subject = &mut params.distinguished_name;
+    subject.push(DnType::OrganizationName, profile.realm.organisation());
+    subject.push(DnType::OrganizationalUnitName, profile.sponsor.as_str());
+    subject.push(DnType::CommonName, profile.agent.as_str());
+    let spiffe_id = profile.realm.spiffe_id(profile.agent);
+    params.subject_alt_names = vec![SanType::URI(spiffe_id.try_into()?)];
+    Ok(params)
+}
+
+/// A CA's subject is its common name alone.
+pub(crate) fn authority_subject(name: &str) -> DistinguishedName {
+    let mut subject = DistinguishedName::new();
+    subject.push(DnType::CommonName, name);
+    subject
+}
+
+fn authority(name: &str, now: Timestamp, lifetime: Duration, depth: u8) -> CertificateParams {
+    let mut params = common(now, now + lifetime);
+    params.distinguished_name = authority_subject(name);
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(depth));
+    params.key_usages = vec![
+        KeyUsagePurpose::DigitalSignature,
+        KeyUsagePurpose::KeyCertSign,
+        KeyUsagePurpose::CrlSign,
+    ];
+    params
+}
+
+fn leaf(now: Timestamp, not_after: Timestamp, usage: Usage) -> CertificateParams {
+    let mut params = common(now, not_after);
+    params.is_ca = IsCa::ExplicitNoCa;
+    params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+    params.extended_key_usages = vec![usage];
+    params
+}
+
+fn common(now: Timestamp, not_after: Timestamp) -> CertificateParams {
+    let mut params = CertificateParams::default();
+    params.distinguished_name = DistinguishedName::new();
+    params.serial_number = Some(Serial::random().significant_bytes().to_vec().into());
+    params.not_before = (now - BACKDATING).to_x509();
+    params.not_after = not_after.to_x509();
+    params.use_authority_key_identifier_extension = true;
+    params
+}

@@ -1,0 +1,208 @@
+//! Which CAs may vouch for a client, and whether a chain leads to one of them.
+
+use std::time::Duration;
+
+use der::Encode as _;
+use rustls_pki_types::{CertificateDer, TrustAnchor, UnixTime};
+use webpki::{EndEntityCert, KeyUsage};
+
+use crate::certificate::{Certificate, IssuerId};
+use crate::clock::Timestamp;
+use crate::serial::Serial;
+use crate::text::quoted;
+
+/// The bridge authority and the operator's own client CAs.
+pub struct ClientTrust {
+    /// The bridge authority comes first.
+    authorities: Vec<KnownAuthority>,
+    anchors: Vec<TrustAnchor<'static>>,
+    /// Configured CAs that another configured CA signed. Paths run through them to the top, so
+    /// that a root's CRL can revoke one.
+    intermediates: Vec<CertificateDer<'static>>,
+}
+
+/// Proof that a chain leads to a trusted CA.
+pub struct TrustedChain {
+    pub leaf: Certificate,
+    pub issuer: IssuerId,
+    pub provenance: Provenance,
+    /// The issuer and serial of each intermediate, from the leaf upwards.
+    pub intermediates: Vec<(IssuerId, Serial)>,
+    /// The earliest end of validity on the path.
+    pub not_after: Timestamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Provenance {
+    BridgeAuthority,
+    ClientCa,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TrustError {
+    #[error("the certificate is malformed")]
+    Malformed,
+    #[error(
+        "the certificate is X.509 version 1; issue it again as version 3, with the clientAuth extended key usage"
+    )]
+    Version1,
+    #[error("the certificate was not issued by a CA that this gateway trusts")]
+    UnknownIssuer,
+    #[error("the certificate, or a CA above it, has expired")]
+    Expired,
+    #[error("the certificate, or a CA above it, is not valid yet; check the clocks")]
+    NotYetValid,
+    #[error("the certificate is not meant for client authentication (clientAuth)")]
+    WrongUsage,
+    #[error("a CA certificate cannot be used as a client's")]
+    CaAsLeaf,
+    #[error("the certificate's chain is invalid ({0})")]
+    Invalid(String),
+    #[error("{0} is not a CA certificate")]
+    NotCa(String),
+}
+
+struct KnownAuthority {
+    certificate: Certificate,
+    anchor: TrustAnchor<'static>,
+}
+
+impl ClientTrust {
+    /// Trust starts at the bridge authority, not the root, which also covers the server CA.
+    pub fn new(
+        bridge_authority: &Certificate,
+        client_cas: &[Certificate],
+    ) -> Result<Self, TrustError> {
+        let mut trust = Self { authorities: vec![], anchors: vec![], intermediates: vec![] };
+        for certificate in std::iter::once(bridge_authority).chain(client_cas) {
+            if !certificate.is_ca() {
+                return Err(TrustError::NotCa(quoted(&certificate.subject().to_string())));
+            }
+            let anchor = webpki::anchor_from_trusted_cert(certificate.der())?.to_owned();
+            // Two CAs that signed each other are both kept as anchors.
+            let signs = |above: &Certificate, below: &Certificate| {
+                above.as_issuer() != below.as_issuer() && below.is_issued_by(above)
+            };
+            let is_intermediate = !trust.authorities.is_empty()
+                && client_cas.iter().any(|ca| signs(ca, certificate) && !signs(certificate, ca));
+            if is_intermediate {
+                trust.intermediates.push(certificate.der().clone());
+            } else {
+                trust.anchors.push(anchor.clone());
+            }
+            trust.authorities.push(KnownAuthority { certificate: certificate.clone(), anchor });
+        }
+        Ok(trust)
+    }
+
+    /// Every configured CA, the bridge authority first.
+    pub fn authorities(&self) -> impl Iterator<Item = &Certificate> {
+        self.authorities.iter().map(|known| &known.certificate)
+    }
+
+    pub fn has_client_cas(&self) -> bool {
+        self.authorities.len() > 1
+    }
+
+    /// DER subjects for the handshake, so that a browser offers only certificates that can work.
+    pub fn name_hints(&self) -> Vec<Vec<u8>> {
+        self.authorities().filter_map(|ca| ca.subject().to_der().ok()).collect()
+    }
+
+    /// The serial of `leaf`, and the trust anchors that it claims as its direct issuer. Nothing is
+    /// verified: this only says where a record that pins the certificate's digest might be.
+    pub fn claimed_anchors(&self, leaf: &CertificateDer<'_>) -> Option<(Serial, Vec<&Certificate>)> {
+        let leaf = EndEntityCert::try_from(leaf).ok()?;
+        let named = self.authorities.iter().filter(|known| {
+            known.anchor.subject.as_ref() == leaf.issuer() && self.anchors.contains(&known.anchor)
+        });
+        Some((Serial::from_bytes(leaf.serial()).ok()?, named.map(|ca| &ca.certificate).collect()))
+    }
+
+    /// Builds and checks a path for client authentication. `presented` has the leaf first.
+    pub fn verify(
+        &self,
+        presented: &[CertificateDer<'_>],
+        now: Timestamp,
+    ) -> Result<TrustedChain, TrustError> {
+        let (leaf_der, sent) = presented.split_first().ok_or(TrustError::Malformed)?;
+        let leaf = parse(leaf_der)?;
+        if !leaf.is_version_3() {
+            return Err(TrustError::Version1);
+        }
+        let candidates: Vec<_> = self.intermediates.iter().chain(sent).cloned().collect();
+        let end_entity = EndEntityCert::try_from(leaf_der)?;
+        let path = end_entity.verify_for_usage(
+            webpki::ALL_VERIFICATION_ALGS,
+            &self.anchors,
+            &candidates,
+            UnixTime::since_unix_epoch(Duration::from_millis(now.millis())),
+            KeyUsage::client_auth(),
+            None,
+            None,
+        )?;
+
+        // One CA may be configured twice, as its old and its renewed certificate.
+        let top = self.authorities.iter().filter(|known| known.anchor == *path.anchor());
+        let top = top.map(|known| &known.certificate).max_by_key(|ca| ca.not_after());
+        let top = top.ok_or(TrustError::UnknownIssuer)?;
+        // webpki does not look at an anchor's dates.
+        if top.not_after() <= now {
+            return Err(TrustError::Expired);
+        }
+        let between = path.intermediate_certificates().map(|ca| parse(&ca.der()));
+        let between = between.collect::<Result<Vec<_>, _>>()?;
+        let above = || between.iter().chain([top]);
+        let issuer = between.first().unwrap_or(top).as_issuer();
+        let ours = self.authorities().next().is_some_and(|bridge| bridge.as_issuer() == issuer);
+        Ok(TrustedChain {
+            issuer,
+            provenance: if ours { Provenance::BridgeAuthority } else { Provenance::ClientCa },
+            intermediates: above()
+                .skip(1)
+                .zip(&between)
+                .map(|(by, ca)| (by.as_issuer(), ca.serial()))
+                .collect(),
+            not_after: above().map(Certificate::not_after).fold(leaf.not_after(), Timestamp::min),
+            leaf,
+        })
+    }
+
+    /// Checks a chain as of the last moment at which its leaf was valid, so that a refusal for
+    /// expiry is only ever given to, and logged under the name of, a genuine certificate.
+    pub fn verify_ignoring_expiry(
+        &self,
+        presented: &[CertificateDer<'_>],
+        now: Timestamp,
+    ) -> Result<TrustedChain, TrustError> {
+        match self.verify(presented, now) {
+            Err(TrustError::Expired) => {
+                let end = parse(presented.first().ok_or(TrustError::Malformed)?)?.not_after();
+                self.verify(presented, end.min(now))
+            }
+            verdict => verdict,
+        }
+    }
+}
+
+impl From<webpki::Error> for TrustError {
+    fn from(error: webpki::Error) -> Self {
+        match error {
+            webpki::Error::UnknownIssuer => Self::UnknownIssuer,
+            webpki::Error::CertExpired { .. } => Self::Expired,
+            webpki::Error::CertNotValidYet { .. } => Self::NotYetValid,
+            webpki::Error::RequiredEkuNotFoundContext(_) => Self::WrongUsage,
+            webpki::Error::CaUsedAsEndEntity => Self::CaAsLeaf,
+            webpki::Error::UnsupportedCertVersion => Self::Version1,
+            webpki::Error::BadDer | webpki::Error::BadDerTime => Self::Malformed,
+            // The variant's name alone: its fields can repeat what the peer sent.
+            other => Self::Invalid(
+                format!("{other:?}").chars().take_while(char::is_ascii_alphanumeric).collect(),
+            ),
+        }
+    }
+}
+
+fn parse(der: &[u8]) -> Result<Certificate, TrustError> {
+    Certificate::from_der(der).map_err(|_| TrustError::Malformed)
+}
