@@ -25,6 +25,8 @@ pub struct ClientTrust {
 pub struct TrustedChain {
     pub leaf: Certificate,
     pub issuer: IssuerId,
+    /// The configured CA at the top of the path.
+    pub anchor: IssuerId,
     pub provenance: Provenance,
     /// The issuer and serial of each intermediate, from the leaf upwards.
     pub intermediates: Vec<(IssuerId, Serial)>,
@@ -100,6 +102,11 @@ impl ClientTrust {
         self.authorities.iter().map(|known| &known.certificate)
     }
 
+    /// Until when a configured CA is trusted, if it is configured.
+    pub fn trusted_until(&self, ca: IssuerId) -> Option<Timestamp> {
+        self.authorities().filter(|known| known.as_issuer() == ca).map(Certificate::not_after).max()
+    }
+
     pub fn has_client_cas(&self) -> bool {
         self.authorities.len() > 1
     }
@@ -111,7 +118,10 @@ impl ClientTrust {
 
     /// The serial of `leaf`, and the trust anchors that it claims as its direct issuer. Nothing is
     /// verified: this only says where a record that pins the certificate's digest might be.
-    pub fn claimed_anchors(&self, leaf: &CertificateDer<'_>) -> Option<(Serial, Vec<&Certificate>)> {
+    pub fn claimed_anchors(
+        &self,
+        leaf: &CertificateDer<'_>,
+    ) -> Option<(Serial, Vec<&Certificate>)> {
         let leaf = EndEntityCert::try_from(leaf).ok()?;
         let named = self.authorities.iter().filter(|known| {
             known.anchor.subject.as_ref() == leaf.issuer() && self.anchors.contains(&known.anchor)
@@ -157,6 +167,7 @@ impl ClientTrust {
         let ours = self.authorities().next().is_some_and(|bridge| bridge.as_issuer() == issuer);
         Ok(TrustedChain {
             issuer,
+            anchor: top.as_issuer(),
             provenance: if ours { Provenance::BridgeAuthority } else { Provenance::ClientCa },
             intermediates: above()
                 .skip(1)

@@ -1,0 +1,135 @@
+//! Giving access: a new credential, a derived one, or a renewal.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::audit::Mention;
+use crate::ban::{Ban, Subject};
+use crate::draft::Draft;
+use crate::record::{CredentialId, Kind, Record, Terms};
+use crate::state::{Event, Phase, State, Supersession};
+use crate::store::StoreError;
+
+/// Well above any real grant, and small enough for one request header at the origin.
+const MAX_SCOPES: usize = 64;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum IssueError {
+    #[error("{0} is banned; `drawbridge unban` lifts that")]
+    Banned(Subject),
+    #[error("a credential with this issuer and serial already exists")]
+    Exists,
+    #[error("the credential that this one derives from is {0}")]
+    Ancestor(Phase),
+    #[error("the credential that this one derives from is unknown")]
+    UnknownParent,
+    #[error("a credential holds at most {MAX_SCOPES} scopes")]
+    TooManyScopes,
+    #[error("the store cannot be read: {0}")]
+    Store(#[from] StoreError),
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RenewError {
+    #[error("the credential is unknown")]
+    Unknown,
+    #[error("the credential is {0}")]
+    NotActive(Phase),
+    #[error(transparent)]
+    Issue(#[from] IssueError),
+}
+
+impl Draft<'_> {
+    /// Adds an active credential. Its ancestors need not be registered, as an outside CA's
+    /// intermediates are not, but none may be revoked or suspended.
+    pub fn issue(&mut self, id: CredentialId, terms: Terms) -> Result<Record, IssueError> {
+        let mut phases = terms.ancestors.iter().filter_map(|ancestor| self.phase(*ancestor));
+        if let Some(phase) = phases.find(|phase| matches!(phase, Phase::Revoked | Phase::Suspended))
+        {
+            return Err(IssueError::Ancestor(phase));
+        }
+        let action = if matches!(terms.kind, Kind::Outside { .. }) { "register" } else { "issue" };
+        self.add(action, id, terms)
+    }
+
+    /// Adds a credential that falls with its parent, which must be admitted now.
+    pub fn derive(
+        &mut self,
+        parent: CredentialId,
+        id: CredentialId,
+        mut terms: Terms,
+    ) -> Result<Record, IssueError> {
+        let parent = self.record(parent)?.ok_or(IssueError::UnknownParent)?;
+        let phase = parent.after(Event::Timer, self.now()).state.phase();
+        let inherited = parent.terms.as_ref().filter(|_| phase.is_admitted());
+        let inherited = &inherited.ok_or(IssueError::Ancestor(phase))?.ancestors;
+        terms.ancestors = std::iter::once(parent.line()).chain(inherited.iter().copied()).collect();
+        self.add("issue", id, terms)
+    }
+
+    /// Continues a renewal line. The successor takes its holder, scopes and ancestors from the
+    /// predecessor as it stands in this very commit, so no earlier change can be escaped.
+    pub fn renew(
+        &mut self,
+        predecessor: CredentialId,
+        id: CredentialId,
+        terms: Terms,
+        grace: Duration,
+    ) -> Result<Record, RenewError> {
+        let old = self.record(predecessor).map_err(IssueError::from)?.ok_or(RenewError::Unknown)?;
+        let phase = old.after(Event::Timer, self.now()).state.phase();
+        let kept = old.terms.as_ref().filter(|_| phase == Phase::Active);
+        let kept = kept.ok_or(RenewError::NotActive(phase))?;
+        let terms = Terms {
+            agent: kept.agent.clone(),
+            sponsor: kept.sponsor.clone(),
+            scopes: kept.scopes.clone(),
+            ancestors: kept.ancestors.clone(),
+            renews: Some(old.line()),
+            ..terms
+        };
+        let record = self.add("renew", id, terms)?;
+        let supersession = Supersession { successor: id, grace_ends: self.now() + grace };
+        self.transition("supersede", None, [old], &Event::Renewed(supersession));
+        Ok(record)
+    }
+
+    /// Lifts a ban, and says whether there was one. What it revoked stays revoked.
+    pub fn lift_ban(&mut self, subject: &Subject) -> Result<bool, StoreError> {
+        let name = subject.document_name();
+        let banned = self.document::<Ban>(&name)?.is_some();
+        if banned {
+            self.remove_document::<Ban>(&name);
+            self.audit("unban", Some(&subject.to_string()), &[]);
+        }
+        Ok(banned)
+    }
+
+    fn add(
+        &mut self,
+        action: &str,
+        id: CredentialId,
+        mut terms: Terms,
+    ) -> Result<Record, IssueError> {
+        if self.phase(id).is_some() {
+            return Err(IssueError::Exists);
+        }
+        terms.scopes.sort();
+        terms.scopes.dedup();
+        if terms.scopes.len() > MAX_SCOPES {
+            return Err(IssueError::TooManyScopes);
+        }
+        for subject in Subject::all_of(&terms) {
+            if self.document::<Ban>(&subject.document_name())?.is_some_and(|ban| ban.covers(&terms))
+            {
+                return Err(IssueError::Banned(subject));
+            }
+        }
+        let scopes: Vec<&str> = terms.scopes.iter().map(drawbridge_certs::Scope::as_str).collect();
+        let detail = (!scopes.is_empty()).then(|| format!("scopes: {}", scopes.join(" ")));
+        let record = Record { id, state: State::Active, terms: Some(Arc::new(terms)) };
+        self.audit(action, detail.as_deref(), &[Mention::from(&record)]);
+        self.put(record.clone());
+        Ok(record)
+    }
+}

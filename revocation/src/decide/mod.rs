@@ -1,0 +1,76 @@
+//! The rules: what each command may do to which credentials.
+
+mod hold;
+mod issue;
+mod revoke;
+mod upkeep;
+
+use drawbridge_certs::{IssuerId, Serial};
+
+pub use self::hold::HoldError;
+pub use self::issue::{IssueError, RenewError};
+pub use self::revoke::{BanPolicy, Report, Revoke, RevokeError, Selection, UnknownSerials};
+use crate::audit::Mention;
+use crate::draft::Draft;
+use crate::record::{CredentialId, Record};
+use crate::state::Event;
+use crate::store::StoreError;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum LookupError {
+    #[error("no credential has the serial {0}")]
+    Unknown(Serial),
+    #[error("the serial {0} belongs to more than one issuer ({1} and {2}); name the issuer")]
+    Ambiguous(Serial, IssuerId, IssuerId),
+    #[error("the store cannot be read: {0}")]
+    Store(#[from] StoreError),
+}
+
+impl Draft<'_> {
+    /// Finds the one credential with a serial, under `issuer` or else under any.
+    pub fn resolve(
+        &self,
+        serial: Serial,
+        issuer: Option<IssuerId>,
+    ) -> Result<CredentialId, LookupError> {
+        let issuers =
+            self.ledger.issuers.iter().copied().filter(|_| issuer.is_none()).chain(issuer);
+        let candidates = issuers.map(|issuer| CredentialId { issuer, serial });
+        let mut found = candidates.filter(|id| self.phase(*id).is_some());
+        match (found.next(), found.next()) {
+            (Some(id), None) => Ok(id),
+            (Some(one), Some(other)) => {
+                Err(LookupError::Ambiguous(serial, one.issuer, other.issuer))
+            }
+            (None, _) => Err(LookupError::Unknown(serial)),
+        }
+    }
+
+    /// The record of the one credential with a serial, as of now.
+    pub fn find(&self, serial: Serial, issuer: Option<IssuerId>) -> Result<Record, LookupError> {
+        let record = self.record(self.resolve(serial, issuer)?)?;
+        Ok(record.ok_or(LookupError::Unknown(serial))?.after(Event::Timer, self.now()))
+    }
+
+    /// Applies an event to each record, and audits and returns those that it changed.
+    fn transition(
+        &mut self,
+        action: &str,
+        detail: Option<&str>,
+        records: impl IntoIterator<Item = Record>,
+        event: &Event,
+    ) -> Vec<Mention> {
+        let mut changed = Vec::new();
+        for record in records {
+            let next = record.after(event.clone(), self.now());
+            if next.state != record.state {
+                changed.push(Mention::from(&next));
+                self.put(next);
+            }
+        }
+        if !changed.is_empty() {
+            self.audit(action, detail, &changed);
+        }
+        changed
+    }
+}

@@ -1,0 +1,230 @@
+//! Revocation: choosing credentials, and reaching their renewal lines and descendants.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use drawbridge_certs::{IssuerId, Serial};
+use serde::{Deserialize, Serialize};
+
+use super::LookupError;
+use crate::audit::Mention;
+use crate::ban::{Ban, Subject};
+use crate::draft::Draft;
+use crate::record::{CredentialId, Record, Terms};
+use crate::state::{Event, Phase, Revocation, State};
+use crate::store::StoreError;
+
+/// A report lists this many credentials. The audit chain has them all.
+const LISTED: usize = 1000;
+
+#[derive(Clone, Debug)]
+pub struct Revoke {
+    pub selection: Selection,
+    /// Where the request came from, such as a CRL, for the audit chain.
+    pub detail: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Selection {
+    Serials {
+        serials: Vec<Serial>,
+        issuer: Option<IssuerId>,
+        unknown: UnknownSerials,
+    },
+    /// One certificate, which need not have been seen. Its terms are kept if it is new.
+    Certificate(CredentialId, Option<Arc<Terms>>),
+    /// The subject's live credentials, and these expired ones of it.
+    Holder {
+        subject: Subject,
+        ban: BanPolicy,
+        expired: Vec<CredentialId>,
+    },
+    /// Every live credential. A ban covers outside certificates that have not been seen.
+    All(BanPolicy),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum UnknownSerials {
+    /// Nothing is revoked if one serial is unknown.
+    Refuse,
+    /// The known ones are revoked, and the others reported. At least one must be known.
+    Skip,
+    /// They are recorded as revoked, ahead of their first use. This needs an issuer.
+    Bar,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BanPolicy {
+    /// A name that matches nothing is refused: it is more likely a typing error than a threat.
+    #[default]
+    Ban,
+    BanEvenIfUnknown,
+    NoBan,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    /// How many credentials this command revoked.
+    pub changed: usize,
+    /// How many of those it revoked before their first use.
+    pub never_seen: usize,
+    pub already_revoked: usize,
+    /// The first thousand of those changed, then of those already revoked.
+    pub credentials: Vec<Mention>,
+    /// The first thousand serials that were skipped as unknown.
+    pub unknown: Vec<Serial>,
+    pub banned: Option<Subject>,
+    /// A dead record could not be read, so what derives from it may have been missed.
+    #[serde(skip)]
+    pub(crate) unreadable: Option<StoreError>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RevokeError {
+    #[error("{0}; nothing was revoked")]
+    Lookup(#[from] LookupError),
+    #[error("no credential belongs to {0}; nothing was revoked")]
+    NoMatch(Subject),
+    #[error("no serial was given")]
+    Empty,
+    #[error(
+        "the live credentials named are revoked, but the store cannot be read ({0}), so successors of expired ones may be missed; repeat the command"
+    )]
+    Incomplete(StoreError),
+}
+
+impl Draft<'_> {
+    pub fn revoke(&mut self, request: &Revoke) -> Result<Report, RevokeError> {
+        let mut report = Report::default();
+        let revocation = Revocation { at: self.now(), reason: self.cause.reason.clone() };
+        let (named, ban) = self.select(&request.selection, &mut report)?;
+
+        let mut reached = BTreeMap::new();
+        let mut already = Vec::new();
+        let mut lines = BTreeSet::new();
+        for id in named {
+            match self.record(id) {
+                Ok(Some(record)) => {
+                    lines.insert(record.line());
+                    if record.state.phase() == Phase::Revoked {
+                        already.push(Mention::from(&record));
+                    } else {
+                        reached.insert(id, record);
+                    }
+                }
+                Ok(None) => {
+                    // It may be an outside CA's intermediate, with certificates under it.
+                    lines.insert(id);
+                    report.never_seen += 1;
+                    let terms = match &request.selection {
+                        Selection::Certificate(_, terms) => terms.clone(),
+                        _ => None,
+                    };
+                    reached.insert(id, Record { id, state: State::Active, terms });
+                }
+                Err(error) => {
+                    lines.insert(id);
+                    report.unreadable = Some(error);
+                }
+            }
+        }
+        let families = lines.into_iter().flat_map(|line| self.family(line));
+        reached.extend(families.map(|record| (record.id, record)));
+
+        let detail = request.detail.as_deref();
+        let changed =
+            self.transition("revoke", detail, reached.into_values(), &Event::Revoke(revocation));
+        (report.changed, report.already_revoked) = (changed.len(), already.len());
+        report.credentials = changed.into_iter().chain(already).take(LISTED).collect();
+        if let Some(subject) = ban {
+            self.ban(subject.clone()).map_err(LookupError::from)?;
+            report.banned = Some(subject);
+        }
+        Ok(report)
+    }
+
+    /// The credentials that a selection names, and the subject that it bans.
+    fn select(
+        &self,
+        selection: &Selection,
+        report: &mut Report,
+    ) -> Result<(BTreeSet<CredentialId>, Option<Subject>), RevokeError> {
+        let live_ids = |wanted: &dyn Fn(&Terms) -> bool| -> BTreeSet<_> {
+            self.ledger
+                .index
+                .live_where(|live| wanted(&live.terms))
+                .iter()
+                .map(|live| live.id)
+                .collect()
+        };
+        match selection {
+            Selection::Serials { serials, issuer, unknown } => {
+                let mut named = BTreeSet::new();
+                for &serial in serials {
+                    match (self.resolve(serial, *issuer), unknown, *issuer) {
+                        (Ok(id), ..) => named.insert(id),
+                        (Err(LookupError::Unknown(_)), UnknownSerials::Bar, Some(issuer)) => {
+                            named.insert(CredentialId { issuer, serial })
+                        }
+                        (Err(LookupError::Unknown(_)), UnknownSerials::Skip, _) => {
+                            report.unknown.push(serial);
+                            continue;
+                        }
+                        (Err(error), ..) => return Err(error.into()),
+                    };
+                }
+                report.unknown.truncate(LISTED);
+                match serials.first() {
+                    None => Err(RevokeError::Empty),
+                    Some(first) if named.is_empty() => Err(LookupError::Unknown(*first).into()),
+                    Some(_) => Ok((named, None)),
+                }
+            }
+            Selection::Certificate(id, _) => Ok(([*id].into(), None)),
+            Selection::Holder { subject, ban, expired } => {
+                let mut named = live_ids(&|terms| subject.holds(terms));
+                named.extend(expired.iter().filter(|id| self.phase(**id).is_some()));
+                if named.is_empty()
+                    && *ban != BanPolicy::BanEvenIfUnknown
+                    && !self.is_banned(subject)
+                {
+                    return Err(RevokeError::NoMatch(subject.clone()));
+                }
+                Ok((named, (*ban != BanPolicy::NoBan).then(|| subject.clone())))
+            }
+            Selection::All(ban) => {
+                Ok((live_ids(&|_| true), (*ban != BanPolicy::NoBan).then_some(Subject::Unseen)))
+            }
+        }
+    }
+
+    fn is_banned(&self, subject: &Subject) -> bool {
+        matches!(self.document::<Ban>(&subject.document_name()), Ok(Some(_)))
+    }
+
+    /// A standing ban keeps its first date and reason. The one on unseen certificates moves up.
+    pub fn ban(&mut self, subject: Subject) -> Result<(), StoreError> {
+        if subject != Subject::Unseen && self.is_banned(&subject) {
+            return Ok(());
+        }
+        self.audit("ban", Some(&subject.to_string()), &[]);
+        let (caller, reason) = (self.cause.caller.clone(), self.cause.reason.clone());
+        let ban = Ban { subject, at: self.now(), caller, reason };
+        self.put_document(&ban.subject.document_name(), &ban)
+    }
+}
+
+impl Report {
+    /// Adds the report of a later step of the same command.
+    pub fn absorb(&mut self, later: Self) {
+        self.changed += later.changed;
+        self.never_seen += later.never_seen;
+        self.already_revoked += later.already_revoked;
+        self.credentials.extend(later.credentials);
+        self.credentials.truncate(LISTED);
+        self.unknown.extend(later.unknown);
+        self.banned = later.banned.or(self.banned.take());
+        self.unreadable = later.unreadable.or(self.unreadable.take());
+    }
+}

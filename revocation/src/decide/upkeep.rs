@@ -1,0 +1,40 @@
+//! What the passing of time does: expiry, and the purge of dead records.
+
+use drawbridge_certs::Timestamp;
+
+use crate::audit::Mention;
+use crate::draft::Draft;
+use crate::record::CredentialId;
+use crate::state::Event;
+use crate::store::StoreError;
+
+/// Expiry goes in steps of this size, so that a revocation never waits long behind it.
+const EXPIRIES_PER_COMMIT: usize = 2000;
+
+impl Draft<'_> {
+    pub(crate) fn expire_due(&mut self) {
+        let due = self.ledger.deadlines().take_while(|(deadline, _)| *deadline <= self.now());
+        let due = due.take(EXPIRIES_PER_COMMIT).filter_map(|(_, id)| self.ledger.index.live(id));
+        let due: Vec<_> = due.map(|live| live.record()).collect();
+        self.transition("expire", None, due, &Event::Timer);
+    }
+
+    /// Removes those candidates that have been dead since `cutoff`. A record stays while anything
+    /// in its renewal line or derived from it lives, since revoking it must still reach that.
+    pub(crate) fn purge(
+        &mut self,
+        candidates: &[CredentialId],
+        cutoff: Timestamp,
+    ) -> Result<usize, StoreError> {
+        let mut purged = Vec::new();
+        for id in candidates {
+            let record = self.record(*id)?.filter(|record| record.is_dead_since(cutoff));
+            purged.extend(record.filter(|record| self.family(record.line()).is_empty()));
+        }
+        if !purged.is_empty() {
+            self.changes.records.extend(purged.iter().map(|record| (record.id, None)));
+            self.audit("purge", None, &purged.iter().map(Mention::from).collect::<Vec<_>>());
+        }
+        Ok(purged.len())
+    }
+}

@@ -1,0 +1,173 @@
+//! What the edge reads: every credential's standing, in memory. Only the actor writes to it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use dashmap::DashMap;
+use drawbridge_certs::Timestamp;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use crate::record::{CredentialId, Record, Terms};
+use crate::state::{Phase, State};
+
+#[derive(Default)]
+pub struct Index {
+    live: DashMap<CredentialId, Arc<Live>>,
+    /// A dead credential costs 30 bytes here. The rest of its record stays on disk.
+    dead: DashMap<CredentialId, Phase>,
+    counts: [AtomicU64; Phase::ALL.len()],
+}
+
+pub type Counts = BTreeMap<Phase, u64>;
+
+pub enum Standing {
+    Live(Arc<Live>),
+    /// Expired or revoked.
+    Dead(Phase),
+    Unknown,
+}
+
+/// One version of a credential that is not dead. A change publishes a new version and marks this
+/// one stale, so a connection can keep it and pay one atomic load per request.
+pub struct Live {
+    pub id: CredentialId,
+    pub state: State,
+    pub terms: Arc<Terms>,
+    stale: AtomicBool,
+    presence: Presence,
+}
+
+/// Ties a connection or a stream to a credential. A revocation waits until it is dropped, so it
+/// must be dropped only after the sockets that it stands for.
+pub struct Attachment {
+    severed: CancellationToken,
+    _counted: TaskTrackerToken,
+}
+
+/// Shared by the versions of a credential for as long as it stays admitted.
+#[derive(Clone, Default)]
+struct Presence {
+    severed: CancellationToken,
+    attached: TaskTracker,
+}
+
+impl Index {
+    pub fn standing(&self, id: CredentialId) -> Standing {
+        // A credential enters `dead` before it leaves `live`, so this order cannot miss it.
+        match self.live(id) {
+            Some(live) => Standing::Live(live),
+            None => self.dead.get(&id).map_or(Standing::Unknown, |phase| Standing::Dead(*phase)),
+        }
+    }
+
+    pub fn live(&self, id: CredentialId) -> Option<Arc<Live>> {
+        self.live.get(&id).map(|live| Arc::clone(&live))
+    }
+
+    pub fn counts(&self) -> Counts {
+        let count = |phase: Phase| (phase, self.counts[phase as usize].load(Ordering::Relaxed));
+        Phase::ALL.map(count).into()
+    }
+
+    /// Visits every live credential, so its cost grows with their number.
+    pub fn live_where(&self, wanted: impl Fn(&Live) -> bool) -> Vec<Arc<Live>> {
+        self.live.iter().filter(|live| wanted(live)).map(|live| Arc::clone(&live)).collect()
+    }
+
+    /// Publishes a record or its removal. Returns the version that it replaces, and the
+    /// attachments that it has told to end.
+    pub(crate) fn publish(
+        &self,
+        id: CredentialId,
+        record: Option<&Record>,
+    ) -> (Option<Arc<Live>>, Option<Severed>) {
+        let phase = record.map(|record| record.state.phase());
+        let (previous, was_dead) = match record {
+            Some(Record { state, terms: Some(terms), .. }) if state.phase().is_live() => {
+                let still_admitted = self.live(id).filter(|old| old.state.phase().is_admitted());
+                let live = Live {
+                    id,
+                    state: state.clone(),
+                    terms: Arc::clone(terms),
+                    stale: AtomicBool::new(false),
+                    presence: still_admitted.map(|old| old.presence.clone()).unwrap_or_default(),
+                };
+                (self.live.insert(id, Arc::new(live)), None)
+            }
+            Some(record) => {
+                let was_dead = self.dead.insert(id, record.state.phase());
+                (self.live.remove(&id).map(|(_, live)| live), was_dead)
+            }
+            None => (None, self.dead.remove(&id).map(|(_, phase)| phase)),
+        };
+        if let Some(before) = previous.as_ref().map(|live| live.state.phase()).or(was_dead) {
+            self.counts[before as usize].fetch_sub(1, Ordering::Relaxed);
+        }
+        if let Some(phase) = phase {
+            self.counts[phase as usize].fetch_add(1, Ordering::Relaxed);
+        }
+        let severed = previous.as_ref().and_then(|previous| {
+            previous.stale.store(true, Ordering::SeqCst);
+            let lost_access = previous.state.phase().is_admitted() && !phase?.is_admitted();
+            lost_access.then(|| previous.presence.sever())
+        });
+        (previous, severed)
+    }
+}
+
+impl Live {
+    /// Whether a newer version has been published. Look the credential up again if so.
+    pub fn is_stale(&self) -> bool {
+        self.stale.load(Ordering::SeqCst)
+    }
+
+    pub fn deadline(&self) -> Timestamp {
+        self.state.deadline(self.terms.not_after)
+    }
+
+    /// Attach first and check [`Self::is_stale`] afterwards. Then either the check sees a
+    /// revocation, or the revocation sees the attachment and waits for it.
+    pub fn attach(&self) -> Attachment {
+        let counted = self.presence.attached.token();
+        std::sync::atomic::fence(Ordering::SeqCst);
+        Attachment { severed: self.presence.severed.clone(), _counted: counted }
+    }
+
+    pub fn attachments(&self) -> usize {
+        self.presence.attached.len()
+    }
+
+    pub fn record(&self) -> Record {
+        Record { id: self.id, state: self.state.clone(), terms: Some(Arc::clone(&self.terms)) }
+    }
+}
+
+impl Attachment {
+    /// Completes when the credential stops being admitted.
+    pub fn severed(&self) -> WaitForCancellationFutureOwned {
+        self.severed.clone().cancelled_owned()
+    }
+
+    pub fn is_severed(&self) -> bool {
+        self.severed.is_cancelled()
+    }
+}
+
+/// The attachments of one credential that were told to end.
+pub(crate) struct Severed {
+    pub(crate) count: usize,
+    pub(crate) remaining: TaskTracker,
+}
+
+impl Presence {
+    fn sever(&self) -> Severed {
+        std::sync::atomic::fence(Ordering::SeqCst);
+        let count = self.attached.len();
+        self.attached.close();
+        self.severed.cancel();
+        Severed { count, remaining: self.attached.clone() }
+    }
+}

@@ -1,0 +1,168 @@
+//! The single writer's state: it applies decided changes to memory and to the store.
+//!
+//! Memory is the truth while the gateway runs. When a write fails, `unsaved` keeps what the disk
+//! needs to catch up, and every later commit carries it until one succeeds.
+
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use drawbridge_certs::{IssuerId, Timestamp};
+use tokio_util::task::TaskTracker;
+
+use crate::audit::AuditHead;
+use crate::changes::Changes;
+use crate::index::Index;
+use crate::record::{CredentialId, Record};
+use crate::store::{OpenError, Store, StoreError, Writer};
+
+pub(crate) struct Ledger {
+    pub(crate) store: Arc<Store>,
+    pub(crate) index: Arc<Index>,
+    pub(crate) unsaved: Changes,
+    pub(crate) issuers: BTreeSet<IssuerId>,
+    pub(crate) head: AuditHead,
+    /// Why the last write failed, until one succeeds.
+    pub(crate) fault: Option<StoreError>,
+    /// Pairs of a renewal line and a live successor or descendant of it.
+    families: BTreeSet<(CredentialId, CredentialId)>,
+    /// The expiry timer. It is derived from the live records, so a restart rebuilds it.
+    deadlines: BTreeSet<(Timestamp, CredentialId)>,
+    /// Attachments that were told to end, and may not have yet.
+    closing: Vec<TaskTracker>,
+}
+
+impl Ledger {
+    pub(crate) fn load(store: Store) -> Result<Self, OpenError> {
+        let store = Arc::new(store);
+        let mut ledger = Self {
+            store: Arc::clone(&store),
+            index: Arc::default(),
+            unsaved: Changes::default(),
+            issuers: BTreeSet::new(),
+            head: AuditHead::default(),
+            fault: None,
+            families: BTreeSet::new(),
+            deadlines: BTreeSet::new(),
+            closing: Vec::new(),
+        };
+        let head = store.read(|reader| {
+            reader.each_record(None, |record| {
+                ledger.apply(record.id, Some(&record));
+                ControlFlow::Continue(())
+            })?;
+            reader.audit_head()
+        });
+        ledger.head = head.map_err(OpenError::damaged)?;
+        store.accept()?;
+        Ok(ledger)
+    }
+
+    /// Enforces changes that take access away, ahead of their commit. Returns how many
+    /// attachments were told to end.
+    pub(crate) fn withdraw(&mut self, changes: Changes) -> usize {
+        let severed = self.apply_all(&changes);
+        self.unsaved.extend(changes);
+        severed
+    }
+
+    /// Writes all that is unsaved, and `grants`, in one transaction. Only then are the grants
+    /// applied; if the write fails they are dropped.
+    pub(crate) fn commit(&mut self, mut grants: Changes) -> Result<(), StoreError> {
+        if self.unsaved.is_empty() && grants.is_empty() && self.fault.is_none() {
+            return Ok(());
+        }
+        let mut undo = Changes::default();
+        let mut head = self.head;
+        let recovering = self.fault.is_some();
+        let reopened = if recovering { self.store.reopen() } else { Ok(()) };
+        let written = reopened.and_then(|()| {
+            self.store.write(|writer| {
+                if recovering {
+                    writer.drop_links_after(head.number)?;
+                }
+                write(writer, &mut self.unsaved, &mut head, None)?;
+                write(writer, &mut grants, &mut head, Some(&mut undo))
+            })
+        });
+        self.fault = written.clone().err();
+        if written.is_ok() {
+            self.head = head;
+            self.unsaved = Changes::default();
+            self.apply_all(&grants);
+        } else {
+            // A failed sync may still have reached the disk. The next commit takes it back.
+            self.unsaved.extend(undo);
+        }
+        written
+    }
+
+    /// The live successors and descendants of a renewal line.
+    pub(crate) fn family(&self, line: CredentialId) -> impl Iterator<Item = CredentialId> {
+        let members = self.families.range((line, CredentialId::MIN)..=(line, CredentialId::MAX));
+        members.map(|(_, member)| *member)
+    }
+
+    /// Live credentials by the time at which they end.
+    pub(crate) fn deadlines(&self) -> impl Iterator<Item = (Timestamp, CredentialId)> {
+        self.deadlines.iter().copied()
+    }
+
+    /// Every attachment that has yet to end. A second revocation of one credential changes
+    /// nothing, but must not return before the first one's streams are closed.
+    pub(crate) fn closing(&mut self) -> Arc<[TaskTracker]> {
+        self.closing.retain(|attached| !attached.is_empty());
+        self.closing.as_slice().into()
+    }
+
+    fn apply_all(&mut self, changes: &Changes) -> usize {
+        changes.records.iter().map(|(id, record)| self.apply(*id, record.as_ref())).sum()
+    }
+
+    fn apply(&mut self, id: CredentialId, record: Option<&Record>) -> usize {
+        let (previous, severed) = self.index.publish(id, record);
+        if let Some(previous) = previous {
+            self.deadlines.remove(&(previous.deadline(), id));
+            for line in previous.terms.families() {
+                self.families.remove(&(line, id));
+            }
+        }
+        if let Some(record) = record {
+            self.issuers.insert(id.issuer);
+            if let Some(terms) = record.terms.as_ref().filter(|_| record.state.phase().is_live()) {
+                self.deadlines.insert((record.deadline(), id));
+                self.families.extend(terms.families().map(|line| (line, id)));
+            }
+        }
+        let Some(severed) = severed.filter(|severed| severed.count > 0) else { return 0 };
+        self.closing.push(severed.remaining);
+        severed.count
+    }
+}
+
+/// `undo` receives the rows as they were before.
+fn write(
+    writer: &mut Writer<'_>,
+    changes: &mut Changes,
+    head: &mut AuditHead,
+    mut undo: Option<&mut Changes>,
+) -> Result<(), StoreError> {
+    for (id, record) in &changes.records {
+        let before = writer.set_record(*id, record.as_ref())?;
+        if let Some(undo) = &mut undo {
+            undo.records.insert(*id, before);
+        }
+    }
+    for (key, json) in &changes.documents {
+        let before = writer.set_document(key, json.as_deref())?;
+        if let Some(undo) = &mut undo {
+            undo.documents.insert(key.clone(), before);
+        }
+    }
+    for event in &mut changes.events {
+        let link = head.link(event)?;
+        writer.append(&link)?;
+        *head = link.head;
+    }
+    Ok(())
+}

@@ -1,0 +1,155 @@
+//! What the registry knows about one credential.
+//!
+//! The numbers on fields and variants are the storage format. Never reuse one; a new field must
+//! be an `Option`, so that older records still decode.
+
+use std::sync::Arc;
+
+use drawbridge_certs::{
+    AgentName, Certificate, IssuerId, Scope, Serial, Sha256, Sponsor, Timestamp,
+};
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+
+use crate::state::{Event, State};
+use crate::store::codec;
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode, Serialize, Deserialize,
+)]
+pub struct CredentialId {
+    #[cbor(n(0), with = "codec")]
+    pub issuer: IssuerId,
+    #[cbor(n(1), with = "codec")]
+    pub serial: Serial,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub id: CredentialId,
+    pub state: State,
+    /// `None` for a serial that was revoked before its certificate was ever seen.
+    pub terms: Option<Arc<Terms>>,
+}
+
+/// Who holds a credential, and what it is good for.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Terms {
+    #[n(0)]
+    pub kind: Kind,
+    #[cbor(n(1), with = "codec")]
+    pub agent: AgentName,
+    #[cbor(n(2), with = "codec")]
+    pub sponsor: Sponsor,
+    #[cbor(n(3), with = "codec")]
+    pub scopes: Vec<Scope>,
+    #[cbor(n(4), with = "codec")]
+    pub not_before: Timestamp,
+    #[cbor(n(5), with = "codec")]
+    pub not_after: Timestamp,
+    /// When the registry took it in.
+    #[cbor(n(6), with = "codec")]
+    pub issued_at: Timestamp,
+    /// Pins the exact certificate.
+    #[cbor(n(7), with = "codec")]
+    pub digest: Sha256,
+    /// The fingerprint of the holder's public key.
+    #[cbor(n(8), with = "codec::optional", has_nil)]
+    pub key: Option<Sha256>,
+    /// The first credential of the renewal line, unless this is the first.
+    #[n(9)]
+    pub renews: Option<CredentialId>,
+    /// The renewal lines that this credential derives from, nearest first.
+    #[n(10)]
+    pub ancestors: Vec<CredentialId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Kind {
+    /// A certificate of the bridge authority.
+    #[n(0)]
+    Bridge,
+    /// A certificate of the operator's own CA.
+    #[n(1)]
+    Outside {
+        /// The SPIFFE ID, else the subject. Two of these can shorten to one agent name.
+        #[n(0)]
+        subject: String,
+    },
+}
+
+impl CredentialId {
+    pub(crate) const MIN: Self = Self { issuer: IssuerId([0; 8]), serial: Serial([0; 20]) };
+    pub(crate) const MAX: Self = Self { issuer: IssuerId([255; 8]), serial: Serial([255; 20]) };
+}
+
+impl Record {
+    /// The renewal line, named by its first credential.
+    pub fn line(&self) -> CredentialId {
+        self.terms.as_ref().and_then(|terms| terms.renews).unwrap_or(self.id)
+    }
+
+    /// A certificate that was never seen could be valid for ever.
+    pub fn not_after(&self) -> Timestamp {
+        self.terms.as_ref().map_or(Timestamp::NEVER, |terms| terms.not_after)
+    }
+
+    pub fn deadline(&self) -> Timestamp {
+        self.state.deadline(self.not_after())
+    }
+
+    pub(crate) fn after(&self, event: Event, now: Timestamp) -> Self {
+        let state = self.state.clone().after(event, self.not_after(), now);
+        Self { id: self.id, state, terms: self.terms.clone() }
+    }
+
+    /// Whether the credential is dead, and has been unusable by date too, since `cutoff`.
+    pub(crate) fn is_dead_since(&self, cutoff: Timestamp) -> bool {
+        let died = match &self.state {
+            State::Expired(at) => *at,
+            State::Revoked(revocation) => revocation.at,
+            State::Active | State::Superseded(_) | State::Suspended { .. } => return false,
+        };
+        died.max(self.not_after()) <= cutoff
+    }
+}
+
+impl Terms {
+    /// The terms of a certificate that starts a renewal line and has no parent.
+    pub fn of_certificate(
+        certificate: &Certificate,
+        kind: Kind,
+        agent: AgentName,
+        sponsor: Sponsor,
+        scopes: Vec<Scope>,
+        now: Timestamp,
+    ) -> Self {
+        Self {
+            kind,
+            agent,
+            sponsor,
+            scopes,
+            not_before: certificate.not_before(),
+            not_after: certificate.not_after(),
+            issued_at: now,
+            digest: certificate.digest(),
+            key: Some(certificate.key_fingerprint()),
+            renews: None,
+            ancestors: Vec::new(),
+        }
+    }
+
+    /// The other lines whose revocation or suspension reaches this credential.
+    pub(crate) fn families(&self) -> impl Iterator<Item = CredentialId> {
+        self.renews.iter().chain(&self.ancestors).copied()
+    }
+}
+
+impl Kind {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Bridge => "bridge_cert",
+            Self::Outside { .. } => "outside_cert",
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Reads of the store. They run beside the actor, and see only what is committed.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use drawbridge_certs::{AgentName, Sponsor};
+use serde::{Deserialize, Serialize};
+
+use super::Registry;
+use crate::audit::{AuditError, AuditEvent, AuditHead};
+use crate::ban::Subject;
+use crate::draft::{self, Document};
+use crate::record::{CredentialId, Record};
+use crate::state::Phase;
+use crate::store::{Reader, StoreError};
+
+/// Which records to list. Every field that is set must match.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Filter {
+    pub agent: Option<AgentName>,
+    pub sponsor: Option<Sponsor>,
+    pub state: Option<Phase>,
+}
+
+impl Registry {
+    /// Up to `limit` committed records that follow `after`, in the order of their identifiers.
+    pub async fn list(
+        &self,
+        wanted: impl Fn(&Record) -> bool + Send + 'static,
+        after: Option<CredentialId>,
+        limit: usize,
+    ) -> Result<Vec<Record>, StoreError> {
+        self.read(move |reader| {
+            let mut found = Vec::new();
+            reader.each_record(after, |record| {
+                if found.len() == limit {
+                    return ControlFlow::Break(());
+                }
+                found.extend(Some(record).filter(&wanted));
+                ControlFlow::Continue(())
+            })?;
+            Ok(found)
+        })
+        .await
+    }
+
+    /// The committed documents whose names start with `prefix`.
+    pub async fn documents<T: Document + Send + 'static>(
+        &self,
+        prefix: &str,
+    ) -> Result<BTreeMap<String, T>, StoreError> {
+        let prefix = prefix.to_owned();
+        self.read(move |reader| draft::read_documents(reader, &prefix)).await
+    }
+
+    /// Up to `limit` audit events that follow the one numbered `after`.
+    pub async fn events(&self, after: u64, limit: usize) -> Result<Vec<AuditEvent>, StoreError> {
+        self.read(move |reader| {
+            reader.links_after(after)?.take(limit).map(|link| link?.event()).collect()
+        })
+        .await
+    }
+
+    /// Waits for an event after the one numbered `after`. False once the actor has ended.
+    pub async fn event_after(&self, after: u64) -> bool {
+        self.0.progress.clone().wait_for(|progress| progress.head.number > after).await.is_ok()
+    }
+
+    pub async fn verify_audit(&self) -> Result<AuditHead, AuditError> {
+        let known = self.audit_head();
+        let head = self.read(|reader| Ok(crate::audit::verify(reader))).await??;
+        if head.number < known.number {
+            Err(AuditError::Missing(head.number + 1))
+        } else {
+            Ok(head)
+        }
+    }
+
+    pub(super) async fn ids_where(
+        &self,
+        wanted: impl Fn(&Record) -> bool + Send + 'static,
+    ) -> Result<Vec<CredentialId>, StoreError> {
+        self.read(move |reader| {
+            let mut found = Vec::new();
+            reader.each_record(None, |record| {
+                found.extend(wanted(&record).then_some(record.id));
+                ControlFlow::Continue(())
+            })?;
+            Ok(found)
+        })
+        .await
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let store = Arc::clone(&self.0.store);
+        tokio::task::spawn_blocking(move || store.read(read)).await.map_err(StoreError::new)?
+    }
+}
+
+impl Filter {
+    pub fn matches(&self, record: &Record) -> bool {
+        let subjects =
+            [self.agent.clone().map(Subject::Agent), self.sponsor.clone().map(Subject::Sponsor)];
+        let holds =
+            |subject: Subject| record.terms.as_ref().is_some_and(|terms| subject.holds(terms));
+        subjects.into_iter().flatten().all(holds)
+            && self.state.is_none_or(|phase| record.state.phase() == phase)
+    }
+}
