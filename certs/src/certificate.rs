@@ -13,6 +13,7 @@ use x509_cert::{TbsCertificate, Version};
 
 use crate::clock::Timestamp;
 use crate::digest::{DigestError, Sha256, parse_hex};
+use crate::keys::{KeyError, PublicKey};
 use crate::serial::{Serial, SerialError};
 use crate::signature;
 use crate::text::{self, TextError};
@@ -95,6 +96,10 @@ impl Certificate {
 
     pub fn spki(&self) -> &[u8] {
         &self.spki
+    }
+
+    pub fn public_key(&self) -> Result<PublicKey, KeyError> {
+        PublicKey::from_spki(&self.spki)
     }
 
     pub fn key_fingerprint(&self) -> Sha256 {

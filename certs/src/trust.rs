@@ -107,6 +107,13 @@ impl ClientTrust {
         self.authorities().filter(|known| known.as_issuer() == ca).map(Certificate::not_after).max()
     }
 
+    /// Whether trust starts at this certificate, so that no CA above it could revoke it.
+    pub fn is_anchor(&self, certificate: &Certificate) -> bool {
+        let is_it =
+            |known: &&KnownAuthority| known.certificate.as_issuer() == certificate.as_issuer();
+        self.authorities.iter().filter(is_it).any(|known| self.anchors.contains(&known.anchor))
+    }
+
     pub fn has_client_cas(&self) -> bool {
         self.authorities.len() > 1
     }

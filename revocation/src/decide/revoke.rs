@@ -31,8 +31,8 @@ pub enum Selection {
         issuer: Option<IssuerId>,
         unknown: UnknownSerials,
     },
-    /// One certificate, which need not have been seen. Its terms are kept if it is new.
-    Certificate(CredentialId, Option<Arc<Terms>>),
+    /// Certificates that need not have been seen. The terms are kept for those that are new.
+    Certificates(BTreeMap<CredentialId, Option<Arc<Terms>>>),
     /// The subject's live credentials, and these expired ones of it.
     Holder {
         subject: Subject,
@@ -118,7 +118,7 @@ impl Draft<'_> {
                     lines.insert(id);
                     report.never_seen += 1;
                     let terms = match &request.selection {
-                        Selection::Certificate(_, terms) => terms.clone(),
+                        Selection::Certificates(all) => all.get(&id).cloned().flatten(),
                         _ => None,
                     };
                     reached.insert(id, Record { id, state: State::Active, terms });
@@ -181,7 +181,7 @@ impl Draft<'_> {
                     Some(_) => Ok((named, None)),
                 }
             }
-            Selection::Certificate(id, _) => Ok(([*id].into(), None)),
+            Selection::Certificates(all) => Ok((all.keys().copied().collect(), None)),
             Selection::Holder { subject, ban, expired } => {
                 let mut named = live_ids(&|terms| subject.holds(terms));
                 named.extend(expired.iter().filter(|id| self.phase(**id).is_some()));

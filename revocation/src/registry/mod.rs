@@ -51,7 +51,7 @@ pub struct Withdrawn<T> {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CommitError<E> {
-    #[error(transparent)]
+    #[error("{0}")]
     Refused(E),
     #[error("the store cannot be written ({0}); nothing was changed")]
     NotGranted(StoreError),

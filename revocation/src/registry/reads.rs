@@ -5,7 +5,6 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use drawbridge_certs::{AgentName, Sponsor};
-use serde::{Deserialize, Serialize};
 
 use super::Registry;
 use crate::audit::{AuditError, AuditEvent, AuditHead};
@@ -16,8 +15,7 @@ use crate::state::Phase;
 use crate::store::{Reader, StoreError};
 
 /// Which records to list. Every field that is set must match.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Clone, Debug, Default)]
 pub struct Filter {
     pub agent: Option<AgentName>,
     pub sponsor: Option<Sponsor>,

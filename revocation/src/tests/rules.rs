@@ -59,7 +59,7 @@ fn a_purge_spares_what_could_be_valid_or_has_a_living_line() {
     rig.renew(3, 4, 9000).unwrap();
     rig.issue(5, "parent", 10).unwrap();
     rig.derive(5, 6, "child", 9000).unwrap();
-    rig.revoke(Selection::Certificate(id(7), None)).unwrap();
+    rig.revoke(Selection::Certificates([(id(7), None)].into())).unwrap();
     let purge = |rig: &mut Rig| {
         let cutoff = rig.now - Duration::from_secs(100);
         rig.grant(move |draft| draft.purge(&(1..=7).map(id).collect::<Vec<_>>(), cutoff)).unwrap();

@@ -1,0 +1,249 @@
+//! Who a connection's certificate says the client is. This runs after every handshake, resumed
+//! or not, so a session ticket grants nothing.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+use drawbridge_certs::{
+    AgentName, Certificate, ClientTrust, IssuerId, NameError, Provenance, Sha256, Sponsor,
+    Timestamp, TrustError, TrustedChain,
+};
+use drawbridge_revocation::{
+    Caller, CommitError, CredentialId, Index, IssueError, Kind, Phase, Registry, Standing, Terms,
+};
+use rustls_pki_types::CertificateDer;
+
+use crate::config::{Config, OutsideDefaults};
+use crate::holder::Attribution;
+use crate::refusal::{Code, Refusal};
+
+pub(crate) enum Client {
+    Anonymous,
+    /// Nothing that happens later can make this connection's certificate good.
+    Refused(Refusal, Option<Rc<Attribution>>),
+    /// The certificate is genuine. Its standing is checked at every request.
+    Known(Known),
+}
+
+pub(crate) struct Known {
+    pub(crate) id: CredentialId,
+    pub(crate) leaf: Bytes,
+    pub(crate) digest: Sha256,
+    pub(crate) anchor: IssuerId,
+    /// When the first certificate on the path ends.
+    pub(crate) trusted_until: Timestamp,
+}
+
+enum Verified {
+    /// A live record pins these very bytes, so the path was checked when it was made.
+    Pinned(Known),
+    Built(Box<TrustedChain>),
+}
+
+impl Client {
+    pub(crate) async fn identify(
+        chain: &[CertificateDer<'_>],
+        config: &Config,
+        registry: &Registry,
+    ) -> Self {
+        if chain.is_empty() {
+            return Self::Anonymous;
+        }
+        let now = Timestamp::now();
+        let chain = match verify(chain, &config.trust, registry.index(), now) {
+            Ok(Verified::Pinned(known)) => return Self::Known(known),
+            Ok(Verified::Built(chain)) => chain,
+            Err(refusal) => return Self::Refused(refusal, None),
+        };
+        let id = id_of(&chain);
+        let outcome = match judge(&chain, registry.index(), now) {
+            Ok(Judgement::FirstUse) => {
+                Box::pin(register(&chain, &config.outside, registry, now)).await
+            }
+            Ok(Judgement::Registered) => Ok(()),
+            Err(refusal) => Err(refusal),
+        };
+        if let Err(refusal) = outcome {
+            let names = config.outside.names_in(&chain.leaf).ok();
+            let attribution =
+                Attribution::new(id, names.as_ref().map(|(agent, sponsor)| (agent, sponsor)));
+            return Self::Refused(refusal, Some(Rc::new(attribution)));
+        }
+        Self::Known(Known {
+            id,
+            leaf: Bytes::copy_from_slice(chain.leaf.der()),
+            digest: chain.leaf.digest(),
+            anchor: chain.anchor,
+            trusted_until: chain.not_after,
+        })
+    }
+}
+
+impl OutsideDefaults {
+    /// The record of a certificate that the bridge authority did not issue.
+    pub fn terms(&self, leaf: &Certificate, now: Timestamp) -> Result<Terms, NameError> {
+        let (agent, sponsor) = self.names_in(leaf)?;
+        let subject =
+            leaf.spiffe_ids().into_iter().next().unwrap_or_else(|| leaf.subject().to_string());
+        Ok(Terms::of_certificate(
+            leaf,
+            Kind::Outside { subject },
+            agent,
+            sponsor,
+            self.scopes.clone(),
+            now,
+        ))
+    }
+
+    /// The agent comes from the SPIFFE ID, else the common name. An ID of our own shape gives
+    /// its last segment, and a longer one its whole path, which may be all that sets it apart.
+    fn names_in(&self, leaf: &Certificate) -> Result<(AgentName, Sponsor), NameError> {
+        let from_spiffe = leaf.spiffe_ids().first().and_then(|id| {
+            let (_, path) = id.strip_prefix("spiffe://")?.split_once('/')?;
+            let short =
+                path.split_once('/').map(|(_, last)| last).filter(|last| !last.contains('/'));
+            Some(short.unwrap_or(path).to_owned())
+        });
+        let agent = from_spiffe.or_else(|| leaf.common_name()).unwrap_or_default();
+        let configured = || self.sponsor.as_ref().map(ToString::to_string);
+        let sponsor =
+            leaf.organisational_unit().or_else(configured).or_else(|| leaf.issuer_common_name());
+        Ok((agent.parse()?, sponsor.unwrap_or_else(|| leaf.issuer().to_string()).parse()?))
+    }
+}
+
+/// Whether a chain would be admitted, for a listener that refuses during the handshake.
+pub(crate) fn screen(
+    chain: &[CertificateDer<'_>],
+    trust: &ClientTrust,
+    index: &Index,
+    now: Timestamp,
+) -> Result<(), Code> {
+    let id = match verify(chain, trust, index, now).map_err(|refusal| refusal.code)? {
+        Verified::Pinned(known) => known.id,
+        Verified::Built(chain) => {
+            judge(&chain, index, now).map_err(|refusal| refusal.code)?;
+            id_of(&chain)
+        }
+    };
+    match index.live(id) {
+        Some(live) if !live.state.phase().is_admitted() || now >= live.deadline() => {
+            Err(Refusal::of_phase(live.state.phase()).code)
+        }
+        _ => Ok(()),
+    }
+}
+
+fn verify(
+    chain: &[CertificateDer<'_>],
+    trust: &ClientTrust,
+    index: &Index,
+    now: Timestamp,
+) -> Result<Verified, Refusal> {
+    if let Some(known) = chain.first().and_then(|leaf| pinned(leaf, trust, index, now)) {
+        return Ok(Verified::Pinned(known));
+    }
+    trust.verify_ignoring_expiry(chain, now).map(|chain| Verified::Built(Box::new(chain))).map_err(
+        |error| {
+            let code = if error == TrustError::Expired {
+                Code::CertificateExpired
+            } else {
+                Code::CertificateUntrusted
+            };
+            Refusal::new(code, error.to_string())
+        },
+    )
+}
+
+/// Saves checking the issuer's signature again. The handshake's own signature is never skipped.
+fn pinned(
+    leaf: &CertificateDer<'_>,
+    trust: &ClientTrust,
+    index: &Index,
+    now: Timestamp,
+) -> Option<Known> {
+    let (serial, anchors) = trust.claimed_anchors(leaf)?;
+    let digest = Sha256::of(leaf);
+    anchors.into_iter().filter(|anchor| now < anchor.not_after()).find_map(|anchor| {
+        let id = CredentialId { issuer: anchor.as_issuer(), serial };
+        let live = index
+            .live(id)
+            .filter(|live| live.terms.digest == digest && live.terms.not_before <= now)?;
+        let trusted_until = anchor.not_after().min(live.terms.not_after);
+        Some(Known {
+            id,
+            leaf: Bytes::copy_from_slice(leaf),
+            digest,
+            anchor: id.issuer,
+            trusted_until,
+        })
+    })
+}
+
+enum Judgement {
+    Registered,
+    FirstUse,
+}
+
+fn judge(chain: &TrustedChain, index: &Index, now: Timestamp) -> Result<Judgement, Refusal> {
+    let is_revoked = |id| matches!(index.standing(id), Standing::Dead(Phase::Revoked));
+    if intermediates_of(chain).any(is_revoked) {
+        return Err(Refusal::new(
+            Code::CertificateRevoked,
+            "a CA above the certificate has been revoked",
+        ));
+    }
+    match index.standing(id_of(chain)) {
+        Standing::Dead(phase) => Err(Refusal::of_phase(phase)),
+        _ if chain.not_after <= now => Err(Refusal::of_phase(Phase::Expired)),
+        Standing::Live(live) if live.terms.digest == chain.leaf.digest() => {
+            Ok(Judgement::Registered)
+        }
+        Standing::Live(_) => Err(Refusal::new(
+            Code::CertificateUnknown,
+            "another certificate is registered under this serial",
+        )),
+        Standing::Unknown if chain.provenance == Provenance::ClientCa => Ok(Judgement::FirstUse),
+        Standing::Unknown => {
+            Err(Refusal::new(Code::CertificateUnknown, "the certificate is not in the registry"))
+        }
+    }
+}
+
+async fn register(
+    chain: &TrustedChain,
+    defaults: &OutsideDefaults,
+    registry: &Registry,
+    now: Timestamp,
+) -> Result<(), Refusal> {
+    let mut terms = defaults.terms(&chain.leaf, now).map_err(|error| {
+        Refusal::new(
+            Code::CertificateUntrusted,
+            format!("the certificate needs a SPIFFE ID or a common name: {error}"),
+        )
+    })?;
+    terms.ancestors = intermediates_of(chain).collect();
+    let id = id_of(chain);
+    match registry
+        .grant(Caller::new("gateway", "first-use").into(), move |draft| draft.issue(id, terms))
+        .await
+    {
+        // Another connection came first, or a revocation did. Admission will tell which.
+        Ok(_) | Err(CommitError::Refused(IssueError::Exists)) => Ok(()),
+        Err(CommitError::Refused(IssueError::Banned(_) | IssueError::Ancestor(_))) => {
+            Err(Refusal::of_phase(Phase::Revoked))
+        }
+        Err(_) => Err(Refusal::new(
+            Code::CertificateUnknown,
+            "the certificate could not be registered; try again later",
+        )),
+    }
+}
+
+fn id_of(chain: &TrustedChain) -> CredentialId {
+    CredentialId { issuer: chain.issuer, serial: chain.leaf.serial() }
+}
+
+fn intermediates_of(chain: &TrustedChain) -> impl Iterator<Item = CredentialId> {
+    chain.intermediates.iter().map(|&(issuer, serial)| CredentialId { issuer, serial })
+}

@@ -1,0 +1,92 @@
+//! One snapshot of everything that a reload can change. It is built whole, then swapped in.
+
+use std::sync::Arc;
+
+use drawbridge_certs::text::quoted;
+use drawbridge_certs::{ClientTrust, Scope, Sponsor};
+use drawbridge_revocation::Registry;
+
+use crate::metrics::RouteMetrics;
+use crate::route::Routes;
+use crate::server::Lasting;
+use crate::settings::{ClientAuth, Limits, RoutePath, RouteSettings};
+use crate::site::Site;
+use crate::tls::{KeyedChain, Tls};
+
+/// hyper cannot work with a smaller read buffer.
+const MIN_HEADER_SIZE: u64 = 8 << 10;
+const MAX_HEADER_SIZE: u64 = 1 << 20;
+
+#[derive(Clone)]
+pub struct Inputs {
+    pub routes: Vec<RouteSettings>,
+    pub limits: Limits,
+    pub server: KeyedChain,
+    pub trust: Arc<ClientTrust>,
+    pub client_auth: ClientAuth,
+    pub outside: OutsideDefaults,
+    pub hosts: Vec<String>,
+    /// Hosts whose handshake never asks for a certificate.
+    pub anonymous_hosts: Vec<String>,
+    pub web_origins: Vec<String>,
+    pub cors: bool,
+}
+
+/// What a certificate of an outside CA is registered with.
+#[derive(Clone, Debug, Default)]
+pub struct OutsideDefaults {
+    /// For a certificate with no organisational unit.
+    pub sponsor: Option<Sponsor>,
+    pub scopes: Vec<Scope>,
+}
+
+pub struct Config {
+    pub(crate) routes: Routes,
+    pub(crate) limits: Limits,
+    pub(crate) site: Site,
+    pub(crate) tls: Tls,
+    pub(crate) trust: Arc<ClientTrust>,
+    pub(crate) client_auth: ClientAuth,
+    pub(crate) outside: OutsideDefaults,
+    /// Counts the requests that match no route.
+    pub(crate) unrouted: RouteMetrics,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ConfigError {
+    #[error("route {0}: {1}")]
+    Route(RoutePath, String),
+    #[error("allowed_origins: {} is not a web origin like https://app.example.com", quoted(.0))]
+    WebOrigin(String),
+    #[error("limits.header_size must be between 8KiB and 1MiB")]
+    HeaderSize,
+    #[error("TLS: {0}")]
+    Tls(#[from] rustls::Error),
+}
+
+impl Config {
+    /// Finds every fault that [`crate::Edge::reload`] would, without a running edge.
+    pub fn check(inputs: &Inputs, lasting: &Lasting) -> Result<(), ConfigError> {
+        Self::build(inputs, lasting, None).map(drop)
+    }
+
+    pub(crate) fn build(
+        inputs: &Inputs,
+        lasting: &Lasting,
+        registry: Option<&Registry>,
+    ) -> Result<Self, ConfigError> {
+        if !(MIN_HEADER_SIZE..=MAX_HEADER_SIZE).contains(&inputs.limits.header_size.0) {
+            return Err(ConfigError::HeaderSize);
+        }
+        Ok(Self {
+            site: Site::new(&inputs.hosts, &inputs.web_origins, inputs.cors)?,
+            tls: Tls::new(inputs, lasting, registry)?,
+            routes: Routes::new(&inputs.routes, &lasting.metrics)?,
+            limits: inputs.limits.clone(),
+            trust: Arc::clone(&inputs.trust),
+            client_auth: inputs.client_auth,
+            outside: inputs.outside.clone(),
+            unrouted: lasting.metrics.route("none"),
+        })
+    }
+}

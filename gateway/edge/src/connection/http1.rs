@@ -1,0 +1,98 @@
+//! HTTP/1 through hyper. An idle connection is parked: hyper and its buffers are dropped, and
+//! started afresh when the client sends again.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Poll, ready};
+
+use bytes::Bytes;
+use hyper::server::conn::http1::Builder;
+use hyper_util::rt::TokioIo;
+
+use super::socket::ClientSocket;
+use super::supervisor::{Order, Supervisor};
+use super::{Connection, Service};
+
+/// What hyper may hold for a slow peer, in each direction.
+const BUFFER_BYTES: usize = 128 << 10;
+
+enum End {
+    Parked,
+    Finished,
+}
+
+/// Returns the socket if it is to be closed in good order.
+pub(super) async fn serve(
+    connection: &Rc<Connection>,
+    mut socket: ClientSocket,
+    supervisor: &mut Supervisor,
+) -> Option<ClientSocket> {
+    loop {
+        let end;
+        (socket, end) = Box::pin(serve_requests(connection, socket, supervisor)).await?;
+        if let Some(tunnel) = connection.tunnel.take() {
+            supervisor.guard(Box::pin(tunnel.run(socket))).await;
+            return None;
+        }
+        if let End::Finished = end {
+            return Some(socket);
+        }
+        if !socket.unread.is_empty() {
+            supervisor.expect_head();
+        }
+        supervisor.set_parked(true);
+        let resumed = poll_fn(|cx| match supervisor.poll(cx) {
+            Poll::Ready(Order::Cut) => Poll::Ready(None),
+            Poll::Ready(_) => Poll::Ready(Some(false)),
+            Poll::Pending => socket.poll_readable(cx).map(Some),
+        });
+        if !resumed.await? {
+            socket.was_idle = true;
+            return Some(socket);
+        }
+        supervisor.set_parked(false);
+    }
+}
+
+async fn serve_requests(
+    connection: &Rc<Connection>,
+    socket: ClientSocket,
+    supervisor: &mut Supervisor,
+) -> Option<(ClientSocket, End)> {
+    let header_size = connection.worker.config().limits.header_size.as_usize();
+    let mut http = Builder::new()
+        .header_read_timeout(None)
+        .max_header_size(header_size)
+        .max_buf_size(header_size.max(BUFFER_BYTES))
+        .serve_connection(TokioIo::new(socket), Service(Rc::clone(connection)));
+    let end = poll_fn(|cx| {
+        let order = supervisor.poll(cx);
+        match order {
+            Poll::Ready(Order::Cut | Order::CutStreams) => return Poll::Ready(None),
+            Poll::Ready(Order::Retire) => Pin::new(&mut http).graceful_shutdown(),
+            Poll::Ready(Order::Park) | Poll::Pending => {}
+        }
+        // An error has been answered by hyper where it can be, as with a malformed head.
+        if Pin::new(&mut http).poll(cx).is_ready() {
+            return Poll::Ready(Some(End::Finished));
+        }
+        // Asked again, because hyper has just read whatever was waiting.
+        if order == Poll::Ready(Order::Park)
+            && !connection.is_in_use()
+            && !connection.is_retiring()
+            && connection.flushed.get()
+        {
+            Pin::new(&mut http).graceful_shutdown();
+            let stopped = ready!(Pin::new(&mut http).poll(cx));
+            return Poll::Ready(Some(if stopped.is_ok() { End::Parked } else { End::Finished }));
+        }
+        Poll::Pending
+    });
+    let end = end.await?;
+    let parts = http.into_parts();
+    let mut socket = parts.io.into_inner();
+    // Copied, since even an empty slice would keep hyper's whole buffer alive.
+    socket.unread = Bytes::from([parts.read_buf, std::mem::take(&mut socket.unread)].concat());
+    Some((socket, end))
+}

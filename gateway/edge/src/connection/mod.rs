@@ -1,0 +1,181 @@
+//! A client's connection, from the handshake to the close.
+
+mod http1;
+mod http2;
+mod socket;
+mod supervisor;
+mod tunnel;
+
+use std::cell::{Cell, RefCell};
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::rc::{Rc, Weak};
+
+use drawbridge_certs::Timestamp;
+use http::{HeaderValue, Request, Response};
+use hyper::body::Incoming;
+use rustls::HandshakeKind;
+use slab::Slab;
+use tokio::net::TcpStream;
+use tokio::time::Instant;
+use tokio_rustls::LazyConfigAcceptor;
+use tokio_rustls::server::TlsStream;
+
+use self::socket::ClientSocket;
+use self::supervisor::Supervisor;
+pub(crate) use self::tunnel::Tunnel;
+use crate::admit::{Admission, Admitted};
+use crate::body::ResponseBody;
+use crate::client::Client;
+use crate::exchange::Exchange;
+use crate::gate::Gate;
+use crate::pipeline;
+use crate::refusal::Refusal;
+use crate::settings::ClientAuth;
+use crate::worker::Worker;
+
+pub(crate) struct Connection {
+    pub(crate) worker: Rc<Worker>,
+    pub(crate) address: HeaderValue,
+    pub(crate) admission: Admission,
+    /// Waits here while the `101` goes out.
+    pub(crate) tunnel: Cell<Option<Box<Tunnel>>>,
+    /// Wakes the supervisor.
+    pub(crate) alarm: Gate,
+    exchanges: RefCell<Slab<Weak<Exchange>>>,
+    /// The exchange that began last, for the HTTP/2 stream that is about to be started for it.
+    newest: Cell<Weak<Exchange>>,
+    /// When the last exchange ended, if there has been one.
+    last_used: Cell<Option<Instant>>,
+    is_multiplexed: bool,
+    is_watched: Cell<bool>,
+    retiring: Cell<bool>,
+    /// Whether all that was written has reached the socket.
+    flushed: Cell<bool>,
+    cut: Cell<Option<&'static str>>,
+}
+
+/// What hyper calls for each request.
+struct Service(Rc<Connection>);
+
+pub(crate) async fn serve(worker: Rc<Worker>, tcp: TcpStream, peer: IpAddr) {
+    // Boxed, so that the task does not stay as large as a handshake for all of its life.
+    let Some((connection, tls)) = Box::pin(establish(&worker, tcp, peer)).await else { return };
+    let place = worker.connections.borrow_mut().insert(Rc::downgrade(&connection));
+    let socket = ClientSocket::new(tls, Rc::clone(&connection));
+    let mut supervisor = Supervisor::new(Rc::clone(&connection));
+    let orderly = if connection.is_multiplexed {
+        Box::pin(http2::serve(&connection, socket, &mut supervisor)).await
+    } else {
+        http1::serve(&connection, socket, &mut supervisor).await
+    };
+    connection.tunnel.take();
+    if let Some(socket) = orderly {
+        supervisor.guard(Box::pin(socket.close())).await;
+    }
+    worker.connections.borrow_mut().remove(place);
+    // `connection` goes last. It holds the attachment for which a revocation waits.
+}
+
+async fn establish(
+    worker: &Rc<Worker>,
+    tcp: TcpStream,
+    peer: IpAddr,
+) -> Option<(Rc<Connection>, Box<TlsStream<TcpStream>>)> {
+    let config = worker.config();
+    let handshake = async {
+        let hello = LazyConfigAcceptor::new(rustls::server::Acceptor::default(), tcp).await?;
+        let (tls_config, asked) = config.tls.choose(&hello.client_hello());
+        Ok::<_, std::io::Error>((Box::new(hello.into_stream(tls_config).await?), asked))
+    };
+    let handshake =
+        tokio::time::timeout(config.limits.handshake_timeout.duration(), handshake).await;
+    let result = match &handshake {
+        Ok(Ok((tls, _))) if tls.get_ref().1.handshake_kind() == Some(HandshakeKind::Resumed) => {
+            "resumed"
+        }
+        Ok(Ok(_)) => "full",
+        Ok(Err(_)) => "failed",
+        Err(_) => "timeout",
+    };
+    worker.shared.lasting.metrics.handshakes.with_label_values(&[result]).inc();
+    let (tls, asked) = handshake.ok()?.ok()?;
+
+    // A reload during the handshake may have changed who is trusted.
+    let config = worker.config();
+    let session = tls.get_ref().1;
+    let chain = session.peer_certificates().unwrap_or_default();
+    let connection = Rc::new(Connection {
+        worker: Rc::clone(worker),
+        address: peer.to_canonical().to_string().try_into().ok()?,
+        admission: Admission::new(Client::identify(chain, &config, &worker.shared.registry).await),
+        tunnel: Cell::new(None),
+        alarm: Gate::new(),
+        exchanges: RefCell::default(),
+        newest: Cell::default(),
+        last_used: Cell::new(None),
+        is_multiplexed: session.alpn_protocol() == Some(b"h2"),
+        is_watched: Cell::new(false),
+        retiring: Cell::new(false),
+        flushed: Cell::new(true),
+        cut: Cell::new(None),
+    });
+    // Attaches the connection, so that a revocation closes it even if it never sends a request.
+    let admitted = connection.admit(Timestamp::now()).is_ok();
+    // The verifier has seen to this, unless the session was resumed.
+    let refused = !admitted && asked && config.client_auth == ClientAuth::Required;
+    (!refused).then_some((connection, tls))
+}
+
+impl Connection {
+    pub(crate) fn admit(&self, now: Timestamp) -> Result<Admitted, Refusal> {
+        let admitted = self.admission.admit(self.worker.shared.registry.index(), now)?;
+        if !self.is_watched.replace(true) {
+            self.alarm.wake();
+        }
+        Ok(admitted)
+    }
+
+    /// Takes no further request, and closes once the open ones have ended.
+    pub(crate) fn retire(&self) {
+        if !self.retiring.replace(true) {
+            self.alarm.wake();
+        }
+    }
+
+    pub(crate) fn is_retiring(&self) -> bool {
+        self.retiring.get()
+    }
+
+    pub(crate) fn cut_reason(&self) -> Option<&'static str> {
+        self.cut.get()
+    }
+
+    pub(crate) fn exchange_opened(&self, exchange: Weak<Exchange>) -> usize {
+        if self.is_multiplexed {
+            self.newest.set(exchange.clone());
+        }
+        self.exchanges.borrow_mut().insert(exchange)
+    }
+
+    pub(crate) fn exchange_closed(&self, slot: usize, request_complete: bool, now: Instant) {
+        self.exchanges.borrow_mut().try_remove(slot);
+        self.last_used.set(Some(now));
+        // What is left of the body must never be read as the next request.
+        if !request_complete && !self.is_multiplexed {
+            self.retire();
+        }
+    }
+}
+
+impl hyper::service::Service<Request<Incoming>> for Service {
+    type Response = Response<ResponseBody>;
+    type Error = Infallible;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>>>>;
+
+    fn call(&self, request: Request<Incoming>) -> Self::Future {
+        let exchange = Exchange::open(&self.0, &request);
+        Box::pin(async move { Ok(pipeline::respond(exchange, request).await) })
+    }
+}

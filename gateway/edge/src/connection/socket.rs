@@ -1,0 +1,118 @@
+//! The client's socket, as hyper borrows it.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf as _, Bytes};
+use socket2::SockRef;
+use tokio::io::{
+    AsyncBufRead, AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, ReadBuf,
+};
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+
+use super::Connection;
+
+/// Closing with unread data resets the connection, and the client may lose the response that
+/// tells it why. So what it is still sending is read and dropped, within these bounds.
+const LINGER_TIME: Duration = Duration::from_secs(2);
+const LINGER_BYTES: u64 = 16 << 20;
+
+pub(super) struct ClientSocket {
+    pub(super) tls: Box<TlsStream<TcpStream>>,
+    /// Read from `tls` earlier, and not yet consumed.
+    pub(super) unread: Bytes,
+    /// Closed between requests, so there is nothing to wait for.
+    pub(super) was_idle: bool,
+    connection: Rc<Connection>,
+}
+
+impl ClientSocket {
+    pub(super) fn new(tls: Box<TlsStream<TcpStream>>, connection: Rc<Connection>) -> Self {
+        Self { tls, unread: Bytes::new(), was_idle: false, connection }
+    }
+
+    /// Ready with `true` when there is something new to read, and `false` at the end.
+    pub(super) fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        Pin::new(&mut *self.tls)
+            .poll_fill_buf(cx)
+            .map(|read| read.is_ok_and(|data| !data.is_empty()))
+    }
+
+    pub(super) async fn close(mut self) {
+        let closing = async {
+            self.tls.shutdown().await?;
+            let expected = if self.was_idle { 0 } else { LINGER_BYTES };
+            tokio::io::copy(&mut self.tls.get_mut().0.take(expected), &mut tokio::io::sink()).await
+        };
+        let _ = tokio::time::timeout(LINGER_TIME, closing).await;
+    }
+}
+
+impl Drop for ClientSocket {
+    /// A reset also discards what the kernel still holds for a client that has stopped reading.
+    fn drop(&mut self) {
+        if self.connection.cut_reason().is_some() {
+            let _ = SockRef::from(self.tls.get_ref().0).set_linger(Some(Duration::ZERO));
+        }
+    }
+}
+
+impl AsyncRead for ClientSocket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.unread.is_empty() {
+            return Pin::new(&mut *self.tls).poll_read(cx, buffer);
+        }
+        let length = self.unread.len().min(buffer.remaining());
+        buffer.put_slice(&self.unread[..length]);
+        self.unread.advance(length);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for ClientSocket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.connection.flushed.set(false);
+        Pin::new(&mut *self.tls).poll_write_vectored(cx, data)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if !self.connection.flushed.get() {
+            ready!(Pin::new(&mut *self.tls).poll_flush(cx))?;
+            self.connection.flushed.set(true);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// HTTP/1 gets the socket back from hyper, to park it or to call [`Self::close`].
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.connection.is_multiplexed {
+            Pin::new(&mut *self.tls).poll_shutdown(cx)
+        } else {
+            self.poll_flush(cx)
+        }
+    }
+}

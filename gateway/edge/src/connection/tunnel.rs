@@ -1,0 +1,33 @@
+//! A WebSocket: bytes in both directions, until either side ends or the supervisor does.
+
+use std::io;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use tokio::io::AsyncWriteExt as _;
+
+use super::socket::ClientSocket;
+use crate::exchange::Exchange;
+use crate::origin::OriginStream;
+
+pub(crate) struct Tunnel {
+    pub(crate) origin: OriginStream,
+    /// What the origin sent right behind its `101`.
+    pub(crate) early: Bytes,
+    pub(crate) exchange: Rc<Exchange>,
+}
+
+impl Tunnel {
+    pub(super) async fn run(mut self: Box<Self>, mut client: ClientSocket) -> io::Result<()> {
+        self.exchange.response_complete.set(false);
+        client.write_all(&self.early).await?;
+        client.flush().await?;
+        self.origin.write_all(&client.unread).await?;
+        self.origin.flush().await?;
+        let (_, sent) = tokio::io::copy_bidirectional(&mut *client.tls, &mut self.origin).await?;
+        self.origin.mid_exchange.set(false);
+        self.exchange.bytes_sent.set(sent + self.early.len() as u64);
+        self.exchange.response_complete.set(true);
+        Ok(())
+    }
+}

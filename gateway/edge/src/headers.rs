@@ -1,0 +1,169 @@
+//! Which headers cross the gateway, in each direction.
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use crate::origin::Origin;
+use crate::refusal::{Code, Refusal};
+
+pub(crate) const AGENT: HeaderName = HeaderName::from_static("drawbridge-agent");
+pub(crate) const SPONSOR: HeaderName = HeaderName::from_static("drawbridge-sponsor");
+pub(crate) const SERIAL: HeaderName = HeaderName::from_static("drawbridge-serial");
+pub(crate) const SCOPES: HeaderName = HeaderName::from_static("drawbridge-scopes");
+pub(crate) const ERROR: HeaderName = HeaderName::from_static("drawbridge-error");
+pub(crate) const CLIENT_CERT: HeaderName = HeaderName::from_static("client-cert");
+pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(crate) const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+pub(crate) const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(crate) const SESSION: HeaderName = HeaderName::from_static("mcp-session-id");
+
+/// Removes from a request what is meant for this hop, and what only the gateway may say.
+pub(crate) fn clean_request(headers: &mut HeaderMap) -> Result<(), Refusal> {
+    if let Some(coding) = single(headers, &header::TRANSFER_ENCODING)? {
+        if !coding.as_bytes().eq_ignore_ascii_case(b"chunked") {
+            return Err(Refusal::new(
+                Code::BadRequest,
+                "the only transfer coding supported is chunked",
+            ));
+        }
+        // RFC 9112, 6.3: the coding wins, and the length must not be passed on.
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    remove_where(headers, |name| is_reserved(name) || name == "expect");
+    Ok(())
+}
+
+pub(crate) fn clean_response(headers: &mut HeaderMap) {
+    if headers.contains_key(header::TRANSFER_ENCODING) {
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    // A client takes that header as the gateway's own word.
+    remove_where(headers, |name| name == ERROR.as_str());
+}
+
+/// The value of a header that must not be repeated.
+pub(crate) fn single<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> Result<Option<&'a HeaderValue>, Refusal> {
+    let mut values = headers.get_all(name).iter();
+    match (values.next(), values.next()) {
+        (value, None) => Ok(value),
+        _ => Err(Refusal::new(Code::BadRequest, format!("the {name} header is repeated"))),
+    }
+}
+
+/// Whether a comma-separated header lists `token`, with or without parameters.
+pub(crate) fn lists(headers: &HeaderMap, name: &HeaderName, token: &str) -> bool {
+    tokens(headers, name).any(|listed| listed.eq_ignore_ascii_case(token))
+}
+
+/// HTTP/2 may split cookies over several fields, and HTTP/1.1 may not (RFC 9113, 8.2.3).
+pub(crate) fn join_cookies(headers: &mut HeaderMap) {
+    if headers.get_all(header::COOKIE).iter().nth(1).is_some() {
+        let crumbs: Vec<_> =
+            headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+        if let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])) {
+            headers.insert(header::COOKIE, joined);
+        }
+    }
+}
+
+/// Points a redirect that names the origin, or the gateway under plain HTTP, at the gateway.
+pub(crate) fn rewrite_location(
+    headers: &mut HeaderMap,
+    origin: &Origin,
+    client_host: &HeaderValue,
+) {
+    let Some(location) = headers.get_mut(header::LOCATION) else { return };
+    let (Ok(url), Ok(host)) = (location.to_str(), client_host.to_str()) else { return };
+    let Some(rest) =
+        ["http://", "https://", "//"].iter().find_map(|scheme| url.strip_prefix(scheme))
+    else {
+        return;
+    };
+    let (authority, target) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    if (origin.is_named(authority) || authority.eq_ignore_ascii_case(host))
+        && let Ok(rewritten) = HeaderValue::try_from(format!("https://{host}{target}"))
+    {
+        *location = rewritten;
+    }
+}
+
+/// Removes the hop-by-hop headers (RFC 9110, 7.6.1), and those that `unwanted` names.
+fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
+    let names =
+        headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || unwanted(name.as_str()));
+    let mut doomed: Vec<HeaderName> = names.cloned().collect();
+    if doomed.is_empty() {
+        return;
+    }
+    let listed = tokens(headers, &header::CONNECTION)
+        .filter(|name| !name.eq_ignore_ascii_case("keep-alive"));
+    doomed.extend(listed.filter_map(|name| name.parse().ok()));
+    for name in doomed {
+        headers.remove(name);
+    }
+}
+
+fn tokens<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a str> + use<'a> {
+    let values = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
+    values
+        .flat_map(|list| list.split(','))
+        .map(|item| item.split(';').next().unwrap_or(item).trim())
+}
+
+fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+/// CGI, WSGI and PHP turn `-`, `_` and `.` into one character, so names are compared with all
+/// punctuation dropped. They arrive in lowercase.
+fn is_reserved(name: &str) -> bool {
+    /// Ours, and those under which other proxies pass an identity, an address or a path.
+    const PREFIXES: [&[u8]; 8] = [
+        b"drawbridge",
+        b"xdrawbridge",
+        b"xforwarded",
+        b"clientcert",
+        b"xclientcert",
+        b"sslclient",
+        b"xssl",
+        b"xoriginal",
+    ];
+    const NAMES: [&[u8]; 5] = [b"forwarded", b"xrealip", b"trueclientip", b"xrewriteurl", b"proxy"];
+    /// The gateway acts on these, so only the spelling that it reads may pass.
+    const INTERPRETED: [&[u8]; 4] =
+        [b"contentlength", b"contentencoding", b"contenttype", b"transferencoding"];
+
+    if matches!(name, "host" | "accept" | "content-type" | "content-length" | "user-agent") {
+        return false;
+    }
+    let mut buffer = [0; 24];
+    let letters = name.bytes().filter(u8::is_ascii_alphanumeric);
+    let length = buffer.iter_mut().zip(letters).map(|(slot, letter)| *slot = letter).count();
+    let folded = &buffer[..length];
+    let is_odd = || {
+        name.split('-')
+            .any(|word| word.is_empty() || !word.bytes().all(|c| c.is_ascii_alphanumeric()))
+    };
+    // `Mcp-Param-*` names come from tool schemas, and may hold any punctuation.
+    let is_mcp = folded.starts_with(b"mcp") && !name.starts_with("mcp-param-");
+    PREFIXES.iter().any(|prefix| folded.starts_with(prefix))
+        || NAMES.contains(&folded)
+        || ((is_mcp || INTERPRETED.contains(&folded)) && is_odd())
+}

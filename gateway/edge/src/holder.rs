@@ -1,0 +1,84 @@
+//! A credential's holder as the origin and the access log see it, prepared once per connection.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use drawbridge_certs::{AgentName, Scope, Sponsor, Timestamp};
+use drawbridge_revocation::{CredentialId, Kind, Live};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use crate::headers;
+
+/// Header values stay ASCII, and decode to one name only.
+const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+/// Clients are asked to reconnect this long before their certificate ends, at most.
+const MAX_NOTICE: Duration = Duration::from_secs(30);
+
+pub(crate) struct Holder {
+    pub(crate) live: Arc<Live>,
+    pub(crate) attribution: Rc<Attribution>,
+    /// What an MCP session is bound to. It stays the same across renewals.
+    pub(crate) principal: Box<[u8]>,
+    /// From here on a connection is closed after its response, so that the client handshakes
+    /// again with its renewed certificate instead of failing a request with this one.
+    pub(crate) retire_at: Timestamp,
+    headers: [(HeaderName, HeaderValue); 4],
+}
+
+/// The JSON fields that name a credential in the access log, each followed by a comma.
+pub(crate) struct Attribution(pub(crate) Box<str>);
+
+impl Holder {
+    pub(crate) fn new(live: Arc<Live>) -> Self {
+        let terms = &live.terms;
+        let scopes: Vec<_> = terms.scopes.iter().map(Scope::as_str).collect();
+        let headers = [
+            (headers::AGENT, escaped(terms.agent.as_str())),
+            (headers::SPONSOR, escaped(terms.sponsor.as_str())),
+            (headers::SERIAL, escaped(&live.id.serial.to_string())),
+            (headers::SCOPES, escaped(&scopes.join(" "))),
+        ];
+        let principal = match &terms.kind {
+            Kind::Outside { subject } => format!("outside:{subject}"),
+            Kind::Bridge => format!("agent:{}", terms.agent),
+        };
+        let notice = (live.deadline().since(terms.issued_at) / 10).min(MAX_NOTICE);
+        Self {
+            attribution: Rc::new(Attribution::new(live.id, Some((&terms.agent, &terms.sponsor)))),
+            principal: principal.into_bytes().into(),
+            retire_at: live.deadline() - notice,
+            headers,
+            live,
+        }
+    }
+
+    pub(crate) fn introduce(&self, headers: &mut HeaderMap) {
+        for (name, value) in &self.headers {
+            headers.insert(name, value.clone());
+        }
+    }
+}
+
+impl Attribution {
+    pub(crate) const ANONYMOUS: &str =
+        r#""agent":null,"sponsor":null,"serial":null,"issuer":null,"#;
+
+    pub(crate) fn new(id: CredentialId, names: Option<(&AgentName, &Sponsor)>) -> Self {
+        let (agent, sponsor) = names.unzip();
+        let (agent, sponsor) = (serde_json::json!(agent), serde_json::json!(sponsor));
+        let CredentialId { serial, issuer } = id;
+        Self(
+            format!(
+                r#""agent":{agent},"sponsor":{sponsor},"serial":"{serial}","issuer":"{issuer}","#
+            )
+            .into(),
+        )
+    }
+}
+
+fn escaped(text: &str) -> HeaderValue {
+    let ascii = utf8_percent_encode(text, ESCAPED).to_string();
+    HeaderValue::try_from(ascii).expect("every byte that a header may not hold is escaped")
+}

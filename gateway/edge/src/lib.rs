@@ -1,0 +1,36 @@
+//! The data path. A request goes straight through: accept, handshake, normalise, route, admit,
+//! forward, log. `pipeline` is that sequence, and the place to start reading.
+//!
+//! Each worker is one thread with its own runtime. One task owns a client's socket, all of its
+//! streams and their origin sockets, so ending that task closes everything at once.
+
+mod access_log;
+mod admit;
+mod body;
+mod client;
+mod config;
+mod connection;
+mod exchange;
+mod gate;
+mod headers;
+mod holder;
+mod metrics;
+mod origin;
+mod path;
+mod pipeline;
+mod refusal;
+mod route;
+mod server;
+mod session;
+pub mod settings;
+mod site;
+mod sse;
+mod tls;
+mod worker;
+
+pub use access_log::{AccessLog, Destination};
+pub use config::{Config, ConfigError, Inputs, OutsideDefaults};
+pub use metrics::Metrics;
+pub use origin::OriginAddress;
+pub use server::{Edge, Lasting, Resources, StartError};
+pub use tls::KeyedChain;

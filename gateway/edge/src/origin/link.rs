@@ -1,0 +1,194 @@
+//! An HTTP/1.1 connection to an origin. It has no task of its own: the request that uses it
+//! drives it, so dropping that request closes the socket there and then.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use http::{Request, Response};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper_util::rt::TokioIo;
+use tokio::time::Instant;
+
+use super::{Origin, OriginStream};
+use crate::body::{Broken, RequestBody};
+use crate::exchange::Exchange;
+use crate::gate::Gate;
+use crate::server::Descriptor;
+
+/// Bounds an origin's response head, and what is read ahead of a slow client.
+const BUFFER_BYTES: usize = 128 << 10;
+
+pub(crate) struct Link {
+    sender: SendRequest<RequestBody>,
+    driver: Driver,
+    gate: Gate,
+    mid_exchange: Rc<Cell<bool>>,
+}
+
+enum Driver {
+    Running(Box<http1::Connection<TokioIo<OriginStream>, RequestBody>>),
+    /// HTTP is over. After a `101` the stream carries on, starting with these bytes.
+    Finished(Option<Box<(OriginStream, Bytes)>>),
+}
+
+pub(super) enum SendError {
+    /// Nothing was written, so sending it again is safe whatever the method.
+    Unsent(Box<Request<RequestBody>>),
+    Failed(hyper::Error),
+    TimedOut,
+}
+
+/// A response body, with the link that feeds it.
+pub(crate) struct Download {
+    body: Incoming,
+    /// Gone back to the pool once the body has ended.
+    link: Option<Link>,
+    slot: usize,
+    exchange: Rc<Exchange>,
+}
+
+impl Link {
+    pub(super) async fn connect(origin: &Origin, descriptor: Descriptor) -> io::Result<Self> {
+        let stream = OriginStream::connect(origin, descriptor).await?;
+        let mid_exchange = Rc::clone(&stream.mid_exchange);
+        let handshake =
+            http1::Builder::new().max_buf_size(BUFFER_BYTES).handshake(TokioIo::new(stream));
+        let (sender, connection) = handshake.await.map_err(io::Error::other)?;
+        Ok(Self {
+            sender,
+            driver: Driver::Running(Box::new(connection)),
+            gate: Gate::new(),
+            mid_exchange,
+        })
+    }
+
+    /// Takes in whatever has happened on the socket, such as the origin closing it.
+    pub(super) fn is_idle(&mut self) -> bool {
+        let mut nobody = Context::from_waker(Waker::noop());
+        let _ = self.gate.poll_if_woken(&mut nobody, |cx| {
+            self.driver.poll(cx);
+            Poll::<()>::Pending
+        });
+        self.sender.is_ready()
+    }
+
+    pub(super) async fn send(
+        &mut self,
+        request: Request<RequestBody>,
+        exchange: &Exchange,
+    ) -> Result<Response<Incoming>, SendError> {
+        let patience = exchange.config.limits.response_timeout.duration();
+        self.gate.detach();
+        self.mid_exchange.set(true);
+        let mut response = pin!(self.sender.try_send_request(request));
+        let mut timeout = pin!(tokio::time::sleep_until(exchange.progressed.get() + patience));
+        poll_fn(|cx| {
+            let answered = self.gate.poll(cx, |cx, woken| {
+                if woken {
+                    self.driver.poll(cx);
+                }
+                response.as_mut().poll(cx)
+            });
+            if let Poll::Ready(answer) = answered {
+                return Poll::Ready(answer.map_err(|mut error| match error.take_message() {
+                    Some(request) => SendError::Unsent(Box::new(request)),
+                    None => SendError::Failed(error.into_error()),
+                }));
+            }
+            // The wait is counted from the last piece of the upload.
+            loop {
+                ready!(timeout.as_mut().poll(cx));
+                let deadline = exchange.progressed.get() + patience;
+                if deadline <= Instant::now() {
+                    return Poll::Ready(Err(SendError::TimedOut));
+                }
+                timeout.as_mut().reset(deadline);
+            }
+        })
+        .await
+    }
+
+    /// The bare stream after a `101`, and what the origin has already sent on it.
+    pub(super) fn into_upgraded(mut self) -> Option<(OriginStream, Bytes)> {
+        self.is_idle();
+        match self.driver {
+            Driver::Finished(rest) => rest.map(|rest| *rest),
+            Driver::Running(_) => None,
+        }
+    }
+}
+
+impl Driver {
+    fn poll(&mut self, cx: &mut Context<'_>) {
+        let Self::Running(connection) = self else { return };
+        // An error reaches the request through its response or its body.
+        if connection.poll_without_shutdown(cx).is_ready()
+            && let Self::Running(connection) = std::mem::replace(self, Self::Finished(None))
+        {
+            let parts = connection.into_parts();
+            *self = Self::Finished(Some(Box::new((parts.io.into_inner(), parts.read_buf))));
+        }
+    }
+}
+
+impl Download {
+    pub(super) fn new(
+        body: Incoming,
+        link: Link,
+        origin: &Origin,
+        exchange: &Rc<Exchange>,
+    ) -> Self {
+        let mut download =
+            Self { body, link: Some(link), slot: origin.slot, exchange: Rc::clone(exchange) };
+        if download.body.is_end_stream() {
+            download.release();
+        }
+        download
+    }
+
+    pub(crate) fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+        let Some(link) = &mut self.link else { return Poll::Ready(None) };
+        let frame = ready!(link.gate.poll(cx, |cx, woken| {
+            if woken {
+                link.driver.poll(cx);
+            }
+            Pin::new(&mut self.body).poll_frame(cx)
+        }));
+        if frame.as_ref().is_none_or(|frame| frame.as_ref().is_ok_and(Frame::is_trailers))
+            || self.body.is_end_stream()
+        {
+            self.release();
+        }
+        Poll::Ready(frame.map(|frame| frame.map_err(|_| Broken)))
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.link.is_none()
+    }
+
+    pub(crate) fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+
+    /// The response has ended. A link whose request has not is never used again.
+    fn release(&mut self) {
+        let Some(mut link) = self.link.take().filter(|_| self.exchange.request_complete.get())
+        else {
+            return;
+        };
+        link.mid_exchange.set(false);
+        if link.is_idle() {
+            link.gate.detach();
+            self.exchange.connection.worker.pool.put(&self.exchange.config, self.slot, link);
+        }
+    }
+}

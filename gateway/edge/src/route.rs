@@ -1,0 +1,117 @@
+//! The route table: whole segments, longest match.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use drawbridge_certs::Sha256;
+
+use crate::config::ConfigError;
+use crate::metrics::{Metrics, RouteMetrics};
+use crate::origin::Origin;
+use crate::path;
+use crate::refusal::{Code, Refusal};
+use crate::settings::{Access, RouteSettings};
+
+/// The gateway answers everything under this path itself.
+pub(crate) const OWN_PREFIX: &str = "/.drawbridge";
+
+pub(crate) struct Routes {
+    /// Longest first.
+    routes: Vec<Arc<Route>>,
+    pub(crate) origin_count: usize,
+}
+
+pub(crate) struct Route {
+    pub(crate) settings: RouteSettings,
+    pub(crate) origins: Vec<Arc<Origin>>,
+    pub(crate) metrics: RouteMetrics,
+    folded_path: String,
+    turn: AtomicUsize,
+}
+
+impl Routes {
+    pub(crate) fn new(all: &[RouteSettings], metrics: &Metrics) -> Result<Self, ConfigError> {
+        let mut table = Self { routes: Vec::new(), origin_count: 0 };
+        for settings in all {
+            let refuse = |cause: String| ConfigError::Route(settings.path.clone(), cause);
+            let folded_path = path::fold(settings.path.as_str()).into_owned();
+            if path::covers(OWN_PREFIX, &folded_path) {
+                return Err(refuse(format!("the gateway's own {OWN_PREFIX} would hide it")));
+            }
+            let is_same = |other: &Arc<Route>| {
+                other.folded_path == folded_path && other.settings.exact == settings.exact
+            };
+            if table.routes.iter().any(is_same) {
+                return Err(refuse("it is listed twice".to_owned()));
+            }
+            if settings.accept.is_empty() {
+                return Err(refuse("`accept` is empty, so no one could use it".to_owned()));
+            }
+            let origins = Origin::all_of(settings, table.origin_count).map_err(refuse)?;
+            table.origin_count += origins.len();
+            table.routes.push(Arc::new(Route {
+                settings: settings.clone(),
+                origins,
+                metrics: metrics.route(settings.path.as_str()),
+                folded_path,
+                turn: AtomicUsize::new(0),
+            }));
+        }
+        table.routes.sort_by_key(|route| {
+            std::cmp::Reverse((route.folded_path.len(), route.settings.exact))
+        });
+        Ok(table)
+    }
+
+    /// The route of a normalised path.
+    pub(crate) fn find(&self, path: &str) -> Result<Option<&Arc<Route>>, Refusal> {
+        let strict = self.routes.iter().find(|route| route.covers(route.path(), path));
+        // Express, for one, ignores case: `/MCP` must not slip past `/mcp` by way of `/`.
+        let folded = path::fold(path);
+        let lenient = self.routes.iter().find(|route| route.covers(&route.folded_path, &folded));
+        match (strict, lenient) {
+            (Some(strict), Some(lenient))
+                if !Arc::ptr_eq(strict, lenient)
+                    && lenient.settings.access == Access::Protected =>
+            {
+                Err(Refusal::new(
+                    Code::AmbiguousPath,
+                    "the path is another spelling of a protected one",
+                ))
+            }
+            _ => Ok(strict),
+        }
+    }
+}
+
+impl Route {
+    pub(crate) fn path(&self) -> &str {
+        self.settings.path.as_str()
+    }
+
+    /// `own` is the route's path, spelt the way `path` is. Many origins ignore a final slash.
+    fn covers(&self, own: &str, path: &str) -> bool {
+        if self.settings.exact {
+            path == own || path.strip_suffix('/') == Some(own)
+        } else {
+            path::covers(own, path)
+        }
+    }
+
+    /// The origins in the order in which to try them, healthy ones first. They take turns, unless
+    /// an `affinity` asks for the same one every time.
+    pub(crate) fn origins_in_order(&self, affinity: Option<&[u8]>) -> Vec<&Arc<Origin>> {
+        let mut origins: Vec<_> = self.origins.iter().collect();
+        if let Some(affinity) = affinity {
+            origins.sort_by_cached_key(|origin| Sha256::of_parts(&[&origin.tag, affinity]));
+        }
+        let (mut healthy, failing): (Vec<_>, Vec<_>) =
+            origins.into_iter().partition(|origin| origin.is_healthy());
+        if affinity.is_none() && healthy.len() > 1 {
+            let turn = self.turn.fetch_add(1, Ordering::Relaxed) % healthy.len();
+            healthy.rotate_left(turn);
+        }
+        healthy.extend(failing);
+        healthy
+    }
+}

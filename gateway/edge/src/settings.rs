@@ -1,0 +1,250 @@
+//! The parts of the configuration file that belong to the edge, as they are written.
+
+use std::fmt;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use drawbridge_certs::Span;
+use drawbridge_certs::text::quoted;
+use serde::{Deserialize, Deserializer, de};
+
+use crate::origin::OriginAddress;
+use crate::path;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RouteSettings {
+    pub path: RoutePath,
+    /// Covers the path itself and nothing under it, as for a landing page at `/`.
+    #[serde(default)]
+    pub exact: bool,
+    #[serde(deserialize_with = "one_or_more")]
+    pub origin: Vec<OriginAddress>,
+    #[serde(default)]
+    pub access: Access,
+    #[serde(default = "default_accept")]
+    pub accept: Vec<Accept>,
+    #[serde(default)]
+    pub host_header: HostHeader,
+    #[serde(default)]
+    pub origin_header: OriginHeader,
+    /// Sends the client's certificate in `Client-Cert` (RFC 9440).
+    #[serde(default)]
+    pub client_cert_header: bool,
+    pub sse_keepalive: Option<Span>,
+    pub origin_ca: Option<PathBuf>,
+    pub origin_certificate: Option<PathBuf>,
+    pub origin_key: Option<PathBuf>,
+}
+
+/// A normalised path with no trailing slash, unless it is `/`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RoutePath(pub(crate) String);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Access {
+    Public,
+    #[default]
+    Protected,
+}
+
+/// A kind of credential that a route takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Accept {
+    /// A certificate of the bridge authority or of a configured client CA.
+    BridgeCert,
+}
+
+/// The `Host` that the origin receives.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum HostHeader {
+    /// The origin's own host and port, which a server bound to localhost insists on.
+    #[default]
+    Origin,
+    Client,
+    Fixed(http::uri::Authority),
+}
+
+/// What becomes of a browser's `Origin` header once it has passed the gateway's check.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OriginHeader {
+    #[default]
+    Forward,
+    Remove,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ClientAuth {
+    /// Asked for. A missing or bad certificate gets its answer over HTTP.
+    #[default]
+    Optional,
+    /// The handshake fails without a good certificate, so no path is public.
+    Required,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub connections: NonZeroUsize,
+    /// Per HTTP/2 connection.
+    pub streams: NonZeroU32,
+    pub header_size: ByteSize,
+    pub body_size: ByteSize,
+    pub handshake_timeout: Span,
+    pub header_timeout: Span,
+    /// The longest pause in a request body.
+    pub body_timeout: Span,
+    pub idle_timeout: Span,
+    pub connect_timeout: Span,
+    /// Until the origin's response headers. A response body has no deadline.
+    pub response_timeout: Span,
+    pub origin_idle_timeout: Span,
+    pub drain_timeout: Span,
+}
+
+/// A number of bytes, or text like `64KiB`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ByteSize(pub u64);
+
+impl RouteSettings {
+    pub fn new(path: RoutePath, origin: OriginAddress, access: Access) -> Self {
+        Self {
+            path,
+            exact: false,
+            origin: vec![origin],
+            access,
+            accept: default_accept(),
+            host_header: HostHeader::default(),
+            origin_header: OriginHeader::default(),
+            client_cert_header: false,
+            sse_keepalive: None,
+            origin_ca: None,
+            origin_certificate: None,
+            origin_key: None,
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            connections: const { NonZeroUsize::new(50_000).unwrap() },
+            streams: const { NonZeroU32::new(256).unwrap() },
+            header_size: ByteSize(64 << 10),
+            // Bodies are streamed, so this bounds the origin's work and not our memory.
+            body_size: ByteSize(2 << 30),
+            handshake_timeout: Span::from_secs(10),
+            header_timeout: Span::from_secs(15),
+            body_timeout: Span::from_secs(60),
+            idle_timeout: Span::from_secs(300),
+            connect_timeout: Span::from_secs(5),
+            // A tool that answers in plain JSON sends nothing until it has finished.
+            response_timeout: Span::from_secs(600),
+            // Node and Uvicorn close after 5 s. Closing first avoids writing into that close.
+            origin_idle_timeout: Span::from_secs(4),
+            drain_timeout: Span::from_secs(5),
+        }
+    }
+}
+
+impl RoutePath {
+    pub fn root() -> Self {
+        Self("/".to_owned())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn covers(&self, other: &Self) -> bool {
+        path::covers(&self.0, &other.0)
+    }
+}
+
+impl FromStr for RoutePath {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let refuse = |cause: &str| format!("{} is not a route path: {cause}", quoted(text));
+        if text.contains(['*', '?', '#']) {
+            return Err(refuse("give a plain prefix, which covers all that lies under it"));
+        }
+        let path = path::normalise(text).map_err(refuse)?;
+        Ok(Self(path.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(&path).to_owned()))
+    }
+}
+
+impl fmt::Display for RoutePath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+drawbridge_certs::serde_as_text!(RoutePath);
+
+impl<'de> Deserialize<'de> for HostHeader {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        match String::deserialize(from)?.as_str() {
+            "origin" => Ok(Self::Origin),
+            "client" => Ok(Self::Client),
+            host => host.parse().map(Self::Fixed).map_err(|_| {
+                de::Error::custom(
+                    "expected \"origin\", \"client\", or a host with an optional port",
+                )
+            }),
+        }
+    }
+}
+
+impl ByteSize {
+    pub(crate) fn as_usize(self) -> usize {
+        usize::try_from(self.0).unwrap_or(usize::MAX)
+    }
+}
+
+impl<'de> Deserialize<'de> for ByteSize {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        const EXPECTED: &str =
+            "expected a number of bytes above zero, or a size like \"64KiB\" (KiB, MiB, GiB)";
+        #[derive(Deserialize)]
+        #[serde(untagged)]
+        enum Written {
+            Bytes(u64),
+            Text(String),
+        }
+        let bytes = match Written::deserialize(from) {
+            Ok(Written::Bytes(bytes)) => Some(bytes),
+            Ok(Written::Text(text)) => [("KiB", 10), ("MiB", 20), ("GiB", 30), ("B", 0)]
+                .into_iter()
+                .find_map(|(unit, shift)| {
+                    text.strip_suffix(unit)?.trim().parse::<u64>().ok()?.checked_mul(1 << shift)
+                }),
+            Err(_) => None,
+        };
+        bytes.filter(|bytes| *bytes > 0).map(Self).ok_or_else(|| de::Error::custom(EXPECTED))
+    }
+}
+
+fn default_accept() -> Vec<Accept> {
+    vec![Accept::BridgeCert]
+}
+
+fn one_or_more<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<OriginAddress>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "a URL or a list of URLs")]
+    enum Written {
+        One(String),
+        Many(Vec<String>),
+    }
+    match Written::deserialize(from)? {
+        Written::Many(urls) if urls.is_empty() => Err("a route needs an origin".to_owned()),
+        Written::Many(urls) => urls.iter().map(|url| url.parse()).collect(),
+        Written::One(url) => url.parse().map(|origin| vec![origin]),
+    }
+    .map_err(de::Error::custom)
+}

@@ -1,0 +1,222 @@
+//! The TLS server: what it offers, and what it checks during a handshake.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use drawbridge_certs::files::{self, FileError};
+use drawbridge_certs::{Certificate, ClientTrust, PrivateKey, Timestamp};
+use drawbridge_revocation::Registry;
+use rustls::client::danger::HandshakeSignatureValid;
+use rustls::crypto::aws_lc_rs::{self, kx_group};
+use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{ClientHello, NoClientAuth};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{
+    CertificateError, DigitallySignedStruct, DistinguishedName, NamedGroup, ServerConfig,
+    SignatureScheme,
+};
+use rustls_pki_types::{CertificateDer, SubjectPublicKeyInfoDer, UnixTime};
+
+use crate::client;
+use crate::config::Inputs;
+use crate::refusal::Code;
+use crate::server::Lasting;
+use crate::settings::ClientAuth;
+use crate::site::host_matches;
+
+/// A certificate chain with its private key.
+#[derive(Clone)]
+pub struct KeyedChain {
+    pub leaf: Certificate,
+    certified: Arc<CertifiedKey>,
+}
+
+pub(crate) struct Tls {
+    asking: Variants,
+    /// For hosts that browsers visit, where a request for a certificate shows a picker.
+    never_asking: Variants,
+    anonymous_hosts: Vec<String>,
+}
+
+/// rustls ranks P-384 above X25519 and would send clients back for that slow curve, so it is
+/// offered only to a client that has nothing else.
+struct Variants {
+    usual: Arc<ServerConfig>,
+    p384: Arc<ServerConfig>,
+}
+
+/// Lets any certificate through, provided that the client proves it holds the key. The chain is
+/// judged after the handshake, because rustls skips the verifier when a session is resumed, and
+/// because an HTTP answer can say what is wrong.
+struct Verifier {
+    algorithms: WebPkiSupportedAlgorithms,
+    hints: Vec<DistinguishedName>,
+    /// Set when a bad certificate is to fail the handshake as well.
+    strict: Option<(Arc<ClientTrust>, Registry)>,
+}
+
+impl KeyedChain {
+    pub fn new(chain: &[Certificate], key: &PrivateKey) -> Result<Self, String> {
+        let is_leaf =
+            |certificate: &&Certificate| certificate.key_fingerprint() == key.fingerprint();
+        let leaf = chain.iter().find(is_leaf).ok_or("the key does not match the certificate")?;
+        let ordered = std::iter::once(leaf).chain(chain.iter().filter(|other| !is_leaf(other)));
+        let signer =
+            aws_lc_rs::sign::any_supported_type(&key.der()).map_err(|error| error.to_string())?;
+        let certified = CertifiedKey::new(ordered.map(|link| link.der().clone()).collect(), signer);
+        Ok(Self { leaf: leaf.clone(), certified: Arc::new(certified) })
+    }
+
+    pub fn load(certificate: &Path, key: &Path) -> Result<Self, FileError> {
+        let chain = files::load(certificate, Certificate::parse_chain)?;
+        let loaded = Self::new(&chain, &files::load(key, PrivateKey::parse)?).map_err(|cause| {
+            FileError::new(key, format!("{cause} in {}", certificate.display()))
+        })?;
+        if !loaded.leaf.is_version_3() {
+            let cause = "the certificate is X.509 version 1; issue it again as version 3, with a subjectAltName";
+            return Err(FileError::new(certificate, cause));
+        }
+        Ok(loaded)
+    }
+
+    pub(crate) fn resolver(&self) -> Arc<SingleCertAndKey> {
+        Arc::new(Arc::clone(&self.certified).into())
+    }
+}
+
+impl Tls {
+    pub(crate) fn new(
+        inputs: &Inputs,
+        lasting: &Lasting,
+        registry: Option<&Registry>,
+    ) -> Result<Self, rustls::Error> {
+        let strict = registry.filter(|_| inputs.client_auth == ClientAuth::Required);
+        let verifier = Verifier {
+            algorithms: aws_lc_rs::default_provider().signature_verification_algorithms,
+            hints: inputs.trust.name_hints().into_iter().map(Into::into).collect(),
+            strict: strict.map(|registry| (Arc::clone(&inputs.trust), registry.clone())),
+        };
+        let variants = |verifier: Arc<dyn ClientCertVerifier>| {
+            let build = |kx_groups| {
+                let provider = CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() };
+                let mut config = ServerConfig::builder_with_provider(Arc::new(provider))
+                    .with_safe_default_protocol_versions()?
+                    .with_client_cert_verifier(Arc::clone(&verifier))
+                    .with_cert_resolver(inputs.server.resolver());
+                config.alpn_protocols =
+                    vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+                config.ticketer = Arc::clone(&lasting.ticketer);
+                config.send_tls13_tickets = 1;
+                Ok::<_, rustls::Error>(Arc::new(config))
+            };
+            let usual =
+                build(vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1])?;
+            Ok::<_, rustls::Error>(Variants { usual, p384: build(vec![kx_group::SECP384R1])? })
+        };
+        Ok(Self {
+            asking: variants(Arc::new(verifier))?,
+            never_asking: variants(Arc::new(NoClientAuth))?,
+            anonymous_hosts: inputs.anonymous_hosts.clone(),
+        })
+    }
+
+    /// The configuration for a client, and whether it asks for a certificate.
+    pub(crate) fn choose(&self, hello: &ClientHello<'_>) -> (Arc<ServerConfig>, bool) {
+        let is_anonymous = |name| self.anonymous_hosts.iter().any(|host| host_matches(host, name));
+        let asks = !hello.server_name().is_some_and(is_anonymous);
+        let variants = if asks { &self.asking } else { &self.never_asking };
+        let is_usual = |group: &NamedGroup| {
+            variants.usual.crypto_provider().kx_groups.iter().any(|ours| ours.name() == *group)
+        };
+        let has_usual = hello.named_groups().is_none_or(|groups| groups.iter().any(is_usual));
+        (Arc::clone(if has_usual { &variants.usual } else { &variants.p384 }), asks)
+    }
+}
+
+impl ClientCertVerifier for Verifier {
+    fn client_auth_mandatory(&self) -> bool {
+        self.strict.is_some()
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &self.hints
+    }
+
+    fn verify_client_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        _now: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        let Some((trust, registry)) = &self.strict else {
+            return Ok(ClientCertVerified::assertion());
+        };
+        let chain: Vec<_> = std::iter::once(leaf).chain(intermediates).cloned().collect();
+        match client::screen(&chain, trust, registry.index(), Timestamp::now()) {
+            Ok(()) => Ok(ClientCertVerified::assertion()),
+            Err(Code::CertificateExpired) => Err(CertificateError::Expired.into()),
+            Err(Code::CertificateRevoked | Code::CertificateSuspended) => {
+                Err(CertificateError::Revoked.into())
+            }
+            Err(_) => Err(CertificateError::UnknownIssuer.into()),
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        crypto::verify_tls12_signature(message, certificate, signed, &self.algorithms).or_else(
+            |error| {
+                let mut schemes =
+                    self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
+                let key = Certificate::from_der(certificate)
+                    .ok()
+                    .and_then(|parsed| parsed.public_key().ok());
+                let verifies = |(_, algorithms): &(_, &[_])| {
+                    let key = key.as_ref();
+                    algorithms.iter().any(|algorithm| {
+                        key.is_some_and(|key| key.verifies(*algorithm, message, signed.signature()))
+                    })
+                };
+                if schemes.any(verifies) {
+                    Ok(HandshakeSignatureValid::assertion())
+                } else {
+                    Err(error)
+                }
+            },
+        )
+    }
+
+    /// webpki will not even read the key of a version 1 certificate, or of one with an unknown
+    /// critical extension. The signature is then checked against the bare key, so that the client
+    /// can be told why it is not trusted. TLS 1.2 above does the same.
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        crypto::verify_tls13_signature(message, certificate, signed, &self.algorithms).or_else(
+            |error| {
+                let parsed = Certificate::from_der(certificate).map_err(|_| error)?;
+                let key = SubjectPublicKeyInfoDer::from(parsed.spki());
+                crypto::verify_tls13_signature_with_raw_key(message, &key, signed, &self.algorithms)
+            },
+        )
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
+
+impl fmt::Debug for Verifier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Verifier").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,110 @@
+//! One thread of the edge, and the state that its connections share without locks.
+
+use std::cell::{Cell, RefCell};
+use std::net::IpAddr;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::time::Duration;
+
+use slab::Slab;
+use tokio::net::TcpStream;
+use tokio::sync::{mpsc, watch};
+
+use crate::access_log::{Buffer, Entry};
+use crate::config::Config;
+use crate::connection::{self, Connection};
+use crate::origin::Pool;
+use crate::server::{Orders, Seat, Shared, Stage};
+
+/// How late a log line can be, and how exactly idle origin connections are closed.
+const HOUSEKEEPING: Duration = Duration::from_millis(50);
+
+pub(crate) struct Worker {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) pool: Pool,
+    pub(crate) connections: RefCell<Slab<Weak<Connection>>>,
+    pub(crate) generation: Cell<u64>,
+    pub(crate) stage: Cell<Stage>,
+
+    config: RefCell<LocalConfig>,
+    log: RefCell<Buffer>,
+}
+
+/// Behind an `Rc`, so that requests do not contend for the `Arc`'s counter across cores.
+pub(crate) type LocalConfig = Rc<Arc<Config>>;
+
+/// An accepted connection on its way to a worker.
+pub(crate) struct Arrival {
+    pub(crate) tcp: std::net::TcpStream,
+    pub(crate) peer: IpAddr,
+    pub(crate) seat: Seat,
+}
+
+impl Worker {
+    /// Serves until told to stop. `obeyed` reports each generation once it is in force here.
+    pub(crate) async fn run(
+        shared: Arc<Shared>,
+        mut orders: watch::Receiver<Orders>,
+        mut arrivals: mpsc::UnboundedReceiver<Arrival>,
+        obeyed: watch::Sender<u64>,
+    ) {
+        let config = Arc::clone(&orders.borrow().config);
+        let worker = Rc::new(Self {
+            pool: Pool::new(&config),
+            connections: RefCell::default(),
+            generation: Cell::new(0),
+            stage: Cell::new(Stage::Serving),
+            config: RefCell::new(Rc::new(config)),
+            log: RefCell::new(Buffer::new(shared.log.clone())),
+            shared,
+        });
+        let mut housekeeping = tokio::time::interval(HOUSEKEEPING);
+        housekeeping.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        while worker.stage.get() != Stage::Stopped || !worker.connections.borrow().is_empty() {
+            tokio::select! {
+                Some(arrival) = arrivals.recv() => worker.admit(arrival),
+                Ok(()) = orders.changed() => {
+                    let latest = orders.borrow_and_update().clone();
+                    worker.obey(latest);
+                    // Queued behind the connections that were just woken, so they act first.
+                    let (obeyed, generation) = (obeyed.clone(), worker.generation.get());
+                    tokio::task::spawn_local(async move { obeyed.send_replace(generation) });
+                }
+                now = housekeeping.tick() => {
+                    worker.pool.sweep(now);
+                    worker.log.borrow_mut().hand_over();
+                }
+            }
+        }
+        worker.log.borrow_mut().hand_over();
+    }
+
+    pub(crate) fn config(&self) -> LocalConfig {
+        Rc::clone(&self.config.borrow())
+    }
+
+    pub(crate) fn log(&self, entry: &Entry<'_>) {
+        self.log.borrow_mut().push(entry);
+    }
+
+    fn admit(self: &Rc<Self>, Arrival { tcp, peer, seat }: Arrival) {
+        let Ok(tcp) = TcpStream::from_std(tcp) else { return };
+        let worker = Rc::clone(self);
+        tokio::task::spawn_local(async move {
+            connection::serve(worker, tcp, peer).await;
+            drop(seat);
+        });
+    }
+
+    fn obey(&self, orders: Orders) {
+        self.stage.set(orders.stage);
+        if self.generation.replace(orders.generation) != orders.generation {
+            self.pool.reset(&orders.config);
+            self.config.replace(Rc::new(orders.config));
+        }
+        // An entry without its connection is left only by a task that panicked.
+        self.connections.borrow_mut().retain(|_, connection| {
+            connection.upgrade().inspect(|connection| connection.alarm.wake()).is_some()
+        });
+    }
+}

@@ -1,0 +1,143 @@
+//! The admin socket: HTTP and JSON over a Unix socket that only its owner can use.
+
+pub(crate) mod api;
+mod credentials;
+mod error;
+mod observe;
+mod revoke;
+
+use std::os::unix::fs::PermissionsExt as _;
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context as _;
+use axum::extract::DefaultBodyLimit;
+use axum::routing::{get, post};
+use axum::{Extension, Router};
+use drawbridge_certs::files::LARGE_FILE;
+use drawbridge_revocation::{Caller, Cause};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::Semaphore;
+
+use self::error::ApiError;
+use crate::data_dir::DataDir;
+use crate::serve::Gateway;
+
+const MAX_REASON_BYTES: usize = 1000;
+/// The metrics listener is open to its network, and must not use up the reserved descriptors.
+const PROBE_CONNECTIONS: usize = 32;
+const PROBE_LIFETIME: Duration = Duration::from_secs(10);
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+
+type Shared = axum::extract::State<Arc<Gateway>>;
+
+/// The caller holds the data directory's lock, so a socket that is already there is stale.
+pub(crate) fn bind(data_dir: &DataDir) -> anyhow::Result<UnixListener> {
+    let path = data_dir.socket();
+    let attempt = || -> std::io::Result<UnixListener> {
+        let _ = std::fs::remove_file(&path);
+        let listener = data_dir.at_socket(|path| UnixListener::bind(path))?;
+        std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o600))?;
+        listener.set_nonblocking(true).map(|()| listener)
+    };
+    attempt().with_context(|| format!("cannot listen on {}", path.display()))
+}
+
+pub(crate) fn serve(
+    gateway: &Arc<Gateway>,
+    socket: UnixListener,
+    probes: Option<std::net::TcpListener>,
+) -> anyhow::Result<()> {
+    let monitoring = observe::monitoring(gateway)?;
+    let large = || DefaultBodyLimit::max(usize::try_from(LARGE_FILE).unwrap_or(usize::MAX));
+    let routes = Router::new()
+        .route("/v1/issue", post(credentials::issue))
+        .route("/v1/revoke", post(revoke::revoke).layer(large()))
+        .route("/v1/import-crl", post(revoke::import_crl).layer(large()))
+        .route("/v1/suspend", post(credentials::suspend))
+        .route("/v1/resume", post(credentials::resume))
+        .route("/v1/unban", post(revoke::unban))
+        .route("/v1/bans", get(revoke::bans))
+        .route("/v1/credential", get(credentials::show))
+        .route("/v1/credentials", get(credentials::list))
+        .route("/v1/audit", get(observe::audit))
+        .route("/v1/audit/verify", get(observe::verify_audit))
+        .route("/v1/watch", get(observe::watch))
+        .route("/v1/status", get(observe::status))
+        .route("/v1/reload", post(observe::reload))
+        .with_state(Arc::clone(gateway))
+        .merge(monitoring.clone())
+        .layer(axum::middleware::map_response(error::as_json));
+    tokio::spawn(accept_operators(tokio::net::UnixListener::from_std(socket)?, routes));
+    if let Some(listener) = probes {
+        tracing::info!("metrics and probes are on http://{}", listener.local_addr()?);
+        tokio::spawn(accept_probes(tokio::net::TcpListener::from_std(listener)?, monitoring));
+    }
+    Ok(())
+}
+
+/// The kernel names the peer. Checking it also covers the instant before the socket's mode is set.
+async fn accept_operators(listener: tokio::net::UnixListener, routes: Router) {
+    let owner = rustix::process::geteuid().as_raw();
+    let callers = [owner, 0].map(|uid| {
+        let name =
+            uzers::get_user_by_uid(uid).map(|user| user.name().to_string_lossy().into_owned());
+        (
+            uid,
+            routes
+                .clone()
+                .layer(Extension(Caller::new("unix", name.unwrap_or_else(|| uid.to_string())))),
+        )
+    });
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_BACKOFF).await;
+            continue;
+        };
+        let peer = stream.peer_cred().map(|peer| peer.uid()).ok();
+        if let Some((_, routes)) = callers.iter().find(|(uid, _)| Some(*uid) == peer) {
+            tokio::spawn(serve_connection(stream, routes.clone()));
+        }
+    }
+}
+
+async fn accept_probes(listener: tokio::net::TcpListener, routes: Router) {
+    let places = Arc::new(Semaphore::new(PROBE_CONNECTIONS));
+    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_BACKOFF).await;
+            continue;
+        };
+        let connection =
+            tokio::time::timeout(PROBE_LIFETIME, serve_connection(stream, routes.clone()));
+        tokio::spawn(async move { drop((connection.await, place)) });
+    }
+}
+
+async fn serve_connection(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    routes: Router,
+) {
+    let mut http = hyper::server::conn::http1::Builder::new();
+    let _ = http
+        .timer(TokioTimer::new())
+        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes))
+        .await;
+}
+
+fn cause(caller: Caller, reason: Option<String>) -> Result<Cause, ApiError> {
+    if reason.as_ref().is_some_and(|reason| reason.len() > MAX_REASON_BYTES) {
+        return Err(ApiError::invalid(format!("a reason is at most {MAX_REASON_BYTES} bytes")));
+    }
+    Ok(Cause { caller, reason: reason.map(Into::into) })
+}
+
+/// Runs a change of several steps to its end, even if the caller hangs up.
+async fn to_completion<T: Send + 'static>(
+    change: impl Future<Output = Result<T, ApiError>> + Send + 'static,
+) -> Result<T, ApiError> {
+    tokio::spawn(change).await.map_err(ApiError::unavailable)?
+}

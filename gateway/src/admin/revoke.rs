@@ -1,0 +1,167 @@
+//! Revoking, importing a CRL, and bans.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::extract::{Query, State};
+use axum::{Extension, Json};
+use bytes::Bytes;
+use drawbridge_certs::text::quoted;
+use drawbridge_certs::{Certificate, Crl, Timestamp};
+use drawbridge_revocation::{
+    Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Report, Revoke, Selection, Subject,
+    UnknownSerials,
+};
+
+use super::api::{ImportQuery, RevokeRequest, RevokeResponse, Select};
+use super::{ApiError, Shared, cause, to_completion};
+use crate::serve::Gateway;
+
+pub(super) async fn revoke(
+    State(gateway): Shared,
+    Extension(caller): Extension<Caller>,
+    Json(RevokeRequest { select, reason, ban, dry_run }): Json<RevokeRequest>,
+) -> Result<Json<RevokeResponse>, ApiError> {
+    let trust = Arc::clone(&gateway.loaded().inputs.trust);
+    let holder = |subject| Selection::Holder { subject, ban, expired: Vec::new() };
+    let selection = match select {
+        Select::Serials { serials, issuer, ignore_unknown } => {
+            // Only an outside CA can have issued something that the registry has not seen.
+            let is_outside = trust.authorities().skip(1).any(|ca| Some(ca.as_issuer()) == issuer);
+            let unknown = match (is_outside, ignore_unknown) {
+                (true, _) => UnknownSerials::Bar,
+                (false, true) => UnknownSerials::Skip,
+                (false, false) => UnknownSerials::Refuse,
+            };
+            Selection::Serials { serials, issuer, unknown }
+        }
+        Select::Certificates(pem) => certificates(&gateway, &pem).await?,
+        Select::Agent(agent) => holder(Subject::Agent(agent)),
+        Select::Sponsor(sponsor) => holder(Subject::Sponsor(sponsor)),
+        Select::Key(key) => holder(Subject::Key(key)),
+        Select::All => Selection::All(if trust.has_client_cas() { ban } else { BanPolicy::NoBan }),
+    };
+    let requests = vec![Revoke { selection, detail: None }];
+    to_completion(apply(gateway, cause(caller, reason)?, requests, dry_run)).await.map(Json)
+}
+
+/// A CRL only ever adds revocations, so an old one is safe to take, though it may lack some.
+pub(super) async fn import_crl(
+    State(gateway): Shared,
+    Extension(caller): Extension<Caller>,
+    Query(ImportQuery { reason, dry_run }): Query<ImportQuery>,
+    file: Bytes,
+) -> Result<Json<RevokeResponse>, ApiError> {
+    let trust = Arc::clone(&gateway.loaded().inputs.trust);
+    let verified = tokio::task::spawn_blocking(move || {
+        Crl::verify_all(&file, &trust.authorities().collect::<Vec<_>>())
+    });
+    let crls = verified.await.map_err(ApiError::unavailable)?.map_err(ApiError::invalid)?;
+    let (mut warnings, mut requests) = (Vec::new(), Vec::new());
+    for Crl { issuer, next_update, serials, on_hold } in crls {
+        if let Some(due) = next_update.filter(|due| *due < Timestamp::now()) {
+            warnings.push(format!("the CRL of {issuer} expired at {due}: its entries count, but newer revocations may be missing"));
+        }
+        if on_hold > 0 {
+            warnings.push(format!("{on_hold} of the entries of {issuer} are only on hold; here they are revoked for good"));
+        }
+        if !serials.is_empty() {
+            let selection =
+                Selection::Serials { serials, issuer: Some(issuer), unknown: UnknownSerials::Bar };
+            requests.push(Revoke { selection, detail: Some("from a CRL".to_owned()) });
+        }
+    }
+    let response = to_completion(apply(gateway, cause(caller, reason)?, requests, dry_run)).await?;
+    Ok(Json(RevokeResponse { warnings, ..response }))
+}
+
+pub(super) async fn bans(State(gateway): Shared) -> Result<Json<Vec<Ban>>, ApiError> {
+    Ok(Json(gateway.registry().documents::<Ban>("").await?.into_values().collect()))
+}
+
+pub(super) async fn unban(
+    State(gateway): Shared,
+    Extension(caller): Extension<Caller>,
+    Json(subject): Json<Subject>,
+) -> Result<Json<serde_json::Value>, ApiError> {
+    let named = subject.clone();
+    if gateway.registry().grant(caller.into(), move |draft| draft.lift_ban(&named)).await? {
+        Ok(Json(serde_json::json!({ "unbanned": subject })))
+    } else {
+        Err(ApiError::refused(format!("there is no ban on {subject}")))
+    }
+}
+
+/// A request that fails does not stop the next: each takes access away in memory regardless.
+async fn apply(
+    gateway: Arc<Gateway>,
+    cause: Cause,
+    requests: Vec<Revoke>,
+    dry_run: bool,
+) -> Result<RevokeResponse, ApiError> {
+    let effect = if dry_run { Effect::DryRun } else { Effect::Apply };
+    let mut outcomes = Vec::new();
+    for request in requests {
+        outcomes.push(gateway.registry().revoke(cause.clone(), request, effect).await);
+    }
+    let mut response = RevokeResponse {
+        report: Report::default(),
+        connections_closed: 0,
+        dry_run,
+        warnings: Vec::new(),
+    };
+    for outcome in outcomes {
+        let done = outcome?;
+        response.report.absorb(done.outcome);
+        response.connections_closed += done.connections_closed;
+    }
+    Ok(response)
+}
+
+/// Selects every certificate of the file that is not a CA's, or else the first.
+async fn certificates(gateway: &Gateway, pem: &str) -> Result<Selection, ApiError> {
+    let all = Certificate::parse_all(pem.as_bytes()).map_err(ApiError::invalid)?;
+    let (authorities, leaves): (Vec<_>, Vec<_>) =
+        all.iter().partition(|certificate| certificate.is_ca());
+    let chosen =
+        if leaves.is_empty() { authorities.iter().copied().take(1).collect() } else { leaves };
+    let outside = &gateway.loaded().inputs.outside;
+    let mut selected = BTreeMap::new();
+    for certificate in chosen {
+        let terms = outside.terms(certificate, Timestamp::now()).ok().map(Arc::new);
+        selected.insert(identify(gateway, certificate, &authorities).await?, terms);
+    }
+    Ok(Selection::Certificates(selected))
+}
+
+/// A certificate names its issuer, but only a signature or our own record proves it.
+async fn identify(
+    gateway: &Gateway,
+    certificate: &Certificate,
+    sent_along: &[&Certificate],
+) -> Result<CredentialId, ApiError> {
+    let (serial, digest) = (certificate.serial(), certificate.digest());
+    let trust = &gateway.loaded().inputs.trust;
+    let name = quoted(&certificate.subject().to_string());
+    if trust.is_anchor(certificate) {
+        return Err(ApiError::refused(format!(
+            "{name} is a trusted CA itself; take it out of the client CA file instead"
+        )));
+    }
+    let chain: Vec<_> =
+        std::iter::once(&certificate).chain(sent_along).map(|link| link.der().clone()).collect();
+    let direct =
+        trust.authorities().find(|ca| certificate.is_issued_by(ca)).map(Certificate::as_issuer);
+    let through_chain =
+        || trust.verify_ignoring_expiry(&chain, Timestamp::now()).ok().map(|path| path.issuer);
+    if let Some(issuer) = direct.or_else(through_chain) {
+        return Ok(CredentialId { issuer, serial });
+    }
+    let is_pinned = move |record: &drawbridge_revocation::Record| {
+        record.terms.as_ref().is_some_and(|terms| terms.digest == digest)
+    };
+    let registered = gateway.registry().list(is_pinned, None, 1).await?;
+    registered.first().map(|record| record.id).ok_or_else(|| {
+        ApiError::refused(format!("{name} was not issued by a CA that the gateway trusts; if an intermediate issued it, add that to the file"))
+    })
+}

@@ -1,0 +1,108 @@
+//! `audit`, `audit verify` and `watch`.
+
+use anyhow::{Context as _, bail};
+use drawbridge_certs::text::printable;
+use drawbridge_revocation::{AuditEvent, AuditHead, Store};
+use http::Method;
+use http_body_util::BodyExt as _;
+
+use super::client::{Admin, NotRunning};
+use super::output::{self, Format, Pages, or_dash, say};
+use crate::admin::api::{EventsQuery, PAGE};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct AuditArgs {
+    #[command(subcommand)]
+    action: Option<Action>,
+    /// Start after the event with this number
+    #[arg(long, value_name = "NUMBER")]
+    after: Option<u64>,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    /// Check every link of the hash chain; this also works while the gateway is stopped
+    Verify,
+}
+
+pub(super) async fn run(args: AuditArgs, admin: &Admin) -> anyhow::Result<()> {
+    if let Some(Action::Verify) = args.action {
+        return verify(admin).await;
+    }
+    let mut query = EventsQuery { after: args.after };
+    let mut pages = Pages::new(admin.format);
+    loop {
+        let page: Vec<AuditEvent> = admin.get("/v1/audit", &query).await?;
+        pages.print(&page, |page| {
+            output::headed(["#", "TIME", "ACTION", "BY", "WHAT"], page.iter().map(row));
+        });
+        let Some(last) = page.last().filter(|_| page.len() == PAGE) else {
+            pages.finish("No events.");
+            return Ok(());
+        };
+        query.after = Some(last.number);
+    }
+}
+
+pub(super) async fn watch(admin: &Admin) -> anyhow::Result<()> {
+    let mut body = admin.send(Method::GET, "/v1/watch", &(), Vec::new()).await?;
+    if let Format::Text = admin.format {
+        output::complain("watching", "changes appear here as they are committed");
+    }
+    let mut pending = Vec::new();
+    while let Some(Ok(frame)) = body.frame().await {
+        pending.extend(frame.into_data().unwrap_or_default());
+        while let Some(end) = pending.iter().position(|byte| *byte == b'\n') {
+            let event: AuditEvent = serde_json::from_slice(pending.drain(..=end).as_slice())?;
+            let is_read = match admin.format {
+                Format::Json => output::print_json(&event),
+                Format::Text => output::print_line(printable(&row(&event).join("  "))),
+            };
+            if !is_read {
+                return Ok(());
+            }
+        }
+    }
+    bail!("the gateway has stopped")
+}
+
+async fn verify(admin: &Admin) -> anyhow::Result<()> {
+    let path = admin.data_dir.store();
+    let head: AuditHead = match admin.get("/v1/audit/verify", &()).await {
+        Err(error) if error.is::<NotRunning>() && path.exists() => {
+            Store::open(&path).with_context(|| path.display().to_string())?.verify_audit()?
+        }
+        answer => answer?,
+    };
+    let verdict = serde_json::json!({ "intact": true, "events": head.number, "head": head.hash });
+    admin.format.print(&verdict, |_| {
+        say!("The audit chain is intact: {} events, ending in {}", head.number, head.hash);
+    });
+    Ok(())
+}
+
+fn row(event: &AuditEvent) -> [String; 5] {
+    let credentials = match event.credentials.as_slice() {
+        [] => None,
+        [one] => Some(format!(
+            "{} (agent {}, sponsor {})",
+            one.serial,
+            or_dash(one.agent.as_ref()),
+            or_dash(one.sponsor.as_ref())
+        )),
+        many => Some(format!("{} credentials", many.len())),
+    };
+    let what = [
+        credentials,
+        event.detail.clone(),
+        event.reason.as_ref().map(|reason| format!("reason: {reason}")),
+    ];
+    let what: Vec<_> = what.into_iter().flatten().collect();
+    [
+        event.number.to_string(),
+        event.time.to_string(),
+        event.action.clone(),
+        event.caller.as_str().to_owned(),
+        what.join("; "),
+    ]
+}

@@ -1,0 +1,170 @@
+//! `show`, `list`, `suspend` and `resume`.
+
+use std::path::Path;
+
+use drawbridge_certs::text::quoted;
+use drawbridge_certs::{AgentName, Certificate, IssuerId, Serial, SerialError, Sponsor, files};
+use drawbridge_revocation::Phase;
+
+use super::Usage;
+use super::client::Admin;
+use super::output::{self, Pages, counted, joined, or_dash, say, text};
+use crate::admin::api::{Credential, HoldResponse, ListQuery, OneCredential, PAGE};
+
+/// How to read serials.
+#[derive(Debug, clap::Args)]
+pub(super) struct SerialOptions {
+    /// The CA that issued the serial: its certificate file, or its id from `status`
+    #[arg(long, value_name = "FILE|ID", value_parser = issuer)]
+    pub(super) issuer: Option<IssuerId>,
+    /// Read serials as decimal instead of hex
+    #[arg(long)]
+    decimal: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct OneArgs {
+    /// In hex, as any tool prints it
+    serial: String,
+    #[command(flatten)]
+    options: SerialOptions,
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct HoldArgs {
+    #[command(flatten)]
+    one: OneArgs,
+    /// Why, for the audit log
+    #[arg(long)]
+    reason: Option<String>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct ListArgs {
+    /// Only this agent's
+    #[arg(long)]
+    agent: Option<AgentName>,
+    /// Only this sponsor's
+    #[arg(long)]
+    sponsor: Option<Sponsor>,
+    /// Only those that are active, superseded, suspended, expired or revoked
+    #[arg(long, value_parser = phase)]
+    state: Option<Phase>,
+}
+
+impl SerialOptions {
+    pub(super) fn parse(&self, text: &str) -> Result<Serial, SerialError> {
+        if self.decimal { Serial::from_decimal(text) } else { text.parse() }
+    }
+
+    pub(super) fn parse_argument(&self, text: &str) -> Result<Serial, Usage> {
+        let hint = if Path::new(text).is_file() {
+            "; `revoke` takes a file with --cert or --from-file"
+        } else {
+            ""
+        };
+        self.parse(text).map_err(|error| Usage(format!("{error}{hint}")))
+    }
+}
+
+impl OneArgs {
+    pub(super) fn request(&self, reason: Option<String>) -> Result<OneCredential, Usage> {
+        Ok(OneCredential {
+            serial: self.options.parse_argument(&self.serial)?,
+            issuer: self.options.issuer,
+            reason,
+        })
+    }
+}
+
+pub(super) async fn show(args: &OneArgs, admin: &Admin) -> anyhow::Result<()> {
+    admin.format.print(&admin.get("/v1/credential", &args.request(None)?).await?, print);
+    Ok(())
+}
+
+/// `action` is `suspend` or `resume`.
+pub(super) async fn hold(action: &str, args: HoldArgs, admin: &Admin) -> anyhow::Result<()> {
+    let response: HoldResponse =
+        admin.post(&format!("/v1/{action}"), &args.one.request(args.reason)?).await?;
+    admin.format.print(&response, |HoldResponse { credential, changed, connections_closed }| {
+        let (changed, closed) =
+            (counted(changed.len(), "credential"), counted(*connections_closed, "connection"));
+        say!("{} is {}: changed {changed}, closed {closed}", credential.serial, credential.state);
+    });
+    Ok(())
+}
+
+pub(super) async fn list(args: ListArgs, admin: &Admin) -> anyhow::Result<()> {
+    let ListArgs { agent, sponsor, state } = args;
+    let mut query = ListQuery { agent, sponsor, state, ..ListQuery::default() };
+    let mut pages = Pages::new(admin.format);
+    loop {
+        let page: Vec<Credential> = admin.get("/v1/credentials", &query).await?;
+        pages.print(&page, |page| {
+            output::headed(
+                ["SERIAL", "STATE", "AGENT", "SPONSOR", "NOT AFTER", "CONNECTIONS"],
+                page.iter().map(row),
+            );
+        });
+        let Some(last) = page.last().filter(|_| page.len() == PAGE) else {
+            pages.finish("No credentials.");
+            return Ok(());
+        };
+        (query.after_issuer, query.after_serial) = (Some(last.issuer), Some(last.serial));
+    }
+}
+
+pub(super) fn print(credential: &Credential) {
+    output::fields([
+        ("serial", text(Some(&credential.serial))),
+        ("issuer", text(Some(&credential.issuer))),
+        ("state", text(Some(&credential.state))),
+        ("kind", credential.kind.clone()),
+        ("agent", text(credential.agent.as_ref())),
+        ("sponsor", text(credential.sponsor.as_ref())),
+        ("scopes", joined(&credential.scopes)),
+        ("issued", text(credential.issued_at.as_ref())),
+        ("not after", text(credential.not_after.as_ref())),
+        ("key sha256", text(credential.key_sha256.as_ref())),
+        ("parent", text(credential.parent.as_ref())),
+        ("successor", text(credential.successor.as_ref())),
+        ("revoked", text(credential.revoked_at.as_ref())),
+        ("reason", text(credential.reason.as_ref())),
+        ("connections", text(Some(&credential.connections).filter(|open| **open > 0))),
+    ]);
+}
+
+fn row(credential: &Credential) -> [String; 6] {
+    [
+        credential.serial.to_string(),
+        credential.state.to_string(),
+        or_dash(credential.agent.as_ref()),
+        or_dash(credential.sponsor.as_ref()),
+        or_dash(credential.not_after.as_ref()),
+        credential.connections.to_string(),
+    ]
+}
+
+fn issuer(text: &str) -> Result<IssuerId, String> {
+    if let Ok(id) = text.parse() {
+        return Ok(id);
+    }
+    match files::load(Path::new(text), Certificate::parse_all)
+        .map_err(|error| error.to_string())?
+        .as_slice()
+    {
+        [ca] if ca.is_ca() => Ok(ca.as_issuer()),
+        [_] => Err("that is not a CA's certificate".to_owned()),
+        _ => {
+            Err("the file holds several certificates; give one, or an id from `drawbridge status`"
+                .to_owned())
+        }
+    }
+}
+
+fn phase(text: &str) -> Result<Phase, String> {
+    let found = Phase::ALL.into_iter().find(|phase| phase.name().eq_ignore_ascii_case(text));
+    found.ok_or_else(|| {
+        format!("{} is not one of: {}", quoted(text), Phase::ALL.map(Phase::name).join(", "))
+    })
+}

@@ -1,0 +1,101 @@
+//! `drawbridge issue`. The key is made here, and the gateway never sees it.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, bail};
+use drawbridge_certs::{
+    AgentName, Certificate, Csr, DEFAULT_LIFETIME, Identity, IdentityMeta, KeyType, PrivateKey,
+    Scope, Span, Sponsor, files,
+};
+
+use super::client::Admin;
+use super::credentials;
+use super::output::say;
+use crate::admin::api::{IssueRequest, IssueResponse};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct IssueArgs {
+    /// The agent's name
+    agent: AgentName,
+    /// The person who answers for the agent
+    #[arg(long, value_name = "WHO")]
+    sponsor: Sponsor,
+    /// The identity directory to write
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// How long the certificate lives, at most 24h
+    #[arg(long, default_value_t = DEFAULT_LIFETIME)]
+    ttl: Span,
+    /// A scope to grant; repeat for more
+    #[arg(long = "scope", value_name = "SCOPE")]
+    scopes: Vec<Scope>,
+    /// ed25519, p256 or ml-dsa-65
+    #[arg(long, default_value_t, value_name = "TYPE", conflicts_with = "csr")]
+    key_type: KeyType,
+    /// Sign this certificate request instead of making a key
+    #[arg(long, value_name = "FILE")]
+    csr: Option<PathBuf>,
+    /// Replace an identity that is already in the directory
+    #[arg(long)]
+    force: bool,
+}
+
+pub(super) async fn run(args: IssueArgs, admin: &Admin) -> anyhow::Result<()> {
+    let IssueArgs { agent, sponsor, out, ttl, scopes, key_type, csr, force } = args;
+    agent.ensure_issuable()?;
+    let (csr, key) = if let Some(path) = csr {
+        (files::load(&path, Csr::parse)?, None)
+    } else {
+        let key = PrivateKey::generate(key_type)?;
+        (Csr::new(&key)?, Some(key))
+    };
+    let replaced = [Some(Identity::CHAIN), key.as_ref().map(|_| Identity::KEY)];
+    ensure_writable(&out, replaced.into_iter().flatten().filter(|_| !force))?;
+
+    let request = IssueRequest {
+        agent: agent.clone(),
+        sponsor,
+        csr: csr.to_pem(),
+        ttl: Some(ttl),
+        not_after: None,
+        scopes,
+    };
+    let issued: IssueResponse = admin.post("/v1/issue", &request).await?;
+    let identity = Identity {
+        key,
+        chain: Certificate::parse_all(issued.cert_pem.as_bytes())?,
+        roots: Certificate::parse_all(issued.ca_pem.as_bytes())?,
+        meta: IdentityMeta {
+            agent,
+            scopes: issued.credential.scopes.clone(),
+            gateway_url: issued.gateway_url.clone(),
+        },
+    };
+    let serial = issued.credential.serial;
+    identity.save(&out).with_context(|| format!("{serial} was issued but not saved; revoke it"))?;
+    admin.format.print(&issued, |issued| {
+        say!("Wrote {}", out.display());
+        credentials::print(&issued.credential);
+    });
+    Ok(())
+}
+
+/// Finds out before anything is issued whether it could be saved, and without losing a file.
+pub(super) fn ensure_writable<'a>(
+    directory: &Path,
+    kept: impl IntoIterator<Item = &'a str>,
+) -> anyhow::Result<()> {
+    if let Some(present) =
+        kept.into_iter().map(|name| directory.join(name)).find(|path| path.exists())
+    {
+        bail!(
+            "{} already exists; choose another --out, or replace it with --force",
+            present.display()
+        );
+    }
+    let absolute = std::path::absolute(directory)?;
+    let nearest = absolute.ancestors().find(|path| path.exists()).unwrap_or(&absolute);
+    tempfile::tempfile_in(nearest)
+        .with_context(|| format!("{} cannot be written", directory.display()))?;
+    Ok(())
+}

@@ -1,0 +1,150 @@
+//! The command line. Exit status: 0 done, 1 refused or failed, 2 usage.
+
+mod audit;
+mod check;
+mod client;
+mod credentials;
+mod issue;
+mod output;
+mod revoke;
+mod status;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use drawbridge_certs::text::printable;
+
+use self::client::Admin;
+use self::output::Format;
+pub(crate) use self::output::{print_line, say};
+use crate::admin::api::{ErrorBody, Failure};
+use crate::config::{self, Settings};
+use crate::data_dir::{self, DataDir};
+use crate::serve;
+
+const DATA_DIR_VARIABLE: &str = "DRAWBRIDGE_DATA_DIR";
+
+/// An mTLS gateway for MCP servers. Revoke an agent and it is out at once, open streams included.
+#[derive(Debug, Parser)]
+#[command(name = "drawbridge", version)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The gateway's data directory [default: from --config, else $DRAWBRIDGE_DATA_DIR, else .drawbridge]
+    #[arg(long, global = true, value_name = "DIR", display_order = 100)]
+    #[expect(clippy::doc_markdown, reason = "this is help text")]
+    data_dir: Option<PathBuf>,
+    /// The configuration file
+    #[arg(long, global = true, value_name = "FILE", display_order = 101)]
+    config: Option<PathBuf>,
+    /// Print JSON for scripts
+    #[arg(long, global = true, display_order = 102)]
+    json: bool,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Run the gateway
+    Serve(serve::ServeArgs),
+    /// Issue a bridge certificate, and write an identity directory
+    Issue(issue::IssueArgs),
+    /// End credentials for good, and close their connections
+    Revoke(revoke::RevokeArgs),
+    /// Refuse a credential and close its connections, until it is resumed
+    Suspend(credentials::HoldArgs),
+    /// Admit a suspended credential again
+    Resume(credentials::HoldArgs),
+    /// Show one credential
+    Show(credentials::OneArgs),
+    /// List credentials
+    List(credentials::ListArgs),
+    /// Revoke what a client CA's revocation list names
+    ImportCrl(revoke::ImportArgs),
+    /// List the agents, sponsors and keys that may get no new credential
+    Bans,
+    /// Lift a ban; what was revoked stays revoked
+    Unban(revoke::UnbanArgs),
+    /// Print changes as they happen
+    Watch,
+    /// Print the audit log, or verify its hash chain
+    Audit(audit::AuditArgs),
+    /// Show the gateway's health and counts
+    Status,
+    /// Check a configuration file and all that it names, without a running gateway
+    CheckConfig(check::CheckArgs),
+    /// Make the gateway read its configuration again
+    Reload,
+}
+
+/// A mistake on the command line that only shows after parsing.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+impl Cli {
+    pub(crate) fn run(self) -> ExitCode {
+        let format = if self.json { Format::Json } else { Format::Text };
+        let mut runtime = match self.command {
+            Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
+            _ => tokio::runtime::Builder::new_current_thread(),
+        };
+        let outcome =
+            runtime.thread_name("control").enable_all().build().map_err(Into::into).and_then(
+                |runtime| {
+                    let outcome = runtime.block_on(self.dispatch(format));
+                    // Does not wait for a read of standard input, or a scan of the store.
+                    runtime.shutdown_background();
+                    outcome
+                },
+            );
+        let Err(error) = outcome else { return ExitCode::SUCCESS };
+        let is_usage = error.is::<Usage>();
+        let message = format!("{error:#}");
+        output::complain("error", &message);
+        if let Format::Json = format {
+            let answered = error.downcast_ref::<Failure>().map(|failure| failure.code.as_str());
+            let code = answered.unwrap_or(if is_usage { "usage" } else { "failed" }).to_owned();
+            output::print_json(&ErrorBody {
+                error: Failure { code, message: printable(&message).into_owned() },
+            });
+        }
+        ExitCode::from(if is_usage { 2 } else { 1 })
+    }
+
+    async fn dispatch(self, format: Format) -> anyhow::Result<()> {
+        let admin = Admin { data_dir: self.data_dir()?, format };
+        match self.command {
+            Command::Serve(args) => serve::run(args, self.config, admin.data_dir).await,
+            Command::CheckConfig(args) => check::run(&args, self.config.as_deref(), format),
+            Command::Issue(args) => issue::run(args, &admin).await,
+            Command::Revoke(args) => revoke::revoke(args, &admin).await,
+            Command::ImportCrl(args) => revoke::import_crl(args, &admin).await,
+            Command::Bans => revoke::bans(&admin).await,
+            Command::Unban(args) => revoke::unban(args, &admin).await,
+            Command::Suspend(args) => credentials::hold("suspend", args, &admin).await,
+            Command::Resume(args) => credentials::hold("resume", args, &admin).await,
+            Command::Show(args) => credentials::show(&args, &admin).await,
+            Command::List(args) => credentials::list(args, &admin).await,
+            Command::Watch => audit::watch(&admin).await,
+            Command::Audit(args) => audit::run(args, &admin).await,
+            Command::Status => status::status(&admin).await,
+            Command::Reload => status::reload(&admin).await,
+        }
+    }
+
+    fn data_dir(&self) -> anyhow::Result<DataDir> {
+        if let Some(path) = &self.data_dir {
+            return DataDir::new(path);
+        }
+        let from_environment =
+            std::env::var_os(DATA_DIR_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from);
+        DataDir::new(&match &self.config {
+            Some(file) => match Settings::data_dir_in(file)?.or(from_environment) {
+                Some(path) => path,
+                None => config::directory_of(file)?.join(data_dir::DEFAULT),
+            },
+            None => from_environment.unwrap_or_else(|| data_dir::DEFAULT.into()),
+        })
+    }
+}

@@ -1,0 +1,132 @@
+//! Printing: tables for people, JSON for scripts, and nothing that can drive a terminal.
+
+use std::fmt::{Display, Write as _};
+use std::io::Write as _;
+
+use drawbridge_certs::text::{is_unprintable, printable};
+use serde::Serialize;
+
+#[derive(Clone, Copy)]
+pub(super) enum Format {
+    Text,
+    Json,
+}
+
+/// Like `println!`, but a reader that has gone away is no reason to panic.
+macro_rules! say {
+    ($($argument:tt)*) => {{ $crate::cli::print_line(format_args!($($argument)*)); }};
+}
+pub(crate) use say;
+
+/// Returns whether anyone is still reading.
+pub(crate) fn print_line(line: impl Display) -> bool {
+    writeln!(std::io::stdout(), "{line}").is_ok()
+}
+
+pub(super) fn complain(kind: &str, message: &str) {
+    let _ = writeln!(std::io::stderr(), "{kind}: {}", printable(message));
+}
+
+pub(super) fn print_json(value: &impl Serialize) -> bool {
+    print_line(to_json(value))
+}
+
+/// JSON escapes only the oldest control characters. The others can stand only inside strings,
+/// where escaping them too keeps the value the same.
+pub(super) fn to_json(value: &impl Serialize) -> String {
+    let json = serde_json::to_string(value).unwrap_or_else(|_| "null".to_owned());
+    json.chars().fold(String::with_capacity(json.len()), |mut safe, character| {
+        if is_unprintable(character) {
+            let _ = write!(safe, "\\u{:04x}", u32::from(character));
+        } else {
+            safe.push(character);
+        }
+        safe
+    })
+}
+
+impl Format {
+    pub(super) fn print<T: Serialize>(self, value: &T, as_text: impl FnOnce(&T)) {
+        match self {
+            Self::Json => _ = print_json(value),
+            Self::Text => as_text(value),
+        }
+    }
+}
+
+/// Prints rows in aligned columns, each indented by `indent`.
+pub(super) fn table<const N: usize>(indent: &str, rows: impl IntoIterator<Item = [String; N]>) {
+    let rows: Vec<_> =
+        rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())).collect();
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    for row in &rows {
+        let cells: Vec<_> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        say!("{indent}{}", cells.join("  ").trim_end());
+    }
+}
+
+/// A table under a heading row.
+pub(super) fn headed<const N: usize>(
+    heading: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) {
+    table("", std::iter::once(heading.map(str::to_owned)).chain(rows));
+}
+
+/// Labelled values, leaving out those that are absent.
+pub(super) fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, Option<String>)>) {
+    table("", fields.into_iter().filter_map(|(label, value)| Some([format!("{label}:"), value?])));
+}
+
+pub(super) fn text(value: Option<&impl Display>) -> Option<String> {
+    value.map(ToString::to_string)
+}
+
+pub(super) fn or_dash(value: Option<&impl Display>) -> String {
+    text(value).unwrap_or_else(|| "-".to_owned())
+}
+
+pub(super) fn joined(items: &[impl Display]) -> Option<String> {
+    (!items.is_empty()).then(|| items.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "))
+}
+
+pub(super) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Prints a list that comes in pages: as one JSON array, or as a table per page.
+pub(super) struct Pages {
+    format: Format,
+    items: usize,
+}
+
+impl Pages {
+    pub(super) fn new(format: Format) -> Self {
+        Self { format, items: 0 }
+    }
+
+    pub(super) fn print<T: Serialize>(&mut self, page: &[T], as_text: impl FnOnce(&[T])) {
+        match self.format {
+            Format::Text if page.is_empty() => {}
+            Format::Text => as_text(page),
+            Format::Json => {
+                for (number, item) in (self.items..).zip(page) {
+                    say!("{}{}", if number == 0 { '[' } else { ',' }, to_json(item));
+                }
+            }
+        }
+        self.items += page.len();
+    }
+
+    pub(super) fn finish(self, when_empty: &str) {
+        match (self.format, self.items) {
+            (Format::Text, 0) => say!("{when_empty}"),
+            (Format::Text, _) => {}
+            (Format::Json, 0) => say!("[]"),
+            (Format::Json, _) => say!("]"),
+        }
+    }
+}

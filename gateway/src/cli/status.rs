@@ -1,0 +1,39 @@
+//! `status` and `reload`.
+
+use super::client::Admin;
+use super::output::{self, say};
+use crate::admin::api::Status;
+
+pub(super) async fn status(admin: &Admin) -> anyhow::Result<()> {
+    admin.format.print(&admin.get("/v1/status", &()).await?, print);
+    Ok(())
+}
+
+pub(super) async fn reload(admin: &Admin) -> anyhow::Result<()> {
+    let answer: serde_json::Value = admin.post("/v1/reload", &()).await?;
+    admin.format.print(&answer, |_| say!("Reloaded"));
+    Ok(())
+}
+
+fn print(status: &Status) {
+    let counts: Vec<_> =
+        status.credentials.iter().map(|(phase, count)| format!("{count} {phase}")).collect();
+    let issuers = status
+        .issuers
+        .iter()
+        .map(|ca| ("issuer", Some(format!("{}  {}  until {}", ca.id, ca.subject, ca.not_after))));
+    let fields = [
+        ("ready", Some(if status.ready { "yes" } else { "no" }.to_owned())),
+        ("store fault", status.store_fault.clone()),
+        ("url", Some(format!("{} ({})", status.url, status.listen))),
+        ("version", Some(status.version.clone())),
+        ("started", Some(status.started_at.to_string())),
+        ("workers", Some(status.workers.to_string())),
+        ("connections", Some(status.connections.to_string())),
+        ("credentials", Some(counts.join(", "))),
+        ("audit events", Some(status.audit.number.to_string())),
+        ("log lines dropped", Some(status.access_log_dropped.to_string())),
+        ("server certificate", Some(format!("until {}", status.server_certificate_expires))),
+    ];
+    output::fields(fields.into_iter().chain(issuers));
+}

@@ -1,0 +1,77 @@
+//! Turns settings into the edge's inputs, by reading the files that they name.
+
+use std::sync::Arc;
+
+use anyhow::{Context as _, anyhow, bail};
+use drawbridge_certs::{Authority, Certificate, ClientTrust, Timestamp, files};
+use drawbridge_edge::{Inputs, KeyedChain, OutsideDefaults};
+
+use super::{Host, PublicUrl, Settings};
+
+impl Settings {
+    /// Unless the operator brings a server certificate, each call issues a new one.
+    pub(crate) fn inputs(&self, authority: &Authority, now: Timestamp) -> anyhow::Result<Inputs> {
+        let mut hosts = self.hosts();
+        let server = match (&self.tls.certificate, &self.tls.key) {
+            (Some(certificate), Some(key)) => {
+                let own = KeyedChain::load(certificate, key)?;
+                if own.leaf.not_after() <= now {
+                    bail!(
+                        "{}: the certificate expired at {}",
+                        certificate.display(),
+                        own.leaf.not_after()
+                    );
+                }
+                hosts.extend(own.leaf.hosts());
+                own
+            }
+            (None, None) => {
+                let (issued, key) = authority.issue_server(
+                    &hosts,
+                    self.tls.certificate_lifetime.duration(),
+                    now,
+                )?;
+                KeyedChain::new(&[issued.leaf, issued.intermediate], &key)
+                    .map_err(|cause| anyhow!(cause))?
+            }
+            _ => bail!("tls.certificate and tls.key go together"),
+        };
+        let trust = match &self.client_ca.file {
+            Some(path) => {
+                let client_cas = files::load(path, Certificate::parse_all)?;
+                ClientTrust::new(authority.bridge_authority(), &client_cas)
+                    .with_context(|| path.display().to_string())?
+            }
+            None => ClientTrust::new(authority.bridge_authority(), &[])?,
+        };
+        let own_origin = self.public_url.iter().map(PublicUrl::to_string);
+        Ok(Inputs {
+            routes: self.route.clone(),
+            limits: self.limits.clone(),
+            server,
+            trust: Arc::new(trust),
+            client_auth: self.tls.client_auth,
+            outside: OutsideDefaults {
+                sponsor: self.client_ca.sponsor.clone(),
+                scopes: self.client_ca.scopes.clone(),
+            },
+            hosts,
+            anonymous_hosts: self.tls.anonymous_hosts.iter().map(Host::to_string).collect(),
+            web_origins: self.allowed_origins.iter().cloned().chain(own_origin).collect(),
+            cors: self.cors,
+        })
+    }
+
+    /// The hosts that the gateway answers for, and that its own certificate covers.
+    fn hosts(&self) -> Vec<String> {
+        let listener = PublicUrl::of_listener(self.listen);
+        let urls = self.public_url.iter().chain([&listener]).map(PublicUrl::host);
+        let configured =
+            urls.chain(&self.allowed_hosts).chain(&self.tls.anonymous_hosts).map(Host::as_str);
+        let mut hosts: Vec<_> =
+            configured.chain(["localhost", "127.0.0.1", "::1"]).map(str::to_owned).collect();
+        hosts.sort();
+        hosts.dedup();
+        hosts
+    }
+}

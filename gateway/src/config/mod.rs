@@ -1,0 +1,293 @@
+//! The configuration file, and the flags of `serve` that stand in for it.
+
+mod inputs;
+mod public_url;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, anyhow, bail};
+use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor, files, text};
+use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, RoutePath, RouteSettings};
+use drawbridge_edge::{Destination, OriginAddress};
+use serde::Deserialize;
+
+pub(crate) use self::public_url::{Host, PublicUrl};
+use crate::data_dir::DataDir;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Settings {
+    pub(crate) listen: SocketAddr,
+    pub(crate) public_url: Option<PublicUrl>,
+    data_dir: Option<PathBuf>,
+    pub(crate) workers: Option<NonZeroUsize>,
+    allowed_hosts: Vec<Host>,
+    allowed_origins: Vec<String>,
+    cors: bool,
+    pub(crate) retention: Span,
+    pub(crate) route: Vec<RouteSettings>,
+    pub(crate) tls: TlsSettings,
+    client_ca: ClientCaSettings,
+    pub(crate) authority: AuthoritySettings,
+    access_log: AccessLogSettings,
+    pub(crate) metrics: MetricsSettings,
+    limits: Limits,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct TlsSettings {
+    pub(crate) certificate: Option<PathBuf>,
+    key: Option<PathBuf>,
+    client_auth: ClientAuth,
+    anonymous_hosts: Vec<Host>,
+    /// Of the gateway's own certificate, which renews itself.
+    pub(crate) certificate_lifetime: Span,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct ClientCaSettings {
+    file: Option<PathBuf>,
+    sponsor: Option<Sponsor>,
+    scopes: Vec<Scope>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct AuthoritySettings {
+    /// Used when the CA is created.
+    pub(crate) key_type: KeyType,
+    trust_domain: Option<String>,
+    organisation: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct AccessLogSettings {
+    enabled: bool,
+    path: Option<PathBuf>,
+    max_size: ByteSize,
+    keep: u16,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct MetricsSettings {
+    pub(crate) listen: Option<SocketAddr>,
+}
+
+/// Flags that override the file, at start-up and at every reload.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub(crate) struct Overrides {
+    /// Address to listen on [default: 127.0.0.1:9443]
+    #[arg(long, value_name = "ADDR", value_parser = listen_address)]
+    listen: Option<SocketAddr>,
+    /// Protect this server, given by an http, https or unix: URL
+    #[arg(long, value_name = "URL", value_parser = OriginAddress::parse_with_path)]
+    pub(crate) origin: Option<(OriginAddress, String)>,
+    /// Leave a path, and all under it, open to clients without a certificate
+    #[arg(long, value_name = "PREFIX")]
+    public: Vec<RoutePath>,
+    /// Use this server certificate instead of issuing one
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The key of --tls-cert
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Also admit clients of the CAs in this file
+    #[arg(long, value_name = "FILE")]
+    client_ca: Option<PathBuf>,
+    /// The routes of the built-in origin.
+    #[arg(skip)]
+    pub(crate) demo_routes: Vec<RouteSettings>,
+}
+
+const STANDARD_OUTPUT: &str = "-";
+
+impl Settings {
+    pub(crate) fn load(file: Option<&Path>, overrides: &Overrides) -> anyhow::Result<Self> {
+        let mut settings = match file {
+            Some(path) => {
+                let mut settings: Self = parse(path)?;
+                settings.anchor(&directory_of(path)?);
+                settings
+            }
+            None => Self::default(),
+        };
+        settings.apply(overrides)?;
+        settings.realm()?;
+        Ok(settings)
+    }
+
+    /// Reads nothing else, so that a mistake elsewhere in the file cannot get in a revocation's way.
+    pub(crate) fn data_dir_in(file: &Path) -> anyhow::Result<Option<PathBuf>> {
+        #[derive(Deserialize)]
+        struct Located {
+            data_dir: Option<PathBuf>,
+        }
+        let directory = directory_of(file)?;
+        Ok(parse::<Located>(file)?.data_dir.map(|path| directory.join(path)))
+    }
+
+    pub(crate) fn realm(&self) -> anyhow::Result<Realm> {
+        let host = self
+            .public_url
+            .as_ref()
+            .map(|url| url.host().as_str())
+            .filter(|host| !host.contains(':'));
+        let trust_domain = self.authority.trust_domain.as_deref().or(host).unwrap_or("localhost");
+        Ok(Realm::new(trust_domain, self.authority.organisation.as_deref().unwrap_or("default"))?)
+    }
+
+    pub(crate) fn log_destination(&self, data_dir: &DataDir) -> Destination {
+        let AccessLogSettings { enabled, path, max_size, keep } = self.access_log.clone();
+        match path.unwrap_or_else(|| data_dir.access_log()) {
+            _ if !enabled => Destination::Off,
+            path if path.as_os_str() == STANDARD_OUTPUT => Destination::StandardOutput,
+            path => Destination::File { path, max_size: max_size.0, keep },
+        }
+    }
+
+    /// Refuses a reload that would seem to work and not take effect.
+    pub(crate) fn ensure_reloadable_as(&self, next: &Self) -> anyhow::Result<()> {
+        let fixed = [
+            ("listen", self.listen == next.listen),
+            ("public_url", self.public_url == next.public_url),
+            ("data_dir", self.data_dir == next.data_dir),
+            ("workers", self.workers == next.workers),
+            ("[authority]", self.authority == next.authority),
+            ("[access_log]", self.access_log == next.access_log),
+            ("[metrics]", self.metrics == next.metrics),
+        ];
+        match fixed.iter().find(|(_, same)| !same) {
+            Some((key, _)) => bail!("a change to {key} needs a restart"),
+            None => Ok(()),
+        }
+    }
+
+    /// The certificate and key files, whose change triggers a reload.
+    pub(crate) fn watched_files(&self) -> Vec<PathBuf> {
+        self.clone().files().map(|path| path.clone()).collect()
+    }
+
+    fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let of_routes = self.route.iter_mut().flat_map(|route| {
+            [&mut route.origin_ca, &mut route.origin_certificate, &mut route.origin_key]
+        });
+        of_routes
+            .chain([&mut self.tls.certificate, &mut self.tls.key, &mut self.client_ca.file])
+            .flatten()
+    }
+
+    /// Relative paths start at the file.
+    fn anchor(&mut self, directory: &Path) {
+        let anchor = |path: &mut PathBuf| *path = directory.join(&*path);
+        self.files().for_each(anchor);
+        self.access_log
+            .path
+            .iter_mut()
+            .filter(|path| path.as_os_str() != STANDARD_OUTPUT)
+            .for_each(anchor);
+        self.route
+            .iter_mut()
+            .flat_map(|route| &mut route.origin)
+            .for_each(|origin| origin.anchor(directory));
+    }
+
+    fn apply(&mut self, overrides: &Overrides) -> anyhow::Result<()> {
+        let Overrides { listen, origin, public, tls_cert, tls_key, client_ca, demo_routes } =
+            overrides.clone();
+        self.listen = listen.unwrap_or(self.listen);
+        self.tls.certificate = tls_cert.or(self.tls.certificate.take());
+        self.tls.key = tls_key.or(self.tls.key.take());
+        self.client_ca.file = client_ca.or(self.client_ca.file.take());
+        self.route.extend(demo_routes);
+        if let Some((origin, _)) = origin {
+            self.set_route(RouteSettings::new(RoutePath::root(), origin, Access::Protected));
+        }
+        for path in public {
+            let covering =
+                self.route.iter().filter(|route| !route.exact && route.path.covers(&path));
+            let covering = covering.max_by_key(|route| route.path.as_str().len());
+            let covering =
+                covering.with_context(|| format!("--public {path}: no origin serves that path"))?;
+            self.set_route(RouteSettings { path, access: Access::Public, ..covering.clone() });
+        }
+        if self.route.is_empty() {
+            bail!(
+                "there is nothing to serve: give --origin URL, --demo, or a --config with a [[route]]"
+            );
+        }
+        Ok(())
+    }
+
+    fn set_route(&mut self, route: RouteSettings) {
+        self.route.retain(|other| other.exact || other.path != route.path);
+        self.route.push(route);
+    }
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 9443).into(),
+            public_url: None,
+            data_dir: None,
+            workers: None,
+            allowed_hosts: Vec::new(),
+            allowed_origins: Vec::new(),
+            cors: false,
+            retention: Span::from_secs(30 * 24 * 3600),
+            route: Vec::new(),
+            tls: TlsSettings::default(),
+            client_ca: ClientCaSettings::default(),
+            authority: AuthoritySettings::default(),
+            access_log: AccessLogSettings::default(),
+            metrics: MetricsSettings::default(),
+            limits: Limits::default(),
+        }
+    }
+}
+
+impl Default for TlsSettings {
+    fn default() -> Self {
+        Self {
+            certificate: None,
+            key: None,
+            client_auth: ClientAuth::default(),
+            anonymous_hosts: Vec::new(),
+            certificate_lifetime: Span::from_secs(30 * 24 * 3600),
+        }
+    }
+}
+
+impl Default for AccessLogSettings {
+    fn default() -> Self {
+        Self { enabled: true, path: None, max_size: ByteSize(100 << 20), keep: 5 }
+    }
+}
+
+pub(crate) fn directory_of(file: &Path) -> anyhow::Result<PathBuf> {
+    let mut path = std::path::absolute(file)?;
+    path.pop();
+    Ok(path)
+}
+
+fn parse<T: serde::de::DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
+    let text = files::load(path, text::decode)?;
+    toml::from_str(&text).map_err(|error| {
+        let before = error.span().and_then(|span| text.get(..span.start));
+        let line = before.map(|before| format!(", line {}", before.matches('\n').count() + 1));
+        anyhow!("{}{}: {}", path.display(), line.unwrap_or_default(), error.message().trim())
+    })
+}
+
+fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = text
+        .strip_prefix("localhost:")
+        .map_or_else(|| text.to_owned(), |port| format!("127.0.0.1:{port}"));
+    address.parse().map_err(|_| "expected an address and a port, like 127.0.0.1:9443 or [::]:9443")
+}

@@ -1,0 +1,62 @@
+//! The demo's MCP tools.
+
+use std::time::Duration;
+
+use rmcp::handler::server::wrapper::Parameters;
+use rmcp::model::ProgressNotificationParam;
+use rmcp::service::RequestContext;
+use rmcp::{RoleServer, ServerHandler, schemars, tool, tool_handler, tool_router};
+use serde::Deserialize;
+
+const STEP: Duration = Duration::from_millis(500);
+const MAX_STEPS: u32 = 7200;
+
+#[derive(Clone, Default)]
+pub(super) struct Tools;
+
+#[derive(Deserialize, schemars::JsonSchema)]
+#[schemars(crate = "rmcp::schemars")]
+struct Count {
+    /// The number to count to, two steps a second. Sixty if left out.
+    to: Option<u32>,
+}
+
+#[tool_router]
+impl Tools {
+    #[tool(description = "Shows the identity that the gateway passed to this server")]
+    #[expect(clippy::needless_pass_by_value, reason = "rmcp passes it so")]
+    fn whoami(context: RequestContext<RoleServer>) -> String {
+        let names = ["agent", "sponsor", "serial", "scopes"];
+        names.map(|name| format!("{name}={}", gateway_header(&context, name))).join(" ")
+    }
+
+    #[tool(description = "Counts slowly and streams its progress, so there is a stream to revoke")]
+    async fn count(
+        Parameters(count): Parameters<Count>,
+        context: RequestContext<RoleServer>,
+    ) -> String {
+        let total = count.to.unwrap_or(60).min(MAX_STEPS);
+        for step in 1..=total {
+            if let Some(token) = context.meta.get_progress_token() {
+                let progress =
+                    ProgressNotificationParam::new(token, step.into()).with_total(total.into());
+                if context.peer.notify_progress(progress).await.is_err() {
+                    return format!("stopped at {step}");
+                }
+            }
+            if context.ct.run_until_cancelled(tokio::time::sleep(STEP)).await.is_none() {
+                return format!("stopped at {step}");
+            }
+        }
+        format!("counted to {total}")
+    }
+}
+
+#[tool_handler(name = "drawbridge-demo")]
+impl ServerHandler for Tools {}
+
+fn gateway_header<'a>(context: &'a RequestContext<RoleServer>, name: &str) -> &'a str {
+    let request = context.extensions.get::<http::request::Parts>();
+    let value = request.and_then(|request| request.headers.get(format!("drawbridge-{name}")));
+    value.and_then(|value| value.to_str().ok()).unwrap_or_default()
+}

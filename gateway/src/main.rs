@@ -1,0 +1,20 @@
+//! The `drawbridge` binary: configuration, the command line, the admin socket, and the wiring
+//! that joins the edge, the authority and the registry.
+
+mod admin;
+mod cli;
+mod config;
+mod data_dir;
+mod demo;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::Parser as _;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    cli::Cli::parse().run()
+}

@@ -1,0 +1,104 @@
+//! The running gateway, as the admin socket and the upkeep tasks see it, and reloading it.
+
+use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt as _;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use drawbridge_authority::Issuer;
+use drawbridge_certs::Timestamp;
+use drawbridge_certs::text::printable;
+use drawbridge_edge::{Edge, Inputs, Metrics};
+use drawbridge_revocation::Registry;
+
+use crate::config::{Overrides, PublicUrl, Settings};
+use crate::data_dir::DataDir;
+
+pub(crate) struct Gateway {
+    pub(crate) edge: Edge,
+    pub(crate) issuer: Arc<Issuer>,
+    pub(crate) url: PublicUrl,
+    pub(crate) address: SocketAddr,
+    pub(crate) started: Timestamp,
+    pub(crate) metrics: Metrics,
+    pub(crate) prometheus: prometheus::Registry,
+    pub(crate) data_dir: DataDir,
+    pub(super) config_file: Option<PathBuf>,
+    pub(super) overrides: Overrides,
+    pub(super) loaded: parking_lot::Mutex<Arc<Loaded>>,
+    /// Lets one reload run at a time, and holds the files as the last attempt found them.
+    pub(super) reloading: tokio::sync::Mutex<Vec<FileStamp>>,
+}
+
+/// The configuration in force.
+pub(crate) struct Loaded {
+    pub(crate) settings: Settings,
+    pub(crate) inputs: Inputs,
+    pub(super) at: Timestamp,
+}
+
+/// Inode, size and time of change. It follows symbolic links, which is how Kubernetes swaps files.
+pub(super) type FileStamp = Option<(u64, u64, i64, i64)>;
+
+impl Gateway {
+    pub(crate) fn registry(&self) -> &Registry {
+        &self.issuer.registry
+    }
+
+    pub(crate) fn loaded(&self) -> Arc<Loaded> {
+        Arc::clone(&self.loaded.lock())
+    }
+
+    /// Reads the configuration file and all that it names. A failure changes nothing.
+    pub(crate) async fn reload(&self, trigger: &str) -> anyhow::Result<()> {
+        let mut stamps = self.reloading.lock().await;
+        let attempt = async {
+            let settings = Settings::load(self.config_file.as_deref(), &self.overrides)?;
+            self.loaded().settings.ensure_reloadable_as(&settings)?;
+            let as_read = file_stamps(&settings);
+            self.swap(settings).await.map(|()| *stamps = as_read)
+        };
+        logged(trigger, attempt.await)
+    }
+
+    /// Reads changed certificate files again, but not the configuration file, whose edits may be
+    /// half done. It also renews the gateway's own certificate after two thirds of its life.
+    pub(super) async fn refresh(&self) {
+        let mut stamps = self.reloading.lock().await;
+        let loaded = self.loaded();
+        let now = file_stamps(&loaded.settings);
+        let renewal = loaded.at + loaded.inputs.server.leaf.not_after().since(loaded.at) * 2 / 3;
+        let trigger = if std::mem::replace(&mut *stamps, now) != *stamps {
+            "changed certificate files"
+        } else if loaded.settings.tls.certificate.is_none() && Timestamp::now() >= renewal {
+            "server certificate renewal"
+        } else {
+            return;
+        };
+        let _ = logged(trigger, self.swap(loaded.settings.clone()).await);
+    }
+
+    async fn swap(&self, settings: Settings) -> anyhow::Result<()> {
+        let at = Timestamp::now();
+        let inputs = settings.inputs(&self.issuer.authority, at)?;
+        self.edge.reload(&inputs).await?;
+        *self.loaded.lock() = Arc::new(Loaded { settings, inputs, at });
+        Ok(())
+    }
+}
+
+pub(super) fn file_stamps(settings: &Settings) -> Vec<FileStamp> {
+    let stamp = |file: std::fs::Metadata| (file.ino(), file.len(), file.ctime(), file.ctime_nsec());
+    settings.watched_files().iter().map(|path| path.metadata().ok().map(stamp)).collect()
+}
+
+fn logged(trigger: &str, outcome: anyhow::Result<()>) -> anyhow::Result<()> {
+    match &outcome {
+        Ok(()) => tracing::info!("reloaded ({trigger})"),
+        Err(error) => tracing::error!(
+            "reload failed and changed nothing ({trigger}): {}",
+            printable(&format!("{error:#}"))
+        ),
+    }
+    outcome
+}

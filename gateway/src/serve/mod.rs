@@ -1,0 +1,191 @@
+//! `drawbridge serve`: start-up in order, the signals, and shutdown in order.
+
+mod gateway;
+mod upkeep;
+mod welcome;
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context as _, bail};
+use drawbridge_authority::Issuer;
+use drawbridge_certs::Timestamp;
+use drawbridge_edge::{AccessLog, Edge, Lasting, Metrics, Resources};
+use drawbridge_revocation::{Caller, Cause, Registry, Subject};
+use rustix::process::{Resource, Rlimit};
+use socket2::{Domain, Socket, Type};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+pub(crate) use self::gateway::Gateway;
+use self::gateway::Loaded;
+use self::welcome::Sample;
+use crate::config::{Overrides, PublicUrl, Settings};
+use crate::data_dir::{DataDir, History, Opened};
+use crate::{admin, demo};
+
+/// Descriptors that clients cannot use up, so that `revoke` answers under any flood.
+const RESERVED_DESCRIPTORS: u64 = 128;
+const LISTEN_BACKLOG: i32 = 4096;
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct ServeArgs {
+    #[command(flatten)]
+    overrides: Overrides,
+    /// Run a built-in MCP server and landing page, and issue a sample identity
+    #[arg(long, conflicts_with = "origin")]
+    demo: bool,
+}
+
+pub(crate) async fn run(
+    args: ServeArgs,
+    config_file: Option<PathBuf>,
+    data_dir: DataDir,
+) -> anyhow::Result<()> {
+    log_to_standard_error();
+    // Registered first: until then each of these would end the process.
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+    // A file-size limit then fails the write, like a full disk.
+    let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+
+    let ServeArgs { mut overrides, demo } = args;
+    if demo {
+        overrides.demo_routes = demo::start().await?;
+    }
+    let sample = match &overrides.origin {
+        _ if demo => Some(Sample::Demo),
+        Some((_, path)) if config_file.is_none() => Some(Sample::OwnOrigin { path: path.clone() }),
+        _ => None,
+    };
+    let settings = Settings::load(config_file.as_deref(), &overrides)?;
+    let Opened { store, authority, session_secret, history, lock: _lock } =
+        data_dir.open(settings.authority.key_type)?;
+    let files_as_read = gateway::file_stamps(&settings);
+    let inputs = settings.inputs(&authority, Timestamp::now())?;
+    let registry =
+        Registry::start(store).with_context(|| data_dir.store().display().to_string())?;
+    if history == History::StoreLost {
+        bar_unseen_certificates(&registry).await?;
+    }
+
+    let prometheus = prometheus::Registry::new();
+    let lasting = Lasting::new(Metrics::register(&prometheus)?)?;
+    let log = AccessLog::start(settings.log_destination(&data_dir), &lasting.metrics)
+        .context("the access log cannot be opened")?;
+    let probes = settings.metrics.listen.map(listen).transpose()?;
+    let listener = listen(settings.listen)?;
+    let admin_socket = admin::bind(&data_dir)?;
+    let address = listener.local_addr()?;
+    let resources = Resources {
+        listener,
+        // This follows the affinity mask and the cgroup's CPU limit.
+        workers: settings
+            .workers
+            .or(std::thread::available_parallelism().ok())
+            .unwrap_or(NonZeroUsize::MIN),
+        descriptors: descriptor_budget(),
+        session_secret,
+        registry: registry.clone(),
+        log,
+        lasting: lasting.clone(),
+    };
+    let gateway = Arc::new(Gateway {
+        edge: Edge::start(resources, &inputs)?,
+        issuer: Arc::new(Issuer {
+            authority,
+            realm: settings.realm()?,
+            registry: registry.clone(),
+        }),
+        url: settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address)),
+        loaded: parking_lot::Mutex::new(Arc::new(Loaded {
+            settings,
+            inputs,
+            at: Timestamp::now(),
+        })),
+        reloading: tokio::sync::Mutex::new(files_as_read),
+        started: Timestamp::now(),
+        metrics: lasting.metrics,
+        address,
+        prometheus,
+        config_file,
+        overrides,
+        data_dir,
+    });
+    admin::serve(&gateway, admin_socket, probes)?;
+    upkeep::start(&gateway);
+    welcome::print(&gateway, sample, history).await;
+
+    let outcome = loop {
+        tokio::select! {
+            _ = terminate.recv() => break Ok(()),
+            _ = interrupt.recv() => break Ok(()),
+            _ = hang_up.recv() => drop(gateway.reload("SIGHUP").await),
+            // Nothing could be revoked any more, so nothing may be served.
+            () = registry.stopped() => break Err(anyhow::anyhow!("the registry has stopped")),
+        }
+    };
+    if outcome.is_ok() {
+        tracing::info!("draining");
+        // The admin socket still answers, so a stream can be revoked while it drains.
+        tokio::select! {
+            () = gateway.edge.drain() => {}
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+    gateway.edge.stop().await;
+    let _ = std::fs::remove_file(gateway.data_dir.socket());
+    tokio::task::block_in_place(|| registry.stop());
+    if let Some(fault) = registry.fault() {
+        bail!(
+            "stopped with changes that are not on disk ({fault}); repeat the revocations that failed"
+        );
+    }
+    outcome
+}
+
+/// Our own certificates are refused when unknown. An outside CA's would be registered again,
+/// the revoked ones among them.
+async fn bar_unseen_certificates(registry: &Registry) -> anyhow::Result<()> {
+    tracing::warn!(
+        "the store was missing and is new: no earlier certificate is admitted. After importing \
+         your CRLs again, `drawbridge unban --unseen` lets an outside CA's certificates back in"
+    );
+    let cause = Cause {
+        caller: Caller::new("gateway", "start-up"),
+        reason: Some("the store was missing".into()),
+    };
+    registry.withdraw(cause, |draft| draft.ban(Subject::Unseen)).await?;
+    Ok(())
+}
+
+/// Only our own events: a library's may quote what a peer sent.
+fn log_to_standard_error() {
+    let ours = Targets::new().with_target("drawbridge", tracing::Level::INFO);
+    let format = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    tracing_subscriber::registry().with(format.log_internal_errors(false)).with(ours).init();
+}
+
+fn listen(address: SocketAddr) -> anyhow::Result<std::net::TcpListener> {
+    let attempt = || -> std::io::Result<Socket> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_reuse_address(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(LISTEN_BACKLOG).map(|()| socket)
+    };
+    Ok(attempt().with_context(|| format!("cannot listen on {address}"))?.into())
+}
+
+/// Raises the limit on open files as far as it may go.
+fn descriptor_budget() -> usize {
+    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+    let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let limit = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    usize::try_from(limit.saturating_sub(RESERVED_DESCRIPTORS).max(limit / 2)).unwrap_or(usize::MAX)
+}
