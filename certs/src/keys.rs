@@ -22,6 +22,16 @@ pub enum KeyType {
     MlDsa65,
 }
 
+/// The kinds of key that are accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyFamily {
+    Ed25519,
+    P256,
+    P384,
+    Rsa,
+    MlDsa,
+}
+
 pub struct PrivateKey {
     pub(crate) pair: rcgen::KeyPair,
     der: PrivateKeyDer<'static>,
@@ -37,18 +47,19 @@ pub struct PublicKey {
 /// A public key in the form that `rcgen` writes into a certificate.
 #[derive(Clone, Debug)]
 pub(crate) struct RawKey {
+    family: KeyFamily,
     algorithm: &'static rcgen::SignatureAlgorithm,
     bytes: Vec<u8>,
 }
 
-static ACCEPTED: [&rcgen::SignatureAlgorithm; 7] = [
-    &rcgen::PKCS_ED25519,
-    &rcgen::PKCS_ECDSA_P256_SHA256,
-    &rcgen::PKCS_ECDSA_P384_SHA384,
-    &rcgen::PKCS_RSA_SHA256,
-    &rcgen::PKCS_ML_DSA_44,
-    &rcgen::PKCS_ML_DSA_65,
-    &rcgen::PKCS_ML_DSA_87,
+static ACCEPTED: [(KeyFamily, &rcgen::SignatureAlgorithm); 7] = [
+    (KeyFamily::Ed25519, &rcgen::PKCS_ED25519),
+    (KeyFamily::P256, &rcgen::PKCS_ECDSA_P256_SHA256),
+    (KeyFamily::P384, &rcgen::PKCS_ECDSA_P384_SHA384),
+    (KeyFamily::Rsa, &rcgen::PKCS_RSA_SHA256),
+    (KeyFamily::MlDsa, &rcgen::PKCS_ML_DSA_44),
+    (KeyFamily::MlDsa, &rcgen::PKCS_ML_DSA_65),
+    (KeyFamily::MlDsa, &rcgen::PKCS_ML_DSA_87),
 ];
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -57,6 +68,8 @@ pub enum KeyError {
     Text(#[from] TextError),
     #[error("it holds no private key (expected PKCS#8, SEC1 or PKCS#1, as PEM or DER)")]
     Missing,
+    #[error("expected one public key (SubjectPublicKeyInfo, as PEM or DER)")]
+    NoPublicKey,
     #[error("it holds more than one private key")]
     Several,
     #[error("the key is encrypted; decrypt it with `openssl pkey -in FILE -out NEW`")]
@@ -115,6 +128,11 @@ impl PrivateKey {
         Sha256::of(&self.pair.subject_public_key_info())
     }
 
+    /// Signs as X.509 does: ECDSA in DER, RSA with PKCS#1 v1.5.
+    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
+        rcgen::SigningKey::sign(&self.pair, message).map_err(|_| KeyError::Unsupported)
+    }
+
     pub fn der(&self) -> PrivateKeyDer<'static> {
         self.der.clone_key()
     }
@@ -133,13 +151,14 @@ impl PublicKey {
     pub fn from_spki(spki: &[u8]) -> Result<Self, KeyError> {
         let info = SubjectPublicKeyInfoRef::from_der(spki).map_err(|_| KeyError::Unsupported)?;
         // The algorithm is the one under which the key is written back to the very same bytes.
-        let mut candidates = ACCEPTED.iter().map(|&algorithm| RawKey {
+        let mut candidates = ACCEPTED.iter().map(|&(family, algorithm)| RawKey {
+            family,
             algorithm,
             bytes: info.subject_public_key.raw_bytes().to_vec(),
         });
         let parsed = candidates.find(|key| key.subject_public_key_info() == spki);
         let parsed = parsed.ok_or(KeyError::Unsupported)?;
-        if parsed.algorithm == &rcgen::PKCS_RSA_SHA256 {
+        if parsed.family == KeyFamily::Rsa {
             let key = RsaKey::from_der(&parsed.bytes).map_err(|_| KeyError::Unsupported)?;
             let modulus = key.modulus.as_bytes();
             let unused = modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
@@ -149,6 +168,50 @@ impl PublicKey {
             }
         }
         Ok(Self { parsed, spki: spki.to_vec() })
+    }
+
+    /// Reads one key, as PEM or DER.
+    pub fn parse(file: &[u8]) -> Result<Self, KeyError> {
+        match text::der_objects(file, "PUBLIC KEY")?.as_slice() {
+            [spki] => Self::from_spki(spki),
+            _ => Err(KeyError::NoPublicKey),
+        }
+    }
+
+    pub fn to_pem(&self) -> String {
+        text::to_pem("PUBLIC KEY", &self.spki)
+    }
+
+    pub fn family(&self) -> KeyFamily {
+        self.parsed.family
+    }
+
+    /// Checks a signature as `openssl dgst -sha256 -sign` or [`PrivateKey::sign`] makes it.
+    pub fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
+        use webpki::aws_lc_rs as known;
+        let algorithms = [
+            known::ED25519,
+            known::ECDSA_P256_SHA256,
+            known::ECDSA_P384_SHA256,
+            known::ECDSA_P384_SHA384,
+            known::RSA_PKCS1_2048_8192_SHA256,
+            known::RSA_PSS_2048_8192_SHA256_LEGACY_KEY,
+            known::ML_DSA_44,
+            known::ML_DSA_65,
+            known::ML_DSA_87,
+        ];
+        algorithms.into_iter().any(|algorithm| self.verifies(algorithm, message, signature))
+    }
+
+    pub(crate) fn raw(&self) -> &[u8] {
+        &self.parsed.bytes
+    }
+
+    /// The modulus and the exponent.
+    pub(crate) fn rsa_components(&self) -> Option<(&[u8], &[u8])> {
+        RsaKey::from_der(self.raw())
+            .ok()
+            .map(|key| (key.modulus.as_bytes(), key.exponent.as_bytes()))
     }
 
     /// The SHA-256 of the DER `SubjectPublicKeyInfo`.

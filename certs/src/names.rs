@@ -64,6 +64,37 @@ impl AgentName {
     }
 }
 
+/// A DNS name in the one spelling under which it is compared: lowercase, Punycode, no final dot.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Domain(Arc<str>);
+
+impl Domain {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Domain {
+    type Err = NameError;
+
+    fn from_str(text: &str) -> Result<Self, NameError> {
+        let name = text.strip_suffix('.').unwrap_or(text);
+        // IDNA drops invisible characters, which an origin may not.
+        let ascii = Some(name).filter(|name| name.len() <= 1024 && !name.contains(is_unprintable));
+        let ascii = ascii.and_then(|name| idna::domain_to_ascii_strict(name).ok());
+        ensure(ascii.is_some(), text, "domain", "give a name like example.com, with no wildcard")?;
+        Ok(Self(ascii.unwrap_or_default().into()))
+    }
+}
+
+impl fmt::Display for Domain {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+crate::serde_as_text!(Domain);
+
 /// The trust domain and organisation under which the bridge authority names agents.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Realm {
@@ -128,6 +159,25 @@ mod tests {
             assert!(text.parse::<Sponsor>().is_err(), "{text:?}");
         }
         assert!("Zoë O'Neil <z@example.com>".parse::<Sponsor>().is_ok());
+    }
+
+    #[test]
+    fn a_domain_has_one_spelling() {
+        let normal = |text: &str| text.parse::<Domain>().ok().map(|domain| domain.to_string());
+        assert_eq!(normal("Example.COM.").as_deref(), Some("example.com"));
+        assert_eq!(normal("Bücher.example").as_deref(), Some("xn--bcher-kva.example"));
+        for text in [
+            "",
+            "*.example.com",
+            "a@example.com",
+            "example.com/x",
+            "a..b",
+            " example.com",
+            "example.com\0",
+            "exa\u{200b}mple.com",
+        ] {
+            assert_eq!(normal(text), None, "{text:?}");
+        }
     }
 
     #[test]

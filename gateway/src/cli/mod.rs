@@ -1,5 +1,6 @@
 //! The command line. Exit status: 0 done, 1 refused or failed, 2 usage.
 
+mod agent;
 mod audit;
 mod check;
 mod client;
@@ -75,6 +76,8 @@ enum Command {
     CheckConfig(check::CheckArgs),
     /// Make the gateway read its configuration again
     Reload,
+    #[command(flatten)]
+    Agent(agent::Command),
 }
 
 /// A mistake on the command line that only shows after parsing.
@@ -128,6 +131,7 @@ impl Cli {
             Command::List(args) => credentials::list(args, &admin).await,
             Command::Watch => audit::watch(&admin).await,
             Command::Audit(args) => audit::run(args, &admin).await,
+            Command::Agent(command) => agent::run(command, format).await,
             Command::Status => status::status(&admin).await,
             Command::Reload => status::reload(&admin).await,
         }
