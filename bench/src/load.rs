@@ -1,0 +1,139 @@
+//! Ways to drive a set of clients: as fast as they go, or at a fixed rate.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use crate::client::{Agent, Client, Protocol, Request};
+use crate::proxy::Proxy;
+use crate::stats::{float, milliseconds};
+
+/// The longest wait for anything that should be prompt.
+pub(crate) const PATIENCE: Duration = Duration::from_mins(1);
+/// Connections being set up at once: enough to keep a proxy busy, and far below any backlog.
+pub(crate) const CONCURRENT_HANDSHAKES: usize = 16;
+
+pub(crate) struct Throughput {
+    pub(crate) per_cpu_second: f64,
+    /// The share of the window that the proxy spent on a CPU.
+    pub(crate) busy_percent: f64,
+}
+
+/// Opens `count` HTTP/1.1 connections, as each of `agents` in turn, and makes one call on each.
+pub(crate) async fn connect(proxy: &Proxy, agents: &[Agent], count: usize) -> Result<Vec<Client>> {
+    let request = Request::call()?;
+    several(agents.iter().cycle().take(count).map(async |agent| {
+        let mut client = Client::connect(proxy.port, agent, Protocol::Http1).await?;
+        client.send(&request).await?;
+        Ok(client)
+    }))
+    .await
+}
+
+/// Runs `jobs`, a few at a time.
+pub(crate) async fn several<T>(
+    jobs: impl Iterator<Item = impl Future<Output = Result<T>>>,
+) -> Result<Vec<T>> {
+    stream::iter(jobs.map(patiently)).buffer_unordered(CONCURRENT_HANDSHAKES).try_collect().await
+}
+
+pub(crate) async fn patiently<T>(job: impl Future<Output = Result<T>>) -> Result<T> {
+    timeout(PATIENCE, job).await.context("no answer")?
+}
+
+/// Keeps every client calling, and measures one `window` after a warm-up.
+pub(crate) async fn saturate(
+    proxy: &Proxy,
+    clients: Vec<Client>,
+    window: Duration,
+) -> Result<Throughput> {
+    let completed = Arc::new(AtomicU64::new(0));
+    let stop = Arc::new(AtomicBool::new(false));
+    let mut tasks = JoinSet::new();
+    for mut client in clients {
+        let (completed, stop) = (Arc::clone(&completed), Arc::clone(&stop));
+        tasks.spawn(async move {
+            let request = Request::call()?;
+            while !stop.load(Relaxed) {
+                client.send(&request).await?;
+                completed.fetch_add(1, Relaxed);
+            }
+            Ok(())
+        });
+    }
+
+    sleep(window / 8).await;
+    let (start, cpu_before) = (Instant::now(), proxy.process.cpu_seconds()?);
+    completed.store(0, Relaxed);
+    sleep(window).await;
+    let (elapsed, cpu) = (start.elapsed(), proxy.process.cpu_seconds()? - cpu_before);
+    let calls = completed.load(Relaxed);
+    stop.store(true, Relaxed);
+    patiently(finish(tasks)).await?;
+
+    ensure!(calls > 0 && cpu > 0.0, "the proxy did no work");
+    Ok(Throughput {
+        per_cpu_second: float(calls) / cpu,
+        busy_percent: 100.0 * cpu / elapsed.as_secs_f64(),
+    })
+}
+
+/// Makes `rate` calls a second until `until` ends, and returns their latencies in milliseconds.
+///
+/// Latency runs from when a call was due, not from when it was sent, so a stall is charged to
+/// every call it held up (no coordinated omission).
+pub(crate) async fn pace(
+    clients: Vec<Client>,
+    rate: u32,
+    until: impl Future<Output = Result<()>>,
+) -> Result<Vec<f64>> {
+    let mut tasks = JoinSet::new();
+    let mut queues = Vec::new();
+    for mut client in clients {
+        // A bound would hold back the schedule. The rate and the length of the run limit it.
+        let (queue, mut schedule) = mpsc::unbounded_channel::<Instant>();
+        queues.push(queue);
+        tasks.spawn(async move {
+            let request = Request::call()?;
+            let mut latencies = Vec::new();
+            while let Some(due) = schedule.recv().await {
+                client.send(&request).await?;
+                latencies.push(milliseconds(due.elapsed()));
+            }
+            Ok(latencies)
+        });
+    }
+
+    // A thread keeps the time because tokio's timer rounds up to a whole millisecond.
+    let running = Arc::new(());
+    let watcher = Arc::downgrade(&running);
+    std::thread::spawn(move || {
+        let mut due = Instant::now();
+        for queue in queues.iter().cycle() {
+            due += Duration::from_secs(1) / rate;
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            if watcher.strong_count() == 0 || queue.send(due).is_err() {
+                break;
+            }
+        }
+    });
+    until.await?;
+    drop(running);
+    Ok(patiently(finish(tasks)).await?.concat())
+}
+
+/// Waits for every task, or for the first to fail.
+pub(crate) async fn finish<T: 'static>(mut tasks: JoinSet<Result<T>>) -> Result<Vec<T>> {
+    let mut outputs = Vec::new();
+    while let Some(output) = tasks.join_next().await {
+        outputs.push(output??);
+    }
+    Ok(outputs)
+}

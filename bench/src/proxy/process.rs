@@ -1,0 +1,86 @@
+//! A program and its children, measured together through `/proc`.
+
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, ExitStatus};
+
+use anyhow::Result;
+use procfs::process::{Process, Stat, all_processes};
+use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+
+use crate::stats::float;
+
+/// A process group, killed when dropped.
+pub(crate) struct Group {
+    leader: Child,
+}
+
+impl Group {
+    pub(super) fn spawn(command: &mut Command) -> Result<Self> {
+        Ok(Self { leader: command.process_group(0).spawn()? })
+    }
+
+    pub(super) fn pid(&self) -> Pid {
+        Pid::from_child(&self.leader)
+    }
+
+    pub(super) fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(self.pid(), signal)?)
+    }
+
+    pub(super) fn exit_status(&mut self) -> Result<Option<ExitStatus>> {
+        Ok(self.leader.try_wait()?)
+    }
+
+    /// User and system time so far.
+    pub(crate) fn cpu_seconds(&self) -> Result<f64> {
+        Ok(self.members()?.iter().map(|(_, stat)| seconds(stat)).sum())
+    }
+
+    /// The same for each thread.
+    pub(crate) fn thread_cpu_seconds(&self) -> Result<Vec<f64>> {
+        Ok(self.threads()?.iter().map(seconds).collect())
+    }
+
+    /// Whether any thread is running or ready to run.
+    pub(crate) fn is_busy(&self) -> Result<bool> {
+        Ok(self.threads()?.iter().any(|stat| stat.state == 'R'))
+    }
+
+    /// The proportional set size, which counts a page shared by a master and its worker once.
+    pub(crate) fn mebibytes(&self) -> Result<f64> {
+        let mut bytes = 0;
+        for (process, _) in self.members()? {
+            let maps = process.smaps_rollup()?.memory_map_rollup;
+            bytes += maps.iter().filter_map(|map| map.extension.map.get("Pss")).sum::<u64>();
+        }
+        Ok(float(bytes) / float(1 << 20))
+    }
+
+    fn threads(&self) -> Result<Vec<Stat>> {
+        // A worker that has just exited has no threads to list.
+        let members = self.members()?;
+        let tasks = members.iter().flat_map(|(process, _)| process.tasks()).flatten().flatten();
+        Ok(tasks.flat_map(|task| task.stat()).collect())
+    }
+
+    fn members(&self) -> Result<Vec<(Process, Stat)>> {
+        // Unrelated processes may exit while the list is read.
+        let all = all_processes()?.flatten();
+        Ok(all
+            .filter_map(|process| process.stat().ok().map(|stat| (process, stat)))
+            .filter(|(_, stat)| stat.pgrp == self.pid().as_raw_pid() && stat.state != 'Z')
+            .collect())
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        // Both fail only if the group is already gone.
+        let _ = kill_process_group(self.pid(), Signal::KILL);
+        let _ = self.leader.wait();
+    }
+}
+
+fn seconds(stat: &Stat) -> f64 {
+    float(stat.utime + stat.stime) / float(procfs::ticks_per_second())
+}
