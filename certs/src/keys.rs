@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use aws_lc_rs::signature::{RSA_PSS_2048_8192_SHA256, RsaPssSaltLength, RsaPublicKeyComponents};
 use der::asn1::UintRef;
 use der::{Decode, Sequence};
 use rcgen::PublicKeyData as _;
@@ -200,7 +201,12 @@ impl PublicKey {
             known::ML_DSA_65,
             known::ML_DSA_87,
         ];
+        // Python's `cryptography` is commonly used with the longest salt.
+        let long_salt = RSA_PSS_2048_8192_SHA256.copy_with_pss_salt_length(RsaPssSaltLength::Max);
+        let has_long_salt =
+            |(n, e)| RsaPublicKeyComponents { n, e }.verify(&long_salt, message, signature).is_ok();
         algorithms.into_iter().any(|algorithm| self.verifies(algorithm, message, signature))
+            || self.rsa_components().is_some_and(has_long_salt)
     }
 
     pub(crate) fn raw(&self) -> &[u8] {
@@ -211,6 +217,7 @@ impl PublicKey {
     pub(crate) fn rsa_components(&self) -> Option<(&[u8], &[u8])> {
         RsaKey::from_der(self.raw())
             .ok()
+            .filter(|_| self.family() == KeyFamily::Rsa)
             .map(|key| (key.modulus.as_bytes(), key.exponent.as_bytes()))
     }
 

@@ -3,12 +3,18 @@
 use std::borrow::Cow;
 use std::fmt::Write as _;
 
+use der::{AnyRef, Decode as _, Tag, Tagged as _};
+
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TextError {
     #[error("line {0} is neither UTF-8 nor UTF-16; save the file as UTF-8")]
     Encoding(usize),
     #[error("the PEM block {0} is cut short or damaged")]
     DamagedPem(String),
+    #[error("it is a PKCS#12 bundle; unpack it with `openssl pkcs12 -in FILE -noenc`")]
+    Pkcs12,
+    #[error("it is a PKCS#7 bundle; unpack it with `openssl pkcs7 -in FILE -print_certs`")]
+    Pkcs7,
     #[error("it is empty")]
     Empty,
 }
@@ -34,8 +40,15 @@ pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
 /// Finds the PEM blocks in a file, whatever stands around them, or takes it whole as DER.
 pub fn blocks(bytes: &[u8]) -> Result<Vec<Block>, TextError> {
     // Tried first, because a DER object may itself contain text that looks like PEM.
-    if bytes.first() == Some(&0x30) && <der::AnyRef<'_> as der::Decode>::from_der(bytes).is_ok() {
-        return Ok(vec![Block { label: None, der: bytes.to_vec(), encrypted: false }]);
+    if let Ok(object) = AnyRef::from_der(bytes)
+        && object.tag() == Tag::Sequence
+    {
+        return match object.value() {
+            // The version that a PFX starts with (RFC 7292, 4), and the type of a `ContentInfo`.
+            [2, 1, 3, 0x30, ..] => Err(TextError::Pkcs12),
+            [6, ..] => Err(TextError::Pkcs7),
+            _ => Ok(vec![Block { label: None, der: bytes.to_vec(), encrypted: false }]),
+        };
     }
     // Notes around the blocks may be in any code page. The blocks themselves are ASCII.
     let (text, _) = decode_lossy(bytes);
@@ -92,6 +105,9 @@ pub fn quoted(text: &str) -> String {
 fn block(rest: &str) -> Result<Block, TextError> {
     let label = rest.split(['-', '\n']).next().unwrap_or_default();
     let lines: Vec<&str> = rest.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+    if label == "PKCS7" {
+        return Err(TextError::Pkcs7);
+    }
     if label.contains("ENCRYPTED") || lines.iter().any(|line| line.starts_with("Proc-Type:")) {
         return Ok(Block { label: Some(label.to_owned()), der: Vec::new(), encrypted: true });
     }

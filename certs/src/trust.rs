@@ -48,7 +48,9 @@ pub enum TrustError {
         "the certificate is X.509 version 1; issue it again as version 3, with the clientAuth extended key usage"
     )]
     Version1,
-    #[error("the certificate was not issued by a CA that this gateway trusts")]
+    #[error(
+        "the certificate was not issued by a CA that this gateway trusts, or its intermediate was not sent"
+    )]
     UnknownIssuer,
     #[error("the certificate, or a CA above it, has expired")]
     Expired,
@@ -102,16 +104,18 @@ impl ClientTrust {
         self.authorities.iter().map(|known| &known.certificate)
     }
 
-    /// Until when a configured CA is trusted, if it is configured.
+    /// Until when trust starts at a CA, if it does.
     pub fn trusted_until(&self, ca: IssuerId) -> Option<Timestamp> {
-        self.authorities().filter(|known| known.as_issuer() == ca).map(Certificate::not_after).max()
+        let anchors = self.authorities.iter().filter(|known| self.anchors.contains(&known.anchor));
+        anchors
+            .filter(|known| known.certificate.as_issuer() == ca)
+            .map(|known| known.certificate.not_after())
+            .max()
     }
 
     /// Whether trust starts at this certificate, so that no CA above it could revoke it.
     pub fn is_anchor(&self, certificate: &Certificate) -> bool {
-        let is_it =
-            |known: &&KnownAuthority| known.certificate.as_issuer() == certificate.as_issuer();
-        self.authorities.iter().filter(is_it).any(|known| self.anchors.contains(&known.anchor))
+        self.trusted_until(certificate.as_issuer()).is_some()
     }
 
     pub fn has_client_cas(&self) -> bool {

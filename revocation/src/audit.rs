@@ -79,6 +79,11 @@ impl Caller {
         Self(format!("{kind}:{name}").into())
     }
 
+    /// Without the kind.
+    pub fn name(&self) -> &str {
+        self.0.split_once(':').map_or(&self.0, |(_, name)| name)
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -33,14 +33,19 @@ impl Subject {
     /// Every subject under which a credential could be banned.
     pub(crate) fn all_of(terms: &Terms) -> impl Iterator<Item = Self> {
         let unseen = matches!(terms.kind, Kind::Outside { .. }).then_some(Self::Unseen);
-        let holder = [Self::Agent(terms.agent.clone()), Self::Sponsor(terms.sponsor.clone())];
-        holder.into_iter().chain(terms.key.map(Self::Key)).chain(unseen)
+        let agent = Some(Self::Agent(terms.agent.clone())).filter(|agent| agent.holds(terms));
+        agent
+            .into_iter()
+            .chain([Self::Sponsor(terms.sponsor.clone())])
+            .chain(terms.key.map(Self::Key))
+            .chain(unseen)
     }
 
     /// Whether a registered credential belongs to this subject.
     pub fn holds(&self, terms: &Terms) -> bool {
         match self {
-            Self::Agent(agent) => terms.agent == *agent,
+            // A token has a label where an agent has its name.
+            Self::Agent(agent) => terms.agent == *agent && terms.kind != Kind::EnrollmentToken,
             Self::Sponsor(sponsor) => fold(&terms.sponsor).eq(fold(sponsor)),
             Self::Key(key) => terms.key == Some(*key),
             Self::Unseen => false,

@@ -1,7 +1,6 @@
 //! The view against which one command is decided, and the changes that it proposes.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use drawbridge_certs::Timestamp;
 use serde::Serialize;
@@ -110,10 +109,10 @@ impl<'a> Draft<'a> {
         Ok(found)
     }
 
-    pub fn put_document<T: Document>(&mut self, name: &str, value: &T) -> Result<(), StoreError> {
-        let json: Arc<[u8]> = serde_json::to_vec(value)?.into();
-        self.changes.documents.insert(key::<T>(name), Some(json));
-        Ok(())
+    pub fn put_document<T: Document>(&mut self, name: &str, value: &T) {
+        let json =
+            serde_json::to_vec(value).expect("a document is plain data, whose keys are text");
+        self.changes.documents.insert(key::<T>(name), Some(json.into()));
     }
 
     pub fn remove_document<T: Document>(&mut self, name: &str) {
@@ -134,10 +133,6 @@ impl<'a> Draft<'a> {
             credentials: chunk.to_vec(),
             hash: None,
         }));
-    }
-
-    pub(crate) fn put(&mut self, record: Record) {
-        self.changes.records.insert(record.id, Some(record));
     }
 
     /// Newest first.

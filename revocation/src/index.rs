@@ -124,6 +124,11 @@ impl Live {
         self.stale.load(Ordering::SeqCst)
     }
 
+    /// The renewal line, named by its first credential.
+    pub fn line(&self) -> CredentialId {
+        self.terms.renews.unwrap_or(self.id)
+    }
+
     pub fn deadline(&self) -> Timestamp {
         self.state.deadline(self.terms.not_after)
     }

@@ -24,12 +24,12 @@ mod tests;
 pub use audit::{AuditError, AuditEvent, AuditHead, Caller, Cause, Mention};
 pub use ban::{Ban, Subject};
 pub use decide::{
-    BanPolicy, HoldError, IssueError, LookupError, RenewError, Report, Revoke, RevokeError,
-    Selection, UnknownSerials,
+    BanPolicy, Enrollment, HoldError, IssueError, LookupError, Quota, RenewError, Report, Rescope,
+    Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,
 };
 pub use draft::{Document, Draft};
 pub use index::{Attachment, Counts, Index, Live, Standing};
-pub use record::{CredentialId, Kind, Record, Terms};
+pub use record::{ATTACHED, Allowance, CredentialId, Grant, Kind, Record, Terms};
 pub use registry::{CommitError, Effect, Filter, Registry, Withdrawn};
 pub use state::{Phase, Revocation, State, Supersession};
 pub use store::{FORMAT_VERSION, OpenError, Store, StoreError};

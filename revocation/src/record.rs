@@ -6,13 +6,16 @@
 use std::sync::Arc;
 
 use drawbridge_certs::{
-    AgentName, Certificate, IssuerId, Scope, Serial, Sha256, Sponsor, Timestamp,
+    AgentName, Certificate, Domain, IssuerId, Scope, SecretKind, Serial, Sha256, Sponsor, Timestamp,
 };
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::state::{Event, State};
 use crate::store::codec;
+
+/// The collection of the documents that belong to one credential.
+pub const ATTACHED: &str = "attached";
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode, Serialize, Deserialize,
@@ -50,7 +53,7 @@ pub struct Terms {
     /// When the registry took it in.
     #[cbor(n(6), with = "codec")]
     pub issued_at: Timestamp,
-    /// Pins the exact certificate.
+    /// Pins the exact certificate, or is the hash of the secret.
     #[cbor(n(7), with = "codec")]
     pub digest: Sha256,
     /// The fingerprint of the holder's public key.
@@ -62,6 +65,33 @@ pub struct Terms {
     /// The renewal lines that this credential derives from, nearest first.
     #[n(10)]
     pub ancestors: Vec<CredentialId>,
+    /// When the sponsor authorised the renewal line, unless that is `issued_at`.
+    #[cbor(n(11), with = "codec::optional", has_nil)]
+    pub authorised_at: Option<Timestamp>,
+    /// Set on an enrollment token, and on all that it minted.
+    #[n(12)]
+    pub allowance: Option<Box<Allowance>>,
+    /// The thumbprint of the key that signs the holder's DPoP proofs.
+    #[cbor(n(13), with = "codec::optional", has_nil)]
+    pub proof_key: Option<Sha256>,
+}
+
+/// Who is to hold a credential, who answers for them, and what they may do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Grant {
+    pub agent: AgentName,
+    pub sponsor: Sponsor,
+    pub scopes: Vec<Scope>,
+}
+
+/// The limits that an enrollment token puts on its agents.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Allowance {
+    #[n(0)]
+    pub token: CredentialId,
+    /// Empty allows any.
+    #[cbor(n(1), with = "codec")]
+    pub domains: Vec<Domain>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -76,9 +106,23 @@ pub enum Kind {
         #[n(0)]
         subject: String,
     },
+    #[n(2)]
+    EnrollmentToken,
+    /// A bearer key.
+    #[n(3)]
+    AgentKey,
 }
 
 impl CredentialId {
+    pub fn of_secret(kind: SecretKind, serial: Serial) -> Self {
+        Self { issuer: kind.issuer(), serial }
+    }
+
+    /// The name of a document in [`ATTACHED`], which is purged together with this credential.
+    pub fn attached(self, name: impl std::fmt::Display) -> String {
+        format!("{}:{}/{name}", self.issuer, self.serial)
+    }
+
     pub(crate) const MIN: Self = Self { issuer: IssuerId([0; 8]), serial: Serial([0; 20]) };
     pub(crate) const MAX: Self = Self { issuer: IssuerId([255; 8]), serial: Serial([255; 20]) };
 }
@@ -115,28 +159,56 @@ impl Record {
 }
 
 impl Terms {
-    /// The terms of a certificate that starts a renewal line and has no parent.
-    pub fn of_certificate(
-        certificate: &Certificate,
+    /// The terms of a credential that starts a renewal line and has no parent.
+    pub fn new(
         kind: Kind,
-        agent: AgentName,
-        sponsor: Sponsor,
-        scopes: Vec<Scope>,
+        grant: Grant,
+        digest: Sha256,
+        not_after: Timestamp,
         now: Timestamp,
     ) -> Self {
+        let Grant { agent, sponsor, scopes } = grant;
         Self {
             kind,
             agent,
             sponsor,
             scopes,
-            not_before: certificate.not_before(),
-            not_after: certificate.not_after(),
+            not_before: now,
+            not_after,
             issued_at: now,
-            digest: certificate.digest(),
-            key: Some(certificate.key_fingerprint()),
+            digest,
+            key: None,
             renews: None,
             ancestors: Vec::new(),
+            authorised_at: None,
+            allowance: None,
+            proof_key: None,
         }
+    }
+
+    pub fn of_certificate(
+        certificate: &Certificate,
+        kind: Kind,
+        grant: Grant,
+        now: Timestamp,
+    ) -> Self {
+        Self {
+            not_before: certificate.not_before(),
+            key: Some(certificate.key_fingerprint()),
+            ..Self::new(kind, grant, certificate.digest(), certificate.not_after(), now)
+        }
+    }
+
+    pub fn grant(&self) -> Grant {
+        Grant {
+            agent: self.agent.clone(),
+            sponsor: self.sponsor.clone(),
+            scopes: self.scopes.clone(),
+        }
+    }
+
+    pub fn authorised_at(&self) -> Timestamp {
+        self.authorised_at.unwrap_or(self.issued_at)
     }
 
     /// The other lines whose revocation or suspension reaches this credential.
@@ -150,6 +222,8 @@ impl Kind {
         match self {
             Self::Bridge => "bridge_cert",
             Self::Outside { .. } => "outside_cert",
+            Self::EnrollmentToken => "enrollment_token",
+            Self::AgentKey => "agent_key",
         }
     }
 }

@@ -2,11 +2,15 @@
 
 use drawbridge_certs::{
     AgentName, Authority, AuthorityError, BridgeProfile, IssuedCertificate, PublicKey, Realm,
-    Scope, Sponsor, Timestamp,
+    Scope, Serial, Timestamp,
 };
 use drawbridge_revocation::{
-    Cause, CommitError, CredentialId, IssueError, Kind, Record, Registry, Terms,
+    ATTACHED, Cause, CommitError, CredentialId, Document, Draft, Grant, IssueError, Kind, Record,
+    Registry, Terms,
 };
+use serde::{Deserialize, Serialize};
+
+use crate::error::ApiError;
 
 pub struct Issuer {
     pub authority: Authority,
@@ -15,9 +19,7 @@ pub struct Issuer {
 }
 
 pub struct CertificateRequest {
-    pub agent: AgentName,
-    pub sponsor: Sponsor,
-    pub scopes: Vec<Scope>,
+    pub grant: Grant,
     pub key: PublicKey,
     pub not_after: Timestamp,
 }
@@ -26,6 +28,21 @@ pub struct Issued {
     pub certificate: IssuedCertificate,
     pub record: Record,
 }
+
+/// A certificate as an endpoint hands it to an agent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Delivery {
+    pub agent_id: AgentName,
+    pub serial: Serial,
+    /// The leaf, then the intermediate.
+    pub cert_pem: String,
+    pub scopes: Vec<Scope>,
+    pub expires_at: Timestamp,
+}
+
+/// Kept so that a request whose reply was lost can be given the same certificate again.
+#[derive(Serialize, Deserialize)]
+struct KeptChain(String);
 
 #[derive(Debug, thiserror::Error)]
 pub enum IssuanceError {
@@ -46,17 +63,23 @@ impl Issuer {
         Ok(Issued { certificate, record })
     }
 
+    /// An agent is named plainly, or as `organisation::name` by the Cullis SDK.
+    pub(crate) fn is_id_of(&self, id: &str, agent: &AgentName) -> bool {
+        id == agent.as_str()
+            || id.split_once("::") == Some((self.realm.organisation(), agent.as_str()))
+    }
+
     /// Signing happens outside the actor. The certificate is worthless until it is registered.
     pub(crate) fn sign(
         &self,
         request: CertificateRequest,
         now: Timestamp,
     ) -> Result<(IssuedCertificate, CredentialId, Terms), AuthorityError> {
-        let CertificateRequest { agent, sponsor, scopes, key, not_after } = request;
+        let CertificateRequest { grant, key, not_after } = request;
         let profile = BridgeProfile {
             realm: &self.realm,
-            agent: &agent,
-            sponsor: &sponsor,
+            agent: &grant.agent,
+            sponsor: &grant.sponsor,
             key: &key,
             not_after,
         };
@@ -65,8 +88,42 @@ impl Issuer {
             issuer: certificate.intermediate.as_issuer(),
             serial: certificate.leaf.serial(),
         };
-        let terms =
-            Terms::of_certificate(&certificate.leaf, Kind::Bridge, agent, sponsor, scopes, now);
+        let terms = Terms::of_certificate(&certificate.leaf, Kind::Bridge, grant, now);
         Ok((certificate, id, terms))
     }
+}
+
+impl Delivery {
+    pub(crate) fn new(record: &Record, cert_pem: String) -> Result<Self, ApiError> {
+        let terms =
+            record.terms.as_ref().ok_or_else(|| ApiError::of_phase(record.state.phase()))?;
+        Ok(Self {
+            agent_id: terms.agent.clone(),
+            serial: record.id.serial,
+            cert_pem,
+            scopes: terms.scopes.clone(),
+            expires_at: terms.not_after,
+        })
+    }
+
+    pub(crate) fn keep(
+        draft: &mut Draft<'_>,
+        record: &Record,
+        certificate: &IssuedCertificate,
+    ) -> Result<Self, ApiError> {
+        let chain = KeptChain(certificate.to_pem());
+        draft.put_document(&record.id.attached("chain"), &chain);
+        Self::new(record, chain.0)
+    }
+
+    pub(crate) fn kept(draft: &Draft<'_>, record: &Record) -> Result<Option<Self>, ApiError> {
+        draft
+            .document(&record.id.attached("chain"))?
+            .map(|KeptChain(pem)| Self::new(record, pem))
+            .transpose()
+    }
+}
+
+impl Document for KeptChain {
+    const COLLECTION: &'static str = ATTACHED;
 }

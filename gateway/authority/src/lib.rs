@@ -1,5 +1,20 @@
-//! The ways in: how an agent comes to hold a credential.
+//! The ways in: enrollment tokens, approval and renewal, and the console for those who decide.
+//!
+//! [`Service`] holds the rules, and [`Service::router`] the endpoints that the edge serves.
 
+pub mod approval;
+mod cullis;
+mod dpop;
+mod error;
 mod issuer;
+mod limits;
+mod renewal;
+mod service;
+pub mod settings;
+pub mod tokens;
+mod visitor;
 
-pub use issuer::{CertificateRequest, IssuanceError, Issued, Issuer};
+pub use error::ApiError;
+pub use issuer::{CertificateRequest, Delivery, IssuanceError, Issued, Issuer};
+pub use service::Service;
+pub use visitor::Visitor;

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt as _, OpenOptionsExt as _};
 use std::path::PathBuf;
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 use std::time::Duration;
 
 use drawbridge_certs::Timestamp;
@@ -13,6 +13,7 @@ use drawbridge_certs::text::printable;
 use prometheus::IntCounter;
 
 use crate::holder::Attribution;
+use crate::mcp::Label;
 use crate::metrics::Metrics;
 
 const BATCH_BYTES: usize = 64 << 10;
@@ -50,7 +51,8 @@ pub(crate) struct Entry<'a> {
     pub(crate) status: u16,
     pub(crate) duration: Duration,
     pub(crate) bytes: u64,
-    pub(crate) reason: Option<&'static str>,
+    pub(crate) label: Option<&'a Label>,
+    pub(crate) reason: Option<&'a str>,
 }
 
 /// One worker's lines that have not been handed over yet.
@@ -125,13 +127,17 @@ impl Buffer {
         thousandths(line, entry.time.millis());
         line.extend_from_slice(br#"Z","#);
         line.extend_from_slice(
-            entry.attribution.map_or(Attribution::ANONYMOUS, |named| &named.0).as_bytes(),
+            entry.attribution.map_or(Attribution::ANONYMOUS, |named| &named.fields).as_bytes(),
         );
         line.extend_from_slice(br#""address":""#);
         line.extend_from_slice(entry.address);
         text(line, r#"","method":"#, Some(entry.method));
         text(line, r#","path":"#, Some(entry.path));
         text(line, r#","route":"#, entry.route);
+        if let Some(label) = entry.label {
+            text(line, r#","mcp_method":"#, label.method());
+            text(line, r#","tool":"#, label.name());
+        }
         number(line, r#","status":"#, entry.status.into());
         number(line, r#","bytes":"#, entry.bytes);
         number(line, r#","duration_ms":"#, micros / 1000);
@@ -149,8 +155,13 @@ impl Buffer {
         let (capacity, lines) =
             (self.text.len() + LOGGED_TEXT_BYTES, std::mem::take(&mut self.lines));
         let batch = std::mem::replace(&mut self.text, Vec::with_capacity(capacity));
-        if queue.try_send(Message::Lines(batch, lines)).is_err() {
-            self.log.dropped.inc_by(lines);
+        match queue.try_send(Message::Lines(batch, lines)) {
+            Ok(()) => {}
+            // The queue counts batches, so a small one waits here to fill up.
+            Err(TrySendError::Full(Message::Lines(batch, _))) if batch.len() < BATCH_BYTES => {
+                (self.text, self.lines) = (batch, lines);
+            }
+            Err(_) => self.log.dropped.inc_by(lines),
         }
     }
 }

@@ -4,11 +4,13 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use drawbridge_certs::Timestamp;
-use drawbridge_revocation::{Attachment, Index, Phase, Standing};
+use drawbridge_certs::{SecretDigest, SecretKind, Timestamp};
+use drawbridge_revocation::{Attachment, CredentialId, Index, Kind, Phase, Standing};
 
+use crate::bearer;
 use crate::client::{Client, Known};
 use crate::config::Config;
+use crate::exchange::Exchange;
 use crate::holder::{Attribution, Holder};
 use crate::refusal::{Code, Refusal};
 use crate::route::Route;
@@ -57,6 +59,10 @@ impl Admission {
             return Err(Refusal::of_phase(phase));
         }
         Ok(Admitted(holder))
+    }
+
+    pub(crate) fn is_anonymous(&self) -> bool {
+        matches!(self.client, Client::Anonymous)
     }
 
     pub(crate) fn known(&self) -> Option<&Known> {
@@ -118,6 +124,36 @@ impl Admission {
 }
 
 impl Admitted {
+    /// Admits one request by its agent key, and ties the exchange to the key.
+    pub(crate) fn by_key(key: &SecretDigest, exchange: &Exchange) -> Result<Self, Refusal> {
+        let index = exchange.connection.worker.shared.registry.index();
+        let id = CredentialId::of_secret(SecretKind::AgentKey, key.id);
+        // Goes round again only if the actor changed the credential in between.
+        let (live, attachment) = loop {
+            let live = match index.standing(id) {
+                Standing::Live(live) if key.matches(&live.terms.digest) => live,
+                // The hash of a dead key is not in memory. Its state is told to whoever has its id.
+                Standing::Dead(phase) => {
+                    exchange.attribution.set(Some(Rc::new(Attribution::new(id, None))));
+                    return Err(Refusal::of_phase(phase));
+                }
+                Standing::Live(_) | Standing::Unknown => return Err(bearer::unknown_key()),
+            };
+            let attachment = live.attach();
+            if !live.is_stale() {
+                break (live, attachment);
+            }
+        };
+        let holder = Rc::new(Holder::new(live));
+        exchange.attribution.set(Some(Rc::clone(&holder.attribution)));
+        let phase = holder.live.state.phase();
+        if !phase.is_admitted() || exchange.began >= holder.live.deadline() {
+            return Err(Refusal::of_phase(phase));
+        }
+        exchange.attach(attachment);
+        Ok(Self(holder))
+    }
+
     pub(crate) fn holder(&self) -> &Rc<Holder> {
         &self.0
     }
@@ -161,6 +197,10 @@ impl<'a> Clearance<'a> {
     }
 }
 
-pub(crate) fn accepts(route: &Route, _holder: &Holder) -> bool {
-    route.settings.accept.contains(&Accept::BridgeCert)
+pub(crate) fn accepts(route: &Route, holder: &Holder) -> bool {
+    match holder.live.terms.kind {
+        Kind::Bridge | Kind::Outside { .. } => route.settings.accept.contains(&Accept::BridgeCert),
+        Kind::AgentKey => route.settings.accept.contains(&Accept::AgentKey),
+        Kind::EnrollmentToken => false,
+    }
 }

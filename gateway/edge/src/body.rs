@@ -11,6 +11,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, Sleep};
 
 use crate::exchange::Exchange;
+use crate::mcp::{Label, ListFilter};
 use crate::origin::Download;
 use crate::refusal::{Code, Refusal};
 use crate::sse::KeepAlive;
@@ -24,6 +25,8 @@ pub(crate) struct Broken;
 pub(crate) struct RequestBody {
     /// `None` once it has ended.
     incoming: Option<Incoming>,
+    /// The whole body, once it has been read.
+    buffered: Bytes,
     received: u64,
     pause: Option<Pin<Box<Sleep>>>,
     exchange: Rc<Exchange>,
@@ -39,17 +42,38 @@ pub(crate) struct ResponseBody {
 pub(crate) enum Source {
     Fixed(Bytes),
     Origin(Download),
+    Filtered(Box<ListFilter>),
 }
 
 impl RequestBody {
-    pub(crate) fn new(incoming: Option<Incoming>, exchange: &Rc<Exchange>) -> Self {
-        let incoming = incoming.filter(|body| !body.is_end_stream());
-        exchange.request_complete.set(incoming.is_none());
-        Self { incoming, received: 0, pause: None, exchange: Rc::clone(exchange) }
+    pub(crate) fn new(incoming: Incoming, exchange: &Rc<Exchange>) -> Self {
+        let mut body = Self::whole(Bytes::new(), exchange);
+        body.incoming = Some(incoming).filter(|body| !body.is_end_stream());
+        exchange.request_complete.set(body.incoming.is_none());
+        body
     }
 
-    /// Reads the whole body into memory, up to `limit`.
-    pub(crate) async fn read(&mut self, limit: usize) -> Result<Bytes, Refusal> {
+    pub(crate) fn whole(buffered: Bytes, exchange: &Rc<Exchange>) -> Self {
+        exchange.request_complete.set(true);
+        Self { incoming: None, buffered, received: 0, pause: None, exchange: Rc::clone(exchange) }
+    }
+
+    /// Reads the whole body into memory, up to `limit`. It can still be sent on afterwards.
+    pub(crate) async fn buffer(&mut self, limit: usize) -> Result<Bytes, Refusal> {
+        if self.incoming.is_some() {
+            self.buffered = self.read(limit).await?;
+        }
+        Ok(self.buffered.clone())
+    }
+
+    pub(crate) async fn discard(&mut self, limit: u64) {
+        while self.received < limit && matches!(self.frame().await, Some(Ok(_))) {}
+    }
+
+    async fn read(&mut self, limit: usize) -> Result<Bytes, Refusal> {
+        if self.size_hint().lower() > limit as u64 {
+            return Err(fault(Code::BodyTooLarge));
+        }
         let mut whole = BytesMut::new();
         while let Some(frame) = self.frame().await {
             let frame = frame.map_err(|Broken| {
@@ -97,7 +121,10 @@ impl Body for RequestBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         let this = self.get_mut();
-        let Some(incoming) = &mut this.incoming else { return Poll::Ready(None) };
+        let Some(incoming) = &mut this.incoming else {
+            let whole = Some(std::mem::take(&mut this.buffered)).filter(|whole| !whole.is_empty());
+            return Poll::Ready(whole.map(|whole| Ok(Frame::data(whole))));
+        };
         let limits = &this.exchange.config.limits;
         let Poll::Ready(frame) = Pin::new(&mut *incoming).poll_frame(cx) else {
             let pause = this.pause.get_or_insert_with(|| {
@@ -116,6 +143,8 @@ impl Body for RequestBody {
                 let is_last = incoming.is_end_stream() || incoming.size_hint().exact() == Some(0);
                 if this.received > data.len() as u64 {
                     this.exchange.progressed.set(Instant::now());
+                } else if is_last && this.exchange.is_opaque.get() {
+                    this.exchange.label.replace(Label::glimpse(&data));
                 }
                 if is_last {
                     this.finish();
@@ -132,11 +161,27 @@ impl Body for RequestBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.incoming.is_none()
+        self.incoming.is_none() && self.buffered.is_empty()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.incoming.as_ref().map_or_else(|| SizeHint::with_exact(0), Body::size_hint)
+        self.incoming
+            .as_ref()
+            .map_or_else(|| SizeHint::with_exact(self.buffered.len() as u64), Body::size_hint)
+    }
+}
+
+impl Source {
+    pub(crate) fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+        match self {
+            Self::Fixed(bytes) if bytes.is_empty() => Poll::Ready(None),
+            Self::Fixed(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
+            Self::Origin(download) => download.poll_frame(cx),
+            Self::Filtered(filter) => filter.poll_frame(cx),
+        }
     }
 }
 
@@ -148,6 +193,7 @@ impl ResponseBody {
     ) -> Self {
         let body = Self { source, keep_alive: keep_alive.map(Box::new), exchange };
         body.exchange.response_complete.set(body.is_end_stream());
+        body.exchange.awaits_client.set(!body.is_end_stream());
         body
     }
 }
@@ -161,11 +207,8 @@ impl Body for ResponseBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         let this = self.get_mut();
-        let polled = match &mut this.source {
-            Source::Fixed(bytes) if bytes.is_empty() => Poll::Ready(None),
-            Source::Fixed(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
-            Source::Origin(download) => download.poll_frame(cx),
-        };
+        let polled = this.source.poll_frame(cx);
+        this.exchange.awaits_client.set(polled.is_ready());
         let frame = match (polled, &mut this.keep_alive) {
             (Poll::Ready(frame), _) => frame,
             (Poll::Pending, Some(keep_alive)) => {
@@ -195,6 +238,7 @@ impl Body for ResponseBody {
         match &self.source {
             Source::Fixed(bytes) => bytes.is_empty(),
             Source::Origin(download) => download.is_finished(),
+            Source::Filtered(filter) => filter.is_finished(),
         }
     }
 
@@ -202,6 +246,7 @@ impl Body for ResponseBody {
         match &self.source {
             Source::Fixed(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Source::Origin(download) => download.size_hint(),
+            Source::Filtered(_) => SizeHint::default(),
         }
     }
 }

@@ -9,7 +9,8 @@ use drawbridge_certs::{
     Timestamp, TrustError, TrustedChain,
 };
 use drawbridge_revocation::{
-    Caller, CommitError, CredentialId, Index, IssueError, Kind, Phase, Registry, Standing, Terms,
+    Caller, CommitError, CredentialId, Grant, Index, IssueError, Kind, Phase, Registry, Standing,
+    Terms,
 };
 use rustls_pki_types::CertificateDer;
 
@@ -85,14 +86,8 @@ impl OutsideDefaults {
         let (agent, sponsor) = self.names_in(leaf)?;
         let subject =
             leaf.spiffe_ids().into_iter().next().unwrap_or_else(|| leaf.subject().to_string());
-        Ok(Terms::of_certificate(
-            leaf,
-            Kind::Outside { subject },
-            agent,
-            sponsor,
-            self.scopes.clone(),
-            now,
-        ))
+        let grant = Grant { agent, sponsor, scopes: self.scopes.clone() };
+        Ok(Terms::of_certificate(leaf, Kind::Outside { subject }, grant, now))
     }
 
     /// The agent comes from the SPIFFE ID, else the common name. An ID of our own shape gives
@@ -182,6 +177,7 @@ fn pinned(
 
 enum Judgement {
     Registered,
+    /// It is not registered yet, or not with every CA that is now known to be above it.
     FirstUse,
 }
 
@@ -197,7 +193,8 @@ fn judge(chain: &TrustedChain, index: &Index, now: Timestamp) -> Result<Judgemen
         Standing::Dead(phase) => Err(Refusal::of_phase(phase)),
         _ if chain.not_after <= now => Err(Refusal::of_phase(Phase::Expired)),
         Standing::Live(live) if live.terms.digest == chain.leaf.digest() => {
-            Ok(Judgement::Registered)
+            let is_whole = intermediates_of(chain).all(|ca| live.terms.ancestors.contains(&ca));
+            Ok(if is_whole { Judgement::Registered } else { Judgement::FirstUse })
         }
         Standing::Live(_) => Err(Refusal::new(
             Code::CertificateUnknown,
@@ -225,11 +222,14 @@ async fn register(
     terms.ancestors = intermediates_of(chain).collect();
     let id = id_of(chain);
     match registry
-        .grant(Caller::new("gateway", "first-use").into(), move |draft| draft.issue(id, terms))
+        .grant(Caller::new("gateway", "first-use").into(), move |draft| match draft.phase(id) {
+            None => draft.issue(id, terms).map(drop),
+            // Another connection may have come first, or a revocation. Admission will tell which.
+            Some(_) => draft.adopt(id, &terms.ancestors),
+        })
         .await
     {
-        // Another connection came first, or a revocation did. Admission will tell which.
-        Ok(_) | Err(CommitError::Refused(IssueError::Exists)) => Ok(()),
+        Ok(()) => Ok(()),
         Err(CommitError::Refused(IssueError::Banned(_) | IssueError::Ancestor(_))) => {
             Err(Refusal::of_phase(Phase::Revoked))
         }

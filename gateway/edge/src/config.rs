@@ -9,7 +9,7 @@ use drawbridge_revocation::Registry;
 use crate::metrics::RouteMetrics;
 use crate::route::Routes;
 use crate::server::Lasting;
-use crate::settings::{ClientAuth, Limits, RoutePath, RouteSettings};
+use crate::settings::{Access, ClientAuth, Limits, RoutePath, RouteSettings};
 use crate::site::Site;
 use crate::tls::{KeyedChain, Tls};
 
@@ -30,6 +30,8 @@ pub struct Inputs {
     pub anonymous_hosts: Vec<String>,
     pub web_origins: Vec<String>,
     pub cors: bool,
+    /// The paths under which [`crate::Endpoints`] answers.
+    pub own_paths: Vec<&'static str>,
 }
 
 /// What a certificate of an outside CA is registered with.
@@ -48,6 +50,7 @@ pub struct Config {
     pub(crate) trust: Arc<ClientTrust>,
     pub(crate) client_auth: ClientAuth,
     pub(crate) outside: OutsideDefaults,
+    pub(crate) own_paths: Vec<&'static str>,
     /// Counts the requests that match no route.
     pub(crate) unrouted: RouteMetrics,
 }
@@ -78,14 +81,22 @@ impl Config {
         if !(MIN_HEADER_SIZE..=MAX_HEADER_SIZE).contains(&inputs.limits.header_size.0) {
             return Err(ConfigError::HeaderSize);
         }
+        let public = inputs.routes.iter().find(|route| route.access == Access::Public);
+        if let Some(route) = public.filter(|_| {
+            inputs.client_auth == ClientAuth::Required && inputs.anonymous_hosts.is_empty()
+        }) {
+            let cause = "it is public, but tls.client_auth = \"required\" lets no client in without a certificate";
+            return Err(ConfigError::Route(route.path.clone(), cause.to_owned()));
+        }
         Ok(Self {
             site: Site::new(&inputs.hosts, &inputs.web_origins, inputs.cors)?,
             tls: Tls::new(inputs, lasting, registry)?,
-            routes: Routes::new(&inputs.routes, &lasting.metrics)?,
+            routes: Routes::new(&inputs.routes, &inputs.own_paths, &lasting.metrics)?,
             limits: inputs.limits.clone(),
             trust: Arc::clone(&inputs.trust),
             client_auth: inputs.client_auth,
             outside: inputs.outside.clone(),
+            own_paths: inputs.own_paths.clone(),
             unrouted: lasting.metrics.route("none"),
         })
     }

@@ -2,6 +2,7 @@
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
+use crate::bearer;
 use crate::origin::Origin;
 use crate::refusal::{Code, Refusal};
 
@@ -29,6 +30,7 @@ pub(crate) fn clean_request(headers: &mut HeaderMap) -> Result<(), Refusal> {
         headers.remove(header::CONTENT_LENGTH);
     }
     remove_where(headers, |name| is_reserved(name) || name == "expect");
+    bearer::strip_from_request(headers);
     Ok(())
 }
 
@@ -38,6 +40,7 @@ pub(crate) fn clean_response(headers: &mut HeaderMap) {
     }
     // A client takes that header as the gateway's own word.
     remove_where(headers, |name| name == ERROR.as_str());
+    bearer::strip_from_response(headers);
 }
 
 /// The value of a header that must not be repeated.

@@ -27,8 +27,11 @@ pub(crate) struct Holder {
     headers: [(HeaderName, HeaderValue); 4],
 }
 
-/// The JSON fields that name a credential in the access log, each followed by a comma.
-pub(crate) struct Attribution(pub(crate) Box<str>);
+/// Names a credential in the access log. Each of the JSON `fields` is followed by a comma.
+pub(crate) struct Attribution {
+    pub(crate) fields: Box<str>,
+    pub(crate) agent: Option<AgentName>,
+}
 
 impl Holder {
     pub(crate) fn new(live: Arc<Live>) -> Self {
@@ -42,7 +45,9 @@ impl Holder {
         ];
         let principal = match &terms.kind {
             Kind::Outside { subject } => format!("outside:{subject}"),
-            Kind::Bridge => format!("agent:{}", terms.agent),
+            Kind::Bridge | Kind::AgentKey | Kind::EnrollmentToken => {
+                format!("agent:{}", terms.agent)
+            }
         };
         let notice = (live.deadline().since(terms.issued_at) / 10).min(MAX_NOTICE);
         Self {
@@ -66,15 +71,13 @@ impl Attribution {
         r#""agent":null,"sponsor":null,"serial":null,"issuer":null,"#;
 
     pub(crate) fn new(id: CredentialId, names: Option<(&AgentName, &Sponsor)>) -> Self {
-        let (agent, sponsor) = names.unzip();
-        let (agent, sponsor) = (serde_json::json!(agent), serde_json::json!(sponsor));
+        let (name, sponsor) = names.unzip();
+        let (agent, sponsor) = (serde_json::json!(name), serde_json::json!(sponsor));
         let CredentialId { serial, issuer } = id;
-        Self(
-            format!(
-                r#""agent":{agent},"sponsor":{sponsor},"serial":"{serial}","issuer":"{issuer}","#
-            )
-            .into(),
-        )
+        let fields = format!(
+            r#""agent":{agent},"sponsor":{sponsor},"serial":"{serial}","issuer":"{issuer}","#
+        );
+        Self { fields: fields.into(), agent: name.cloned() }
     }
 }
 

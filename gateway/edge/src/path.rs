@@ -73,7 +73,7 @@ fn hex_pair(text: &[u8]) -> Option<u8> {
     hex::decode_to_slice(text.get(..2)?, &mut byte).ok().map(|()| byte[0])
 }
 
-fn is_unreserved(byte: u8) -> bool {
+pub(crate) fn is_unreserved(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
 }
 

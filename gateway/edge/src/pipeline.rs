@@ -1,4 +1,4 @@
-//! The way of one request: normalise, route, admit, forward. Its [`Exchange`] logs it.
+//! The way of one request: normalise, route, admit, MCP policy, forward. Its [`Exchange`] logs it.
 
 use std::borrow::Cow;
 use std::rc::Rc;
@@ -6,23 +6,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{self, HeaderValue};
+use http::header::{self, HeaderMap, HeaderValue};
 use http::request::Parts;
 use http::{Method, Request, Response, Uri, Version};
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 
-use crate::admit::Clearance;
+use crate::admit::{Admitted, Clearance};
 use crate::body::{self, RequestBody, ResponseBody, Source};
 use crate::exchange::Exchange;
+use crate::mcp::{self, Label};
 use crate::refusal::{Code, Dialect, Refusal};
-use crate::route::OWN_PREFIX;
+use crate::route::{OWN_PREFIX, Route};
+use crate::settings::{Accept, Access};
 use crate::site::CrossOrigin;
 use crate::sse::KeepAlive;
-use crate::{headers, origin, path};
+use crate::{bearer, endpoints, headers, origin, path};
 
 /// A refused request's body is read this far and this long, to find its JSON-RPC id.
 const REFUSED_BODY_BYTES: usize = 64 << 10;
 const REFUSED_BODY_TIME: Duration = Duration::from_secs(1);
+/// Some HTTP/2 clients lose an answer whose stream is reset while they are still sending.
+const DISCARDED_BODY_BYTES: u64 = 16 << 20;
 
 /// A request that has not been forwarded yet.
 pub(crate) struct Inbound {
@@ -35,12 +39,12 @@ pub(crate) struct Inbound {
 
 pub(crate) async fn respond(
     exchange: Rc<Exchange>,
-    request: Request<Incoming>,
+    request: Request<RequestBody>,
 ) -> Response<ResponseBody> {
-    let (head, incoming) = request.into_parts();
+    let (head, body) = request.into_parts();
     let (version, is_head) = (head.version, head.method == Method::HEAD);
-    let body = Some(RequestBody::new(Some(incoming), &exchange));
-    let mut inbound = Inbound { head, body, websocket: false, cross_origin: None };
+
+    let mut inbound = Inbound { head, body: Some(body), websocket: false, cross_origin: None };
 
     let mut response = match process(&exchange, &mut inbound).await {
         Ok(response) => response,
@@ -52,7 +56,11 @@ pub(crate) async fn respond(
     if let Some(cross_origin) = inbound.cross_origin {
         cross_origin.allow(response.headers_mut());
     }
-    if exchange.holder.get().is_some_and(|holder| exchange.began >= holder.retire_at) {
+    if exchange
+        .holder
+        .get()
+        .is_some_and(|holder| exchange.began >= holder.retire_at && holder.live.terms.key.is_some())
+    {
         exchange.connection.retire();
     }
     if exchange.connection.is_retiring()
@@ -77,6 +85,12 @@ async fn process(
     if matches!(head.method, Method::CONNECT | Method::TRACE) {
         return Err(Refusal::new(Code::MethodDenied, "this method is not forwarded"));
     }
+    // Before the host check, since a load balancer names the gateway by its address.
+    if let Some(name) =
+        head.uri.path().strip_prefix(OWN_PREFIX).filter(|name| name.starts_with('/'))
+    {
+        return probe(exchange, name);
+    }
     let host = config.site.check_host(head)?;
     inbound.cross_origin = config.site.check_origin(&head.headers, &host)?;
     if let Some(answer) = inbound.cross_origin.as_ref().and_then(|_| CrossOrigin::preflight(head)) {
@@ -85,17 +99,34 @@ async fn process(
 
     head.uri = normalised_target(&head.uri)?;
     let path = head.uri.path();
-    if let Some(own) = path.strip_prefix(OWN_PREFIX).filter(|_| path::covers(OWN_PREFIX, path)) {
-        return probe(exchange, own);
+    if let Some(own) =
+        endpoints::find(&config.own_paths, path).filter(|_| !exchange.is_relayed.get())
+    {
+        exchange.own_path.set(Some(own));
+        return Box::pin(endpoints::serve(exchange, inbound, &host)).await;
     }
     let route = config.routes.find(path)?;
     if let Some(route) = route {
         let _ = exchange.route.set(Arc::clone(route));
     }
 
-    let clearance = Clearance::grant(route, connection.admit(exchange.began))?;
+    let clearance = Clearance::grant(route, admission(exchange, route, &head.headers))?;
+    let route = clearance.route();
     if let Some(holder) = clearance.holder() {
         let _ = exchange.holder.set(Rc::clone(holder));
+        route.rates.as_ref().map(|rates| rates.check(holder)).transpose()?;
+        if holder.live.terms.proof_key.is_some()
+            && route.settings.access == Access::Protected
+            && !exchange.is_relayed.get()
+        {
+            let host = String::from_utf8_lossy(host.as_bytes());
+            if let Err(challenge) =
+                connection.worker.shared.endpoints.check_proof(head, &host, &holder.live)
+            {
+                return Ok(endpoints::answered(exchange, challenge.await));
+            }
+            head.headers.remove("dpop");
+        }
     }
 
     let declared = inbound.body.as_ref().map_or(0, |body| body.size_hint().lower());
@@ -108,28 +139,52 @@ async fn process(
         && headers::lists(&head.headers, &header::UPGRADE, "websocket")
         && headers::lists(&head.headers, &header::CONNECTION, "upgrade");
     headers::clean_request(&mut head.headers)?;
-    origin::forward(clearance, exchange, inbound, host).await
+    match &route.rules {
+        Some(rules) => {
+            _ = exchange.verdict.set(mcp::decide(&clearance, rules, exchange, inbound).await?);
+        }
+        None => exchange.is_opaque.set(inbound.websocket || !exchange.request_complete.get()),
+    }
+    mcp::filter_lists(exchange, origin::forward(clearance, exchange, inbound, host).await?)
+}
+
+/// A certificate decides wherever the route takes one, so a dead one never falls back on a key.
+fn admission(
+    exchange: &Exchange,
+    route: Option<&Arc<Route>>,
+    headers: &HeaderMap,
+) -> Result<Admitted, Refusal> {
+    let connection = &exchange.connection;
+    let accepts = |kind| route.is_some_and(|route| route.settings.accept.contains(&kind));
+    let by_key = accepts(Accept::AgentKey)
+        && (connection.admission.is_anonymous() || !accepts(Accept::BridgeCert));
+    match by_key.then(|| bearer::agent_key(headers)).flatten() {
+        Some(key) => Admitted::by_key(&key?, exchange),
+        None => connection.admit(exchange.began),
+    }
 }
 
 async fn refuse(exchange: &Exchange, inbound: &mut Inbound, refusal: Refusal) -> Response<Bytes> {
     let connection = &exchange.connection;
-    exchange.blame(refusal.code.name());
-    connection
-        .worker
-        .shared
-        .lasting
-        .metrics
-        .refusals
-        .with_label_values(&[refusal.code.name()])
-        .inc();
+    exchange.refused(refusal.code.name().into());
     // A client that waits for `100 Continue` is spared the upload.
-    let is_waiting = inbound.head.headers.contains_key(header::EXPECT);
+    let is_waiting =
+        inbound.head.headers.contains_key(header::EXPECT) && !exchange.request_complete.get();
     let mut text = Bytes::new();
     if let Some(mut body) = inbound.body.take().filter(|_| !is_waiting) {
-        let read = tokio::time::timeout(REFUSED_BODY_TIME, body.read(REFUSED_BODY_BYTES)).await;
+        let read = tokio::time::timeout(REFUSED_BODY_TIME, body.buffer(REFUSED_BODY_BYTES)).await;
         text = read.ok().and_then(Result::ok).unwrap_or_default();
+        if inbound.head.version == Version::HTTP_2 {
+            let _ =
+                tokio::time::timeout(REFUSED_BODY_TIME, body.discard(DISCARDED_BODY_BYTES)).await;
+        }
     }
-    if refusal.code.is_dead_certificate()
+    if exchange.label.borrow().is_none() {
+        exchange.label.replace(Label::glimpse(&text));
+    }
+    // A dead key is one request's, and others may share the connection.
+    if (refusal.code.is_dead_certificate()
+        && connection.admit(exchange.began).is_err_and(|own| own.code == refusal.code))
         || (inbound.head.version < Version::HTTP_2 && !exchange.request_complete.get())
     {
         connection.retire();

@@ -1,6 +1,7 @@
 //! The gateway's own error answers.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use bytes::Bytes;
 use drawbridge_revocation::Phase;
@@ -12,10 +13,14 @@ use serde_json::value::RawValue;
 
 use crate::headers;
 
+/// The JSON-RPC error code that MCP 2026-07-28 prescribes.
+const MCP_HEADER_MISMATCH: i32 = -32020;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Refusal {
     pub(crate) code: Code,
     message: Cow<'static, str>,
+    retry_after: Option<Duration>,
 }
 
 macro_rules! codes {
@@ -44,6 +49,12 @@ codes! {
     CertificateExpired = FORBIDDEN "certificate_expired",
     CertificateSuspended = FORBIDDEN "certificate_suspended",
     CertificateRevoked = FORBIDDEN "certificate_revoked",
+    ScopeDenied = FORBIDDEN "scope_denied",
+    QuotaExhausted = FORBIDDEN "enrollment_token_exhausted",
+    RateLimited = TOO_MANY_REQUESTS "rate_limited",
+    InvalidMessage = BAD_REQUEST "invalid_message",
+    HeaderMismatch = BAD_REQUEST "header_mismatch",
+    UninspectableBody = UNSUPPORTED_MEDIA_TYPE "uninspectable_body",
     OriginDenied = FORBIDDEN "origin_denied",
     HostDenied = MISDIRECTED_REQUEST "host_denied",
     AmbiguousPath = BAD_REQUEST "ambiguous_path",
@@ -84,7 +95,15 @@ impl Code {
 
 impl Refusal {
     pub(crate) fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self { code, message: message.into() }
+        Self { code, message: message.into(), retry_after: None }
+    }
+
+    pub(crate) fn retry_after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
+
+    pub(crate) fn message(&self) -> &str {
+        &self.message
     }
 
     /// For a credential that is not admitted. One that is active has passed its deadline.
@@ -108,7 +127,7 @@ impl Refusal {
             Dialect::Plain => json!({ "error": { "code": code, "message": self.message } }),
             // MCP keeps -32768 to -32000 for itself. Clients show the message and little else.
             Dialect::JsonRpc(id) => json!({ "jsonrpc": "2.0", "id": id, "error": {
-                "code": status.as_u16(),
+                "code": if self.code == Code::HeaderMismatch { MCP_HEADER_MISMATCH } else { status.as_u16().into() },
                 "message": format!("{code}: {}", self.message),
                 "data": { "code": code },
             }}),
@@ -119,6 +138,9 @@ impl Refusal {
         headers.insert(headers::ERROR, HeaderValue::from_static(code));
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        if let Some(wait) = self.retry_after {
+            headers.insert(header::RETRY_AFTER, (wait.as_secs() + 1).into());
+        }
         response
     }
 }

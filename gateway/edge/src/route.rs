@@ -6,9 +6,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use drawbridge_certs::Sha256;
 
 use crate::config::ConfigError;
+use crate::mcp::Rules;
 use crate::metrics::{Metrics, RouteMetrics};
 use crate::origin::Origin;
 use crate::path;
+use crate::rate::AgentRates;
 use crate::refusal::{Code, Refusal};
 use crate::settings::{Access, RouteSettings};
 
@@ -25,18 +27,26 @@ pub(crate) struct Route {
     pub(crate) settings: RouteSettings,
     pub(crate) origins: Vec<Arc<Origin>>,
     pub(crate) metrics: RouteMetrics,
+    pub(crate) rules: Option<Rules>,
+    pub(crate) rates: Option<AgentRates>,
     folded_path: String,
     turn: AtomicUsize,
 }
 
 impl Routes {
-    pub(crate) fn new(all: &[RouteSettings], metrics: &Metrics) -> Result<Self, ConfigError> {
+    pub(crate) fn new(
+        all: &[RouteSettings],
+        own_paths: &[&'static str],
+        metrics: &Metrics,
+    ) -> Result<Self, ConfigError> {
         let mut table = Self { routes: Vec::new(), origin_count: 0 };
         for settings in all {
             let refuse = |cause: String| ConfigError::Route(settings.path.clone(), cause);
             let folded_path = path::fold(settings.path.as_str()).into_owned();
-            if path::covers(OWN_PREFIX, &folded_path) {
-                return Err(refuse(format!("the gateway's own {OWN_PREFIX} would hide it")));
+            if let Some(own) =
+                own_paths.iter().chain(&[OWN_PREFIX]).find(|own| path::covers(own, &folded_path))
+            {
+                return Err(refuse(format!("the gateway's own endpoint {own} would hide it")));
             }
             let is_same = |other: &Arc<Route>| {
                 other.folded_path == folded_path && other.settings.exact == settings.exact
@@ -53,6 +63,8 @@ impl Routes {
                 settings: settings.clone(),
                 origins,
                 metrics: metrics.route(settings.path.as_str()),
+                rules: Rules::of(settings).map_err(refuse)?,
+                rates: settings.rate_limit.map(AgentRates::new).transpose().map_err(refuse)?,
                 folded_path,
                 turn: AtomicUsize::new(0),
             }));
@@ -61,6 +73,10 @@ impl Routes {
             std::cmp::Reverse((route.folded_path.len(), route.settings.exact))
         });
         Ok(table)
+    }
+
+    pub(crate) fn sweep(&self) {
+        self.routes.iter().filter_map(|route| route.rates.as_ref()).for_each(AgentRates::sweep);
     }
 
     /// The route of a normalised path.
@@ -72,7 +88,8 @@ impl Routes {
         match (strict, lenient) {
             (Some(strict), Some(lenient))
                 if !Arc::ptr_eq(strict, lenient)
-                    && lenient.settings.access == Access::Protected =>
+                    && (lenient.settings.access == Access::Protected
+                        || lenient.rules.is_some()) =>
             {
                 Err(Refusal::new(
                     Code::AmbiguousPath,

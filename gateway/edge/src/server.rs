@@ -14,7 +14,9 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 
 use crate::access_log::AccessLog;
+use crate::activity::Activity;
 use crate::config::{Config, ConfigError, Inputs};
+use crate::endpoints::Endpoints;
 use crate::metrics::Metrics;
 use crate::session::SessionKey;
 use crate::worker::{Arrival, Worker};
@@ -44,6 +46,7 @@ pub struct Resources {
     pub descriptors: usize,
     pub session_secret: Vec<u8>,
     pub registry: Registry,
+    pub endpoints: Arc<dyn Endpoints>,
     pub log: AccessLog,
     pub lasting: Lasting,
 }
@@ -52,6 +55,8 @@ pub(crate) struct Shared {
     pub(crate) lasting: Lasting,
     pub(crate) registry: Registry,
     pub(crate) sessions: SessionKey,
+    pub(crate) endpoints: Arc<dyn Endpoints>,
+    pub(crate) activity: parking_lot::Mutex<Activity>,
     pub(crate) log: AccessLog,
     pub(crate) descriptors: Descriptors,
     orders: watch::Sender<Orders>,
@@ -104,12 +109,22 @@ impl Lasting {
 
 impl Edge {
     pub fn start(resources: Resources, inputs: &Inputs) -> Result<Self, StartError> {
-        let Resources { listener, workers, descriptors, session_secret, registry, log, lasting } =
-            resources;
+        let Resources {
+            listener,
+            workers,
+            descriptors,
+            session_secret,
+            registry,
+            endpoints,
+            log,
+            lasting,
+        } = resources;
         let config = Arc::new(Config::build(inputs, &lasting, Some(&registry))?);
         let shared = Arc::new(Shared {
             lasting,
             registry,
+            endpoints,
+            activity: parking_lot::Mutex::default(),
             sessions: SessionKey::new(&session_secret),
             log,
             descriptors: Descriptors(Arc::new(AtomicUsize::new(descriptors))),
@@ -188,6 +203,10 @@ impl Edge {
 
     pub fn readiness(&self) -> Result<(), &'static str> {
         self.shared.readiness()
+    }
+
+    pub fn activity(&self) -> Activity {
+        self.shared.activity.lock().clone()
     }
 
     pub fn workers(&self) -> usize {

@@ -5,8 +5,8 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use drawbridge_certs::Span;
 use drawbridge_certs::text::quoted;
+use drawbridge_certs::{Scope, Span};
 use serde::{Deserialize, Deserializer, de};
 
 use crate::origin::OriginAddress;
@@ -36,6 +36,48 @@ pub struct RouteSettings {
     pub origin_ca: Option<PathBuf>,
     pub origin_certificate: Option<PathBuf>,
     pub origin_key: Option<PathBuf>,
+    pub rate_limit: Option<RateLimit>,
+    #[serde(default)]
+    pub tool: Vec<ToolRule>,
+    #[serde(default)]
+    pub prompt: Vec<PromptRule>,
+    #[serde(default)]
+    pub resource: Vec<ResourceRule>,
+}
+
+/// Each agent may send `requests` at once, and as many again in every `per`.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RateLimit {
+    pub requests: NonZeroU32,
+    pub per: Span,
+}
+
+/// In all rules the name is a glob, and a rule without a scope allows every client of the route.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ToolRule {
+    pub name: String,
+    pub scope: Option<Scope>,
+    /// Counts against the enrollment token's quota.
+    #[serde(default)]
+    pub spends: bool,
+    /// The argument that is checked against the enrollment token's allowed domains.
+    pub domain_argument: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PromptRule {
+    pub name: String,
+    pub scope: Option<Scope>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ResourceRule {
+    pub uri: String,
+    pub scope: Option<Scope>,
 }
 
 /// A normalised path with no trailing slash, unless it is `/`.
@@ -56,6 +98,8 @@ pub enum Access {
 pub enum Accept {
     /// A certificate of the bridge authority or of a configured client CA.
     BridgeCert,
+    /// A bearer key from an enrollment token.
+    AgentKey,
 }
 
 /// The `Host` that the origin receives.
@@ -88,17 +132,21 @@ pub enum ClientAuth {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "a [limits] table")]
 pub struct Limits {
     pub connections: NonZeroUsize,
     /// Per HTTP/2 connection.
     pub streams: NonZeroU32,
     pub header_size: ByteSize,
     pub body_size: ByteSize,
+    /// Of a body that is read whole, as on a route with rules.
+    pub inspected_body_size: ByteSize,
     pub handshake_timeout: Span,
     pub header_timeout: Span,
     /// The longest pause in a request body.
     pub body_timeout: Span,
+    /// The longest that a client may leave a response unread.
+    pub send_timeout: Span,
     pub idle_timeout: Span,
     pub connect_timeout: Span,
     /// Until the origin's response headers. A response body has no deadline.
@@ -126,6 +174,10 @@ impl RouteSettings {
             origin_ca: None,
             origin_certificate: None,
             origin_key: None,
+            rate_limit: None,
+            tool: Vec::new(),
+            prompt: Vec::new(),
+            resource: Vec::new(),
         }
     }
 }
@@ -138,9 +190,12 @@ impl Default for Limits {
             header_size: ByteSize(64 << 10),
             // Bodies are streamed, so this bounds the origin's work and not our memory.
             body_size: ByteSize(2 << 30),
+            // Twice what the official SDKs' servers take.
+            inspected_body_size: ByteSize(8 << 20),
             handshake_timeout: Span::from_secs(10),
             header_timeout: Span::from_secs(15),
             body_timeout: Span::from_secs(60),
+            send_timeout: Span::from_secs(300),
             idle_timeout: Span::from_secs(300),
             connect_timeout: Span::from_secs(5),
             // A tool that answers in plain JSON sends nothing until it has finished.

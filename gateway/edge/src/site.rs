@@ -130,7 +130,7 @@ impl CrossOrigin {
 }
 
 /// `pattern` is a name, or `*.` and a name, which stands for one more label.
-pub(crate) fn host_matches(pattern: &str, name: &str) -> bool {
+pub fn host_matches(pattern: &str, name: &str) -> bool {
     let name = name.strip_suffix('.').unwrap_or(name);
     let is_label = |label: &str| label.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-');
     match pattern.strip_prefix("*.") {

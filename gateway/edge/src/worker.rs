@@ -11,6 +11,7 @@ use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 
 use crate::access_log::{Buffer, Entry};
+use crate::activity::Activity;
 use crate::config::Config;
 use crate::connection::{self, Connection};
 use crate::origin::Pool;
@@ -18,6 +19,7 @@ use crate::server::{Orders, Seat, Shared, Stage};
 
 /// How late a log line can be, and how exactly idle origin connections are closed.
 const HOUSEKEEPING: Duration = Duration::from_millis(50);
+const RARE_HOUSEKEEPING: Duration = Duration::from_mins(1);
 
 pub(crate) struct Worker {
     pub(crate) shared: Arc<Shared>,
@@ -28,6 +30,8 @@ pub(crate) struct Worker {
 
     config: RefCell<LocalConfig>,
     log: RefCell<Buffer>,
+    /// Counted since the last housekeeping.
+    pub(crate) activity: RefCell<Activity>,
 }
 
 /// Behind an `Rc`, so that requests do not contend for the `Arc`'s counter across cores.
@@ -52,6 +56,7 @@ impl Worker {
         let worker = Rc::new(Self {
             pool: Pool::new(&config),
             connections: RefCell::default(),
+            activity: RefCell::default(),
             generation: Cell::new(0),
             stage: Cell::new(Stage::Serving),
             config: RefCell::new(Rc::new(config)),
@@ -60,6 +65,7 @@ impl Worker {
         });
         let mut housekeeping = tokio::time::interval(HOUSEKEEPING);
         housekeeping.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut rare_housekeeping = tokio::time::interval(RARE_HOUSEKEEPING);
         while worker.stage.get() != Stage::Stopped || !worker.connections.borrow().is_empty() {
             tokio::select! {
                 Some(arrival) = arrivals.recv() => worker.admit(arrival),
@@ -70,10 +76,8 @@ impl Worker {
                     let (obeyed, generation) = (obeyed.clone(), worker.generation.get());
                     tokio::task::spawn_local(async move { obeyed.send_replace(generation) });
                 }
-                now = housekeeping.tick() => {
-                    worker.pool.sweep(now);
-                    worker.log.borrow_mut().hand_over();
-                }
+                now = housekeeping.tick() => worker.keep_house(now),
+                _ = rare_housekeeping.tick() => worker.config().routes.sweep(),
             }
         }
         worker.log.borrow_mut().hand_over();
@@ -94,6 +98,18 @@ impl Worker {
             connection::serve(worker, tcp, peer).await;
             drop(seat);
         });
+    }
+
+    fn keep_house(&self, now: tokio::time::Instant) {
+        self.pool.sweep(now);
+        self.log.borrow_mut().hand_over();
+        let mut recent = self.activity.borrow_mut();
+        // Not waited for: the counts keep until the next time.
+        if !recent.is_empty()
+            && let Some(mut total) = self.shared.activity.try_lock()
+        {
+            total.absorb(&mut recent);
+        }
     }
 
     fn obey(&self, orders: Orders) {

@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use drawbridge_authority::approval::Approval;
+use drawbridge_authority::tokens::MintRequest;
 use drawbridge_certs::{AgentName, IssuerId, Scope, Serial, Sha256, Span, Sponsor, Timestamp};
 use drawbridge_revocation::{
     AuditHead, BanPolicy, Counts, Index, Mention, Phase, Record, Report, State,
@@ -56,6 +58,11 @@ pub(crate) enum Select {
     Agent(AgentName),
     Sponsor(Sponsor),
     Key(Sha256),
+    Token {
+        id: Serial,
+        #[serde(default)]
+        keep_agents: bool,
+    },
     All,
 }
 
@@ -83,6 +90,41 @@ pub(crate) struct OneCredential {
     pub(crate) serial: Serial,
     pub(crate) issuer: Option<IssuerId>,
     pub(crate) reason: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ScopesRequest {
+    pub(crate) credential: OneCredential,
+    /// The whole new set.
+    pub(crate) scopes: Vec<Scope>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct MintForSponsor {
+    pub(crate) sponsor: Sponsor,
+    pub(crate) token: MintRequest,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct TokensQuery {
+    pub(crate) after: Option<Serial>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ApproveRequest {
+    pub(crate) id: String,
+    pub(crate) approval: Approval,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct RejectRequest {
+    pub(crate) id: String,
+    pub(crate) reason: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

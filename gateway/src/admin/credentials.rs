@@ -4,12 +4,13 @@ use axum::extract::{Query, State};
 use axum::{Extension, Json};
 use drawbridge_authority::CertificateRequest;
 use drawbridge_certs::{Csr, DEFAULT_LIFETIME, Timestamp};
-use drawbridge_revocation::{Caller, CredentialId, Filter, HoldError};
+use drawbridge_revocation::{Caller, CredentialId, Filter, Grant, HoldError, Rescope, ScopeError};
 
 use super::api::{
     Credential, HoldResponse, IssueRequest, IssueResponse, ListQuery, OneCredential, PAGE,
+    ScopesRequest,
 };
-use super::{ApiError, Shared, cause};
+use super::{ApiError, Shared, cause, to_completion};
 
 pub(super) async fn issue(
     State(gateway): Shared,
@@ -23,12 +24,12 @@ pub(super) async fn issue(
         (None, Some(not_after)) => not_after,
         (ttl, None) => Timestamp::now() + ttl.unwrap_or(DEFAULT_LIFETIME).duration(),
     };
-    let request = CertificateRequest { agent, sponsor, scopes, key, not_after };
-    let issued = gateway.issuer.issue(caller.into(), request).await?;
+    let request = CertificateRequest { grant: Grant { agent, sponsor, scopes }, key, not_after };
+    let issued = gateway.service.issuer.issue(caller.into(), request).await?;
     Ok(Json(IssueResponse {
         credential: Credential::new(&issued.record, gateway.registry().index()),
         cert_pem: issued.certificate.to_pem(),
-        ca_pem: gateway.issuer.authority.root().to_pem(),
+        ca_pem: gateway.service.issuer.authority.root().to_pem(),
         gateway_url: gateway.url.to_string(),
     }))
 }
@@ -87,4 +88,24 @@ pub(super) async fn resume(
         changed,
         connections_closed: 0,
     }))
+}
+
+/// What goes is gone at once, whatever the disk does. What is added counts after its commit.
+pub(super) async fn set_scopes(
+    State(gateway): Shared,
+    Extension(caller): Extension<Caller>,
+    Json(ScopesRequest { credential, scopes }): Json<ScopesRequest>,
+) -> Result<Json<Credential>, ApiError> {
+    let OneCredential { serial, issuer, reason } = credential;
+    let (cause, wanted) = (cause(caller, reason)?, Rescope { serial, issuer, scopes });
+    to_completion(async move {
+        let (registry, kept) = (gateway.registry(), wanted.clone());
+        registry.withdraw(cause.clone(), move |draft| draft.narrow_scopes(&kept)).await?;
+        let widened = registry.grant(cause, move |draft| {
+            draft.widen_scopes(&wanted)?;
+            Ok::<_, ScopeError>(draft.find(serial, issuer)?)
+        });
+        Ok(Json(Credential::new(&widened.await?, registry.index())))
+    })
+    .await
 }

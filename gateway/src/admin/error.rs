@@ -46,6 +46,12 @@ impl<E: Display> From<CommitError<E>> for ApiError {
     }
 }
 
+impl From<drawbridge_authority::ApiError> for ApiError {
+    fn from(error: drawbridge_authority::ApiError) -> Self {
+        Self(error.status, error.code, error.to_string())
+    }
+}
+
 impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         Self::unavailable(format!("the store cannot be read: {error}"))

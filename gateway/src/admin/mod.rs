@@ -2,6 +2,7 @@
 
 pub(crate) mod api;
 mod credentials;
+mod enrollment;
 mod error;
 mod observe;
 mod revoke;
@@ -59,6 +60,11 @@ pub(crate) fn serve(
         .route("/v1/import-crl", post(revoke::import_crl).layer(large()))
         .route("/v1/suspend", post(credentials::suspend))
         .route("/v1/resume", post(credentials::resume))
+        .route("/v1/scopes", post(credentials::set_scopes))
+        .route("/v1/tokens", get(enrollment::tokens).post(enrollment::mint))
+        .route("/v1/enrollments", get(enrollment::pending))
+        .route("/v1/approve", post(enrollment::approve))
+        .route("/v1/reject", post(enrollment::reject))
         .route("/v1/unban", post(revoke::unban))
         .route("/v1/bans", get(revoke::bans))
         .route("/v1/credential", get(credentials::show))

@@ -7,7 +7,7 @@ use axum::extract::{Query, State};
 use axum::{Extension, Json};
 use bytes::Bytes;
 use drawbridge_certs::text::quoted;
-use drawbridge_certs::{Certificate, Crl, Timestamp};
+use drawbridge_certs::{Certificate, Crl, SecretKind, Timestamp};
 use drawbridge_revocation::{
     Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Report, Revoke, Selection, Subject,
     UnknownSerials,
@@ -39,6 +39,12 @@ pub(super) async fn revoke(
         Select::Agent(agent) => holder(Subject::Agent(agent)),
         Select::Sponsor(sponsor) => holder(Subject::Sponsor(sponsor)),
         Select::Key(key) => holder(Subject::Key(key)),
+        Select::Token { id, keep_agents: true } => Selection::TokenAlone(id),
+        Select::Token { id, keep_agents: false } => Selection::Serials {
+            serials: vec![id],
+            issuer: Some(SecretKind::EnrollmentToken.issuer()),
+            unknown: UnknownSerials::Refuse,
+        },
         Select::All => Selection::All(if trust.has_client_cas() { ban } else { BanPolicy::NoBan }),
     };
     let requests = vec![Revoke { selection, detail: None }];
@@ -143,6 +149,12 @@ async fn identify(
     let (serial, digest) = (certificate.serial(), certificate.digest());
     let trust = &gateway.loaded().inputs.trust;
     let name = quoted(&certificate.subject().to_string());
+    let own = &gateway.service.issuer.authority;
+    if [own.root(), own.bridge_authority()].iter().any(|ca| ca.digest() == digest) {
+        return Err(ApiError::refused(format!(
+            "{name} is the gateway's own CA; `revoke --all` ends all that it issued"
+        )));
+    }
     if trust.is_anchor(certificate) {
         return Err(ApiError::refused(format!(
             "{name} is a trusted CA itself; take it out of the client CA file instead"

@@ -7,8 +7,8 @@ use http::Method;
 use http_body_util::BodyExt as _;
 
 use super::client::{Admin, NotRunning};
-use super::output::{self, Format, Pages, or_dash, say};
-use crate::admin::api::{EventsQuery, PAGE};
+use super::output::{self, Format, or_dash, say};
+use crate::admin::api::EventsQuery;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct AuditArgs {
@@ -29,19 +29,11 @@ pub(super) async fn run(args: AuditArgs, admin: &Admin) -> anyhow::Result<()> {
     if let Some(Action::Verify) = args.action {
         return verify(admin).await;
     }
-    let mut query = EventsQuery { after: args.after };
-    let mut pages = Pages::new(admin.format);
-    loop {
-        let page: Vec<AuditEvent> = admin.get("/v1/audit", &query).await?;
-        pages.print(&page, |page| {
-            output::headed(["#", "TIME", "ACTION", "BY", "WHAT"], page.iter().map(row));
-        });
-        let Some(last) = page.last().filter(|_| page.len() == PAGE) else {
-            pages.finish("No events.");
-            return Ok(());
-        };
-        query.after = Some(last.number);
-    }
+    let after = |last: &AuditEvent| EventsQuery { after: Some(last.number) };
+    let table = (["#", "TIME", "ACTION", "BY", "WHAT"], row);
+    admin
+        .print_pages("/v1/audit", EventsQuery { after: args.after }, after, table, "No events.")
+        .await
 }
 
 pub(super) async fn watch(admin: &Admin) -> anyhow::Result<()> {

@@ -12,8 +12,8 @@ use hyper_util::rt::TokioIo;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::output::Format;
-use crate::admin::api::ErrorBody;
+use super::output::{self, Format, say};
+use crate::admin::api::{ErrorBody, PAGE};
 use crate::data_dir::DataDir;
 
 const HUNG_UP: &str =
@@ -43,6 +43,46 @@ impl Admin {
         body: &impl Serialize,
     ) -> anyhow::Result<T> {
         parse(self.send(Method::POST, path, &(), serde_json::to_vec(body)?).await?).await
+    }
+
+    /// Prints a list that comes in pages: as one JSON array, or as a table per page.
+    pub(super) async fn print_pages<
+        T: Serialize + DeserializeOwned,
+        Q: Serialize,
+        const N: usize,
+    >(
+        &self,
+        path: &str,
+        mut query: Q,
+        after: impl Fn(&T) -> Q,
+        (heading, row): ([&str; N], impl Fn(&T) -> [String; N]),
+        when_empty: &str,
+    ) -> anyhow::Result<()> {
+        let mut printed = 0;
+        loop {
+            let page: Vec<T> = self.get(path, &query).await?;
+            match self.format {
+                Format::Text if page.is_empty() => {}
+                Format::Text => output::headed(heading, page.iter().map(&row)),
+                Format::Json => {
+                    for (number, item) in (printed..).zip(&page) {
+                        say!("{}{}", if number == 0 { '[' } else { ',' }, output::to_json(item));
+                    }
+                }
+            }
+            printed += page.len();
+            match page.last() {
+                Some(last) if page.len() == PAGE => query = after(last),
+                _ => break,
+            }
+        }
+        match (self.format, printed) {
+            (Format::Text, 0) => say!("{when_empty}"),
+            (Format::Text, _) => {}
+            (Format::Json, 0) => say!("[]"),
+            (Format::Json, _) => say!("]"),
+        }
+        Ok(())
     }
 
     /// Returns the body of a successful answer, unread.

@@ -1,15 +1,17 @@
-//! `show`, `list`, `suspend` and `resume`.
+//! `show`, `list`, `suspend`, `resume` and `set-scopes`.
 
 use std::path::Path;
 
 use drawbridge_certs::text::quoted;
-use drawbridge_certs::{AgentName, Certificate, IssuerId, Serial, SerialError, Sponsor, files};
+use drawbridge_certs::{
+    AgentName, Certificate, IssuerId, Scope, Serial, SerialError, Sponsor, files,
+};
 use drawbridge_revocation::Phase;
 
 use super::Usage;
 use super::client::Admin;
-use super::output::{self, Pages, counted, joined, or_dash, say, text};
-use crate::admin::api::{Credential, HoldResponse, ListQuery, OneCredential, PAGE};
+use super::output::{self, counted, joined, or_dash, say, text};
+use crate::admin::api::{Credential, HoldResponse, ListQuery, OneCredential, ScopesRequest};
 
 /// How to read serials.
 #[derive(Debug, clap::Args)]
@@ -40,6 +42,18 @@ pub(super) struct HoldArgs {
 }
 
 #[derive(Debug, clap::Args)]
+pub(super) struct ScopesArgs {
+    #[command(flatten)]
+    change: HoldArgs,
+    /// A scope of the new set; repeat for more
+    #[arg(long = "scope", value_name = "SCOPE", required_unless_present = "none")]
+    scopes: Vec<Scope>,
+    /// Take every scope away
+    #[arg(long, conflicts_with = "scopes")]
+    none: bool,
+}
+
+#[derive(Debug, clap::Args)]
 pub(super) struct ListArgs {
     /// Only this agent's
     #[arg(long)]
@@ -58,10 +72,10 @@ impl SerialOptions {
     }
 
     pub(super) fn parse_argument(&self, text: &str) -> Result<Serial, Usage> {
-        let hint = if Path::new(text).is_file() {
-            "; `revoke` takes a file with --cert or --from-file"
+        let hint = if Path::new(text).exists() {
+            "; `revoke` takes a file or an identity directory with --cert, and a list with --from-file"
         } else {
-            ""
+            "; `revoke` and `list` take a name with --agent"
         };
         self.parse(text).map_err(|error| Usage(format!("{error}{hint}")))
     }
@@ -95,23 +109,32 @@ pub(super) async fn hold(action: &str, args: HoldArgs, admin: &Admin) -> anyhow:
 }
 
 pub(super) async fn list(args: ListArgs, admin: &Admin) -> anyhow::Result<()> {
-    let ListArgs { agent, sponsor, state } = args;
-    let mut query = ListQuery { agent, sponsor, state, ..ListQuery::default() };
-    let mut pages = Pages::new(admin.format);
-    loop {
-        let page: Vec<Credential> = admin.get("/v1/credentials", &query).await?;
-        pages.print(&page, |page| {
-            output::headed(
-                ["SERIAL", "STATE", "AGENT", "SPONSOR", "NOT AFTER", "CONNECTIONS"],
-                page.iter().map(row),
-            );
-        });
-        let Some(last) = page.last().filter(|_| page.len() == PAGE) else {
-            pages.finish("No credentials.");
-            return Ok(());
-        };
-        (query.after_issuer, query.after_serial) = (Some(last.issuer), Some(last.serial));
-    }
+    let query = |last: Option<&Credential>| ListQuery {
+        agent: args.agent.clone(),
+        sponsor: args.sponsor.clone(),
+        state: args.state,
+        after_issuer: last.map(|last| last.issuer),
+        after_serial: last.map(|last| last.serial),
+    };
+    let table = (["SERIAL", "STATE", "KIND", "AGENT", "SPONSOR", "NOT AFTER", "CONNECTIONS"], row);
+    admin
+        .print_pages(
+            "/v1/credentials",
+            query(None),
+            |last| query(Some(last)),
+            table,
+            "No credentials.",
+        )
+        .await
+}
+
+pub(super) async fn set_scopes(args: ScopesArgs, admin: &Admin) -> anyhow::Result<()> {
+    let request = ScopesRequest {
+        credential: args.change.one.request(args.change.reason)?,
+        scopes: args.scopes,
+    };
+    admin.format.print(&admin.post("/v1/scopes", &request).await?, print);
+    Ok(())
 }
 
 pub(super) fn print(credential: &Credential) {
@@ -134,10 +157,11 @@ pub(super) fn print(credential: &Credential) {
     ]);
 }
 
-fn row(credential: &Credential) -> [String; 6] {
+fn row(credential: &Credential) -> [String; 7] {
     [
         credential.serial.to_string(),
         credential.state.to_string(),
+        or_dash(credential.kind.as_ref()),
         or_dash(credential.agent.as_ref()),
         or_dash(credential.sponsor.as_ref()),
         or_dash(credential.not_after.as_ref()),

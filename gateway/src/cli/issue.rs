@@ -12,6 +12,7 @@ use super::client::Admin;
 use super::credentials;
 use super::output::say;
 use crate::admin::api::{IssueRequest, IssueResponse};
+use crate::data_dir::DataDir;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct IssueArgs {
@@ -49,7 +50,14 @@ pub(super) async fn run(args: IssueArgs, admin: &Admin) -> anyhow::Result<()> {
         let key = PrivateKey::generate(key_type)?;
         (Csr::new(&key)?, Some(key))
     };
-    let replaced = [Some(Identity::CHAIN), key.as_ref().map(|_| Identity::KEY)];
+    let is_our_root = std::fs::read(out.join(Identity::ROOTS)).ok()
+        == std::fs::read(admin.data_dir.root_certificate()).ok();
+    let replaced = [
+        Some(Identity::CHAIN),
+        key.as_ref().map(|_| Identity::KEY),
+        Some(Identity::META),
+        (!is_our_root).then_some(Identity::ROOTS),
+    ];
     ensure_writable(&out, replaced.into_iter().flatten().filter(|_| !force))?;
 
     let request = IssueRequest {
@@ -85,6 +93,12 @@ pub(super) fn ensure_writable<'a>(
     directory: &Path,
     kept: impl IntoIterator<Item = &'a str>,
 ) -> anyhow::Result<()> {
+    if DataDir::new(directory)?.store().exists() {
+        bail!(
+            "{} is a gateway's data directory, where no agent's key belongs",
+            directory.display()
+        );
+    }
     if let Some(present) =
         kept.into_iter().map(|name| directory.join(name)).find(|path| path.exists())
     {

@@ -5,10 +5,12 @@ mod audit;
 mod check;
 mod client;
 mod credentials;
+mod enrollments;
 mod issue;
 mod output;
 mod revoke;
 mod status;
+mod tokens;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -56,6 +58,14 @@ enum Command {
     Suspend(credentials::HoldArgs),
     /// Admit a suspended credential again
     Resume(credentials::HoldArgs),
+    /// Replace the scopes of a credential that is in use
+    SetScopes(credentials::ScopesArgs),
+    /// Mint and list enrollment tokens
+    #[command(subcommand)]
+    Token(tokens::Command),
+    /// List, approve and reject agents that have asked to enroll
+    #[command(subcommand)]
+    Enrollments(enrollments::Command),
     /// Show one credential
     Show(credentials::OneArgs),
     /// List credentials
@@ -127,6 +137,9 @@ impl Cli {
             Command::Unban(args) => revoke::unban(args, &admin).await,
             Command::Suspend(args) => credentials::hold("suspend", args, &admin).await,
             Command::Resume(args) => credentials::hold("resume", args, &admin).await,
+            Command::SetScopes(args) => credentials::set_scopes(args, &admin).await,
+            Command::Token(command) => tokens::run(command, &admin).await,
+            Command::Enrollments(command) => enrollments::run(command, &admin).await,
             Command::Show(args) => credentials::show(&args, &admin).await,
             Command::List(args) => credentials::list(args, &admin).await,
             Command::Watch => audit::watch(&admin).await,

@@ -96,37 +96,3 @@ pub(super) fn joined(items: &[impl Display]) -> Option<String> {
 pub(super) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
-
-/// Prints a list that comes in pages: as one JSON array, or as a table per page.
-pub(super) struct Pages {
-    format: Format,
-    items: usize,
-}
-
-impl Pages {
-    pub(super) fn new(format: Format) -> Self {
-        Self { format, items: 0 }
-    }
-
-    pub(super) fn print<T: Serialize>(&mut self, page: &[T], as_text: impl FnOnce(&[T])) {
-        match self.format {
-            Format::Text if page.is_empty() => {}
-            Format::Text => as_text(page),
-            Format::Json => {
-                for (number, item) in (self.items..).zip(page) {
-                    say!("{}{}", if number == 0 { '[' } else { ',' }, to_json(item));
-                }
-            }
-        }
-        self.items += page.len();
-    }
-
-    pub(super) fn finish(self, when_empty: &str) {
-        match (self.format, self.items) {
-            (Format::Text, 0) => say!("{when_empty}"),
-            (Format::Text, _) => {}
-            (Format::Json, 0) => say!("[]"),
-            (Format::Json, _) => say!("]"),
-        }
-    }
-}

@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, ensure};
 use clap::ArgGroup;
 use drawbridge_certs::files::{self, LARGE_FILE};
-use drawbridge_certs::{AgentName, Certificate, Serial, Sha256, Sponsor, text};
+use drawbridge_certs::{
+    AgentName, Certificate, Identity, SecretKind, Serial, SerialError, Sha256, Sponsor, text,
+};
 use drawbridge_revocation::{Ban, BanPolicy, Subject};
 use http::Method;
 
@@ -20,13 +22,13 @@ const SHOWN: usize = 20;
 #[derive(Debug, clap::Args)]
 #[command(group(ArgGroup::new("target").required(true)))]
 #[command(group(ArgGroup::new("by_serial").args(["issuer", "decimal", "ignore_unknown"]).multiple(true)
-    .conflicts_with_all(["cert", "agent", "sponsor", "key", "all"])))]
+    .conflicts_with_all(["cert", "agent", "sponsor", "key", "token", "all"])))]
 #[expect(clippy::struct_excessive_bools, reason = "they are flags")]
 pub(super) struct RevokeArgs {
     /// Serials in hex, as any tool prints them
     #[arg(group = "target", value_name = "SERIAL")]
     serials: Vec<String>,
-    /// The certificate in this file, even if it has never been used
+    /// The certificate in this file or identity directory, even if it has never been used
     #[arg(long, group = "target", value_name = "FILE")]
     cert: Option<PathBuf>,
     /// The serials in this file, one a line; `-` is standard input
@@ -41,6 +43,12 @@ pub(super) struct RevokeArgs {
     /// All credentials of a public key, and ban it
     #[arg(long, group = "target", value_name = "SHA256")]
     key: Option<Sha256>,
+    /// An enrollment token, by its id, and the agents that it enrolled
+    #[arg(long, group = "target", value_name = "ID", value_parser = token_id)]
+    token: Option<Serial>,
+    /// With --token, leave the agents that it enrolled
+    #[arg(long, requires = "token", conflicts_with_all = ["serials", "cert", "from_file", "agent", "sponsor", "key", "all"])]
+    keep_agents: bool,
     /// Every credential
     #[arg(long, group = "target")]
     all: bool,
@@ -154,16 +162,22 @@ impl RevokeArgs {
             ignore_unknown: self.ignore_unknown,
         };
         Ok(match self {
-            Self { cert: Some(path), .. } => Select::Certificates(
-                files::load(path, Certificate::parse_all)?
-                    .iter()
-                    .map(Certificate::to_pem)
-                    .collect(),
-            ),
+            Self { cert: Some(path), .. } => {
+                let path = if path.is_dir() { path.join(Identity::CHAIN) } else { path.clone() };
+                Select::Certificates(
+                    files::load(&path, Certificate::parse_all)?
+                        .iter()
+                        .map(Certificate::to_pem)
+                        .collect(),
+                )
+            }
             Self { from_file: Some(path), .. } => serials(self.serials_in(path)?),
             Self { agent: Some(agent), .. } => Select::Agent(agent.clone()),
             Self { sponsor: Some(sponsor), .. } => Select::Sponsor(sponsor.clone()),
             Self { key: Some(key), .. } => Select::Key(*key),
+            Self { token: Some(id), .. } => {
+                Select::Token { id: *id, keep_agents: self.keep_agents }
+            }
             Self { all: true, .. } => Select::All,
             Self { serials: texts, .. } => serials(
                 texts
@@ -200,6 +214,13 @@ impl RevokeArgs {
     }
 }
 
+/// Someone who has found a leaked token will paste all of it.
+fn token_id(text: &str) -> Result<Serial, SerialError> {
+    SecretKind::EnrollmentToken
+        .digest(text.trim())
+        .map_or_else(|| text.parse(), |secret| Ok(secret.id))
+}
+
 fn print(response: &RevokeResponse) {
     let RevokeResponse { report, connections_closed, dry_run, warnings } = response;
     let (revoked, closed, banned) = if *dry_run {
@@ -207,11 +228,16 @@ fn print(response: &RevokeResponse) {
     } else {
         ("Revoked", "closed", "Banned")
     };
-    say!(
-        "{revoked} {} and {closed} {}",
-        counted(report.changed, "credential"),
-        counted(*connections_closed, "connection")
-    );
+    let is_repeat = report.changed == 0 && report.already_revoked > 0;
+    if is_repeat {
+        say!("Already revoked: {}", report.already_revoked);
+    } else {
+        say!(
+            "{revoked} {} and {closed} {}",
+            counted(report.changed, "credential"),
+            counted(*connections_closed, "connection")
+        );
+    }
     let rows = report.credentials.iter().take(SHOWN).map(|hit| {
         let agent = output::text(hit.agent.as_ref()).unwrap_or_else(|| "(never seen)".to_owned());
         [hit.serial.to_string(), agent, or_dash(hit.sponsor.as_ref())]
@@ -220,7 +246,7 @@ fn print(response: &RevokeResponse) {
     if let Some(more @ 1..) = (report.changed + report.already_revoked).checked_sub(SHOWN) {
         say!("  and {more} more");
     }
-    if report.already_revoked > 0 {
+    if report.already_revoked > 0 && !is_repeat {
         say!("Already revoked: {}", report.already_revoked);
     }
     if report.never_seen > 0 {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, anyhow, bail};
 use drawbridge_certs::{Authority, Certificate, ClientTrust, Timestamp, files};
-use drawbridge_edge::{Inputs, KeyedChain, OutsideDefaults};
+use drawbridge_edge::{Inputs, KeyedChain, OutsideDefaults, host_matches};
 
 use super::{Host, PublicUrl, Settings};
 
@@ -22,7 +22,21 @@ impl Settings {
                         own.leaf.not_after()
                     );
                 }
-                hosts.extend(own.leaf.hosts());
+                let covered = own.leaf.hosts();
+                if covered.is_empty() {
+                    tracing::warn!(
+                        "{} has no subjectAltName, so most clients will refuse it",
+                        certificate.display()
+                    );
+                } else if let Some(url) = self.public_url.as_ref().filter(|url| {
+                    !covered.iter().any(|name| host_matches(name, url.host().as_str()))
+                }) {
+                    tracing::warn!(
+                        "{} does not cover the host of public_url, {url}",
+                        certificate.display()
+                    );
+                }
+                hosts.extend(covered);
                 own
             }
             (None, None) => {
@@ -59,12 +73,13 @@ impl Settings {
             anonymous_hosts: self.tls.anonymous_hosts.iter().map(Host::to_string).collect(),
             web_origins: self.allowed_origins.iter().cloned().chain(own_origin).collect(),
             cors: self.cors,
+            own_paths: self.ways_in().paths(),
         })
     }
 
     /// The hosts that the gateway answers for, and that its own certificate covers.
     fn hosts(&self) -> Vec<String> {
-        let listener = PublicUrl::of_listener(self.listen);
+        let listener = PublicUrl::of_listener(self.listen.0);
         let urls = self.public_url.iter().chain([&listener]).map(PublicUrl::host);
         let configured =
             urls.chain(&self.allowed_hosts).chain(&self.tls.anonymous_hosts).map(Host::as_str);

@@ -1,25 +1,29 @@
 //! The configuration file, and the flags of `serve` that stand in for it.
 
+mod address;
+mod file;
 mod inputs;
-mod public_url;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, anyhow, bail};
-use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor, files, text};
+use anyhow::{Context as _, bail};
+use drawbridge_authority::settings as ways_in;
+use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor};
 use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, RoutePath, RouteSettings};
 use drawbridge_edge::{Destination, OriginAddress};
 use serde::Deserialize;
 
-pub(crate) use self::public_url::{Host, PublicUrl};
+pub(crate) use self::address::{Host, ListenAddress, PublicUrl};
+pub(crate) use self::file::directory_of;
+use self::file::parse;
 use crate::data_dir::DataDir;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
-    pub(crate) listen: SocketAddr,
+    pub(crate) listen: ListenAddress,
     pub(crate) public_url: Option<PublicUrl>,
     data_dir: Option<PathBuf>,
     pub(crate) workers: Option<NonZeroUsize>,
@@ -34,10 +38,13 @@ pub(crate) struct Settings {
     access_log: AccessLogSettings,
     pub(crate) metrics: MetricsSettings,
     limits: Limits,
+    enrollment: ways_in::Enrollment,
+    approval: ways_in::Approval,
+    renewal: ways_in::Renewal,
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "a [tls] table")]
 pub(crate) struct TlsSettings {
     pub(crate) certificate: Option<PathBuf>,
     key: Option<PathBuf>,
@@ -48,7 +55,7 @@ pub(crate) struct TlsSettings {
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "a [client_ca] table with `file`")]
 struct ClientCaSettings {
     file: Option<PathBuf>,
     sponsor: Option<Sponsor>,
@@ -56,7 +63,7 @@ struct ClientCaSettings {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "an [authority] table")]
 pub(crate) struct AuthoritySettings {
     /// Used when the CA is created.
     pub(crate) key_type: KeyType,
@@ -65,7 +72,7 @@ pub(crate) struct AuthoritySettings {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "an [access_log] table")]
 struct AccessLogSettings {
     enabled: bool,
     path: Option<PathBuf>,
@@ -74,17 +81,17 @@ struct AccessLogSettings {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "a [metrics] table")]
 pub(crate) struct MetricsSettings {
-    pub(crate) listen: Option<SocketAddr>,
+    pub(crate) listen: Option<ListenAddress>,
 }
 
 /// Flags that override the file, at start-up and at every reload.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub(crate) struct Overrides {
     /// Address to listen on [default: 127.0.0.1:9443]
-    #[arg(long, value_name = "ADDR", value_parser = listen_address)]
-    listen: Option<SocketAddr>,
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<ListenAddress>,
     /// Protect this server, given by an http, https or unix: URL
     #[arg(long, value_name = "URL", value_parser = OriginAddress::parse_with_path)]
     pub(crate) origin: Option<(OriginAddress, String)>,
@@ -105,6 +112,7 @@ pub(crate) struct Overrides {
     pub(crate) demo_routes: Vec<RouteSettings>,
 }
 
+const MAX_WORKERS: usize = 1024;
 const STANDARD_OUTPUT: &str = "-";
 
 impl Settings {
@@ -118,7 +126,7 @@ impl Settings {
             None => Self::default(),
         };
         settings.apply(overrides)?;
-        settings.realm()?;
+        settings.validate()?;
         Ok(settings)
     }
 
@@ -142,6 +150,14 @@ impl Settings {
         Ok(Realm::new(trust_domain, self.authority.organisation.as_deref().unwrap_or("default"))?)
     }
 
+    pub(crate) fn ways_in(&self) -> ways_in::Settings {
+        ways_in::Settings {
+            enrollment: self.enrollment.clone(),
+            approval: self.approval.clone(),
+            renewal: self.renewal.clone(),
+        }
+    }
+
     pub(crate) fn log_destination(&self, data_dir: &DataDir) -> Destination {
         let AccessLogSettings { enabled, path, max_size, keep } = self.access_log.clone();
         match path.unwrap_or_else(|| data_dir.access_log()) {
@@ -161,6 +177,7 @@ impl Settings {
             ("[authority]", self.authority == next.authority),
             ("[access_log]", self.access_log == next.access_log),
             ("[metrics]", self.metrics == next.metrics),
+            ("[enrollment], [approval] or [renewal]", self.ways_in() == next.ways_in()),
         ];
         match fixed.iter().find(|(_, same)| !same) {
             Some((key, _)) => bail!("a change to {key} needs a restart"),
@@ -186,6 +203,7 @@ impl Settings {
     fn anchor(&mut self, directory: &Path) {
         let anchor = |path: &mut PathBuf| *path = directory.join(&*path);
         self.files().for_each(anchor);
+        self.data_dir.iter_mut().for_each(anchor);
         self.access_log
             .path
             .iter_mut()
@@ -204,6 +222,9 @@ impl Settings {
         self.tls.certificate = tls_cert.or(self.tls.certificate.take());
         self.tls.key = tls_key.or(self.tls.key.take());
         self.client_ca.file = client_ca.or(self.client_ca.file.take());
+        if !demo_routes.is_empty() {
+            self.approval.mcp_route.get_or_insert_with(|| crate::demo::MCP_PATH.to_owned());
+        }
         self.route.extend(demo_routes);
         if let Some((origin, _)) = origin {
             self.set_route(RouteSettings::new(RoutePath::root(), origin, Access::Protected));
@@ -216,12 +237,57 @@ impl Settings {
                 covering.with_context(|| format!("--public {path}: no origin serves that path"))?;
             self.set_route(RouteSettings { path, access: Access::Public, ..covering.clone() });
         }
-        if self.route.is_empty() {
-            bail!(
-                "there is nothing to serve: give --origin URL, --demo, or a --config with a [[route]]"
-            );
-        }
         Ok(())
+    }
+
+    fn validate(&self) -> anyhow::Result<()> {
+        self.realm()?;
+        let own = self.listen.0;
+        let is_own = |origin: &OriginAddress| origin.to_string().ends_with(&format!("//{own}"));
+        let is_routed = |path: RoutePath| self.route.iter().any(|route| route.path.covers(&path));
+        let log_directory = self
+            .access_log
+            .path
+            .as_deref()
+            .and_then(Path::parent)
+            .filter(|path| !path.as_os_str().is_empty());
+        let faults = [
+            (
+                self.route.is_empty(),
+                "there is nothing to serve: add a [[route]] to the configuration, or give `serve` --origin URL or --demo",
+            ),
+            (
+                self.route.iter().flat_map(|route| &route.origin).any(is_own),
+                "an origin is the gateway's own address",
+            ),
+            (
+                own.port() != 0 && self.metrics.listen == Some(self.listen),
+                "metrics.listen is the same as listen",
+            ),
+            (
+                self.workers.is_some_and(|workers| workers.get() > MAX_WORKERS),
+                "workers is at most 1024",
+            ),
+            (
+                self.access_log.enabled
+                    && log_directory.is_some_and(|path| {
+                        !path.is_dir() && Some(path) != self.data_dir.as_deref()
+                    }),
+                "the directory of access_log.path does not exist",
+            ),
+            (
+                self.approval
+                    .mcp_route
+                    .as_ref()
+                    .is_some_and(|path| !path.parse().is_ok_and(is_routed)),
+                "approval.mcp_route is not a path that a route covers",
+            ),
+            (
+                self.approval.mcp_route.is_some() && !self.approval.enabled,
+                "approval.mcp_route is set, but approval is not enabled",
+            ),
+        ];
+        faults.iter().find(|(found, _)| *found).map_or(Ok(()), |(_, cause)| bail!(*cause))
     }
 
     fn set_route(&mut self, route: RouteSettings) {
@@ -233,7 +299,7 @@ impl Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            listen: (Ipv4Addr::LOCALHOST, 9443).into(),
+            listen: ListenAddress((Ipv4Addr::LOCALHOST, 9443).into()),
             public_url: None,
             data_dir: None,
             workers: None,
@@ -248,6 +314,9 @@ impl Default for Settings {
             access_log: AccessLogSettings::default(),
             metrics: MetricsSettings::default(),
             limits: Limits::default(),
+            enrollment: ways_in::Enrollment::default(),
+            approval: ways_in::Approval::default(),
+            renewal: ways_in::Renewal::default(),
         }
     }
 }
@@ -268,26 +337,4 @@ impl Default for AccessLogSettings {
     fn default() -> Self {
         Self { enabled: true, path: None, max_size: ByteSize(100 << 20), keep: 5 }
     }
-}
-
-pub(crate) fn directory_of(file: &Path) -> anyhow::Result<PathBuf> {
-    let mut path = std::path::absolute(file)?;
-    path.pop();
-    Ok(path)
-}
-
-fn parse<T: serde::de::DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
-    let text = files::load(path, text::decode)?;
-    toml::from_str(&text).map_err(|error| {
-        let before = error.span().and_then(|span| text.get(..span.start));
-        let line = before.map(|before| format!(", line {}", before.matches('\n').count() + 1));
-        anyhow!("{}{}: {}", path.display(), line.unwrap_or_default(), error.message().trim())
-    })
-}
-
-fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let address = text
-        .strip_prefix("localhost:")
-        .map_or_else(|| text.to_owned(), |port| format!("127.0.0.1:{port}"));
-    address.parse().map_err(|_| "expected an address and a port, like 127.0.0.1:9443 or [::]:9443")
 }

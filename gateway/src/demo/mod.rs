@@ -1,5 +1,6 @@
 //! The built-in origin of `serve --demo`: an MCP server and a landing page, on a loopback port.
 
+mod mailboxes;
 mod tools;
 
 use std::net::Ipv4Addr;
@@ -7,13 +8,15 @@ use std::net::Ipv4Addr;
 use axum::response::Html;
 use axum::routing::get;
 use drawbridge_edge::OriginAddress;
-use drawbridge_edge::settings::{Access, OriginHeader, RoutePath, RouteSettings};
+use drawbridge_edge::settings::{Accept, Access, OriginHeader, RoutePath, RouteSettings, ToolRule};
 use rmcp::transport::streamable_http_server::session::never::NeverSessionManager;
 use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
 
 use self::tools::Tools;
 
 pub(crate) const MCP_PATH: &str = "/mcp";
+/// It can make and read mailboxes, but not send.
+pub(crate) const SAMPLE_SCOPES: [&str; 2] = ["mailbox:create", "mailbox:read"];
 pub(crate) const CALL: &str =
     r#"{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"whoami"}}"#;
 pub(crate) const STREAM: &str = r#"{"jsonrpc":"2.0","id":2,"method":"tools/call","params":{"name":"count","arguments":{"to":600},"_meta":{"progressToken":"demo"}}}"#;
@@ -25,8 +28,12 @@ pub(crate) async fn start() -> anyhow::Result<Vec<RouteSettings>> {
     // Without sessions, one curl command is a whole conversation.
     let config = StreamableHttpServerConfig::default().with_legacy_session_mode(false);
 
-    let mcp =
-        StreamableHttpService::new(|| Ok(Tools), NeverSessionManager::default().into(), config);
+    let tools = Tools::default();
+    let mcp = StreamableHttpService::new(
+        move || Ok(tools.clone()),
+        NeverSessionManager::default().into(),
+        config,
+    );
     let pages = axum::Router::new()
         .route("/", get(Html(include_str!("landing.html"))))
         .nest_service(MCP_PATH, mcp);
@@ -41,6 +48,33 @@ pub(crate) async fn start() -> anyhow::Result<Vec<RouteSettings>> {
     );
     Ok(vec![
         RouteSettings { exact: true, ..landing },
-        RouteSettings { origin_header: OriginHeader::Remove, ..mcp },
+        RouteSettings {
+            origin_header: OriginHeader::Remove,
+            accept: vec![Accept::BridgeCert, Accept::AgentKey],
+            tool: rules()?,
+            ..mcp
+        },
+    ])
+}
+
+fn rules() -> anyhow::Result<Vec<ToolRule>> {
+    let open = |name: &str| ToolRule {
+        name: name.to_owned(),
+        scope: None,
+        spends: false,
+        domain_argument: None,
+    };
+    let scoped =
+        |name, scope: &str| anyhow::Ok(ToolRule { scope: Some(scope.parse()?), ..open(name) });
+    Ok(vec![
+        open("whoami"),
+        open("count"),
+        ToolRule {
+            spends: true,
+            domain_argument: Some("domain".to_owned()),
+            ..scoped("create_mailbox", "mailbox:create")?
+        },
+        scoped("read_messages", "mailbox:read")?,
+        scoped("send_message", "mailbox:send")?,
     ])
 }

@@ -1,5 +1,6 @@
 //! The demo's MCP tools.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rmcp::handler::server::wrapper::Parameters;
@@ -8,11 +9,36 @@ use rmcp::service::RequestContext;
 use rmcp::{RoleServer, ServerHandler, schemars, tool, tool_handler, tool_router};
 use serde::Deserialize;
 
+use super::mailboxes::Mailboxes;
+
 const STEP: Duration = Duration::from_millis(500);
 const MAX_STEPS: u32 = 7200;
 
 #[derive(Clone, Default)]
-pub(super) struct Tools;
+pub(super) struct Tools {
+    mailboxes: Arc<Mailboxes>,
+}
+
+#[derive(Deserialize, schemars::JsonSchema)]
+#[schemars(crate = "rmcp::schemars")]
+struct Create {
+    /// The domain of the new address, such as example.com.
+    domain: String,
+}
+
+#[derive(Deserialize, schemars::JsonSchema)]
+#[schemars(crate = "rmcp::schemars")]
+struct Read {
+    /// One of your addresses. All of them if left out.
+    address: Option<String>,
+}
+
+#[derive(Deserialize, schemars::JsonSchema)]
+#[schemars(crate = "rmcp::schemars")]
+struct Message {
+    to: String,
+    text: String,
+}
 
 #[derive(Deserialize, schemars::JsonSchema)]
 #[schemars(crate = "rmcp::schemars")]
@@ -22,12 +48,40 @@ struct Count {
 }
 
 #[tool_router]
+#[expect(clippy::needless_pass_by_value, reason = "rmcp passes the context so")]
 impl Tools {
     #[tool(description = "Shows the identity that the gateway passed to this server")]
-    #[expect(clippy::needless_pass_by_value, reason = "rmcp passes it so")]
+
     fn whoami(context: RequestContext<RoleServer>) -> String {
         let names = ["agent", "sponsor", "serial", "scopes"];
         names.map(|name| format!("{name}={}", gateway_header(&context, name))).join(" ")
+    }
+
+    #[tool(description = "Creates a mailbox, which receives a one-time code")]
+    fn create_mailbox(
+        &self,
+        Parameters(create): Parameters<Create>,
+        context: RequestContext<RoleServer>,
+    ) -> Result<String, String> {
+        self.mailboxes.create(gateway_header(&context, "agent"), &create.domain)
+    }
+
+    #[tool(description = "Reads the messages in your mailboxes")]
+    fn read_messages(
+        &self,
+        Parameters(read): Parameters<Read>,
+        context: RequestContext<RoleServer>,
+    ) -> String {
+        self.mailboxes.read(gateway_header(&context, "agent"), read.address.as_deref())
+    }
+
+    #[tool(description = "Sends a message to a mailbox of this demo")]
+    fn send_message(
+        &self,
+        Parameters(message): Parameters<Message>,
+        context: RequestContext<RoleServer>,
+    ) -> Result<String, String> {
+        self.mailboxes.send(gateway_header(&context, "agent"), &message.to, &message.text)
     }
 
     #[tool(description = "Counts slowly and streams its progress, so there is a stream to revoke")]

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt as _;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use drawbridge_authority::Issuer;
+use drawbridge_authority::Service;
 use drawbridge_certs::Timestamp;
 use drawbridge_certs::text::printable;
 use drawbridge_edge::{Edge, Inputs, Metrics};
@@ -16,7 +16,7 @@ use crate::data_dir::DataDir;
 
 pub(crate) struct Gateway {
     pub(crate) edge: Edge,
-    pub(crate) issuer: Arc<Issuer>,
+    pub(crate) service: Arc<Service>,
     pub(crate) url: PublicUrl,
     pub(crate) address: SocketAddr,
     pub(crate) started: Timestamp,
@@ -42,7 +42,7 @@ pub(super) type FileStamp = Option<(u64, u64, i64, i64)>;
 
 impl Gateway {
     pub(crate) fn registry(&self) -> &Registry {
-        &self.issuer.registry
+        self.service.registry()
     }
 
     pub(crate) fn loaded(&self) -> Arc<Loaded> {
@@ -80,7 +80,7 @@ impl Gateway {
 
     async fn swap(&self, settings: Settings) -> anyhow::Result<()> {
         let at = Timestamp::now();
-        let inputs = settings.inputs(&self.issuer.authority, at)?;
+        let inputs = settings.inputs(&self.service.issuer.authority, at)?;
         self.edge.reload(&inputs).await?;
         *self.loaded.lock() = Arc::new(Loaded { settings, inputs, at });
         Ok(())

@@ -1,16 +1,16 @@
 //! `drawbridge serve`: start-up in order, the signals, and shutdown in order.
 
+mod endpoints;
 mod gateway;
 mod upkeep;
 mod welcome;
 
-use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context as _, bail};
-use drawbridge_authority::Issuer;
+use drawbridge_authority::{Issuer, Service};
 use drawbridge_certs::Timestamp;
 use drawbridge_edge::{AccessLog, Edge, Lasting, Metrics, Resources};
 use drawbridge_revocation::{Caller, Cause, Registry, Subject};
@@ -20,10 +20,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use self::endpoints::AuthorityEndpoints;
 pub(crate) use self::gateway::Gateway;
 use self::gateway::Loaded;
 use self::welcome::Sample;
-use crate::config::{Overrides, PublicUrl, Settings};
+use crate::config::{ListenAddress, Overrides, PublicUrl, Settings};
 use crate::data_dir::{DataDir, History, Opened};
 use crate::{admin, demo};
 
@@ -81,7 +82,10 @@ pub(crate) async fn run(
     let listener = listen(settings.listen)?;
     let admin_socket = admin::bind(&data_dir)?;
     let address = listener.local_addr()?;
+    let issuer = Issuer { authority, realm: settings.realm()?, registry: registry.clone() };
+    let service = Service::start(issuer, settings.ways_in());
     let resources = Resources {
+        endpoints: AuthorityEndpoints::new(&service),
         listener,
         // This follows the affinity mask and the cgroup's CPU limit.
         workers: settings
@@ -96,11 +100,7 @@ pub(crate) async fn run(
     };
     let gateway = Arc::new(Gateway {
         edge: Edge::start(resources, &inputs)?,
-        issuer: Arc::new(Issuer {
-            authority,
-            realm: settings.realm()?,
-            registry: registry.clone(),
-        }),
+        service,
         url: settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address)),
         loaded: parking_lot::Mutex::new(Arc::new(Loaded {
             settings,
@@ -160,18 +160,25 @@ async fn bar_unseen_certificates(registry: &Registry) -> anyhow::Result<()> {
         caller: Caller::new("gateway", "start-up"),
         reason: Some("the store was missing".into()),
     };
-    registry.withdraw(cause, |draft| draft.ban(Subject::Unseen)).await?;
+    registry
+        .withdraw(cause, |draft| {
+            draft.ban(Subject::Unseen);
+            Ok::<_, std::convert::Infallible>(())
+        })
+        .await?;
     Ok(())
 }
 
 /// Only our own events: a library's may quote what a peer sent.
-fn log_to_standard_error() {
+pub(crate) fn log_to_standard_error() {
     let ours = Targets::new().with_target("drawbridge", tracing::Level::INFO);
     let format = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
     tracing_subscriber::registry().with(format.log_internal_errors(false)).with(ours).init();
 }
 
-fn listen(address: SocketAddr) -> anyhow::Result<std::net::TcpListener> {
+pub(crate) fn listen(
+    ListenAddress(address): ListenAddress,
+) -> anyhow::Result<std::net::TcpListener> {
     let attempt = || -> std::io::Result<Socket> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_reuse_address(true)?;

@@ -6,7 +6,7 @@ use drawbridge_authority::CertificateRequest;
 use drawbridge_certs::{
     DEFAULT_LIFETIME, Identity, IdentityMeta, KeyType, PrivateKey, Serial, Timestamp,
 };
-use drawbridge_revocation::{Caller, CredentialId};
+use drawbridge_revocation::{Caller, CredentialId, Grant};
 
 use super::Gateway;
 use crate::cli::say;
@@ -28,11 +28,11 @@ pub(super) enum Sample {
 pub(super) async fn print(gateway: &Gateway, sample: Option<Sample>, history: History) {
     let program = program();
     let data_dir = quote(gateway.data_dir.path());
-    // A restart must not hand out new access to a real server, least of all after a revocation.
-    let may_issue = history == History::New || matches!(sample, Some(Sample::Demo));
     let serial = match (&sample, admitted_sample(gateway)) {
         (None, _) => Ok(None),
-        (Some(_), None) if may_issue => issue_sample(gateway).await.map(Some),
+        (Some(Sample::Demo), None) => issue_sample(gateway, &demo::SAMPLE_SCOPES).await.map(Some),
+        // A restart must not hand out new access to a real server, least of all after a revocation.
+        (Some(_), None) if history == History::New => issue_sample(gateway, &[]).await.map(Some),
         (Some(_), kept) => Ok(kept),
     };
     say!("Drawbridge is listening on {} ({})", gateway.url, gateway.address);
@@ -81,7 +81,7 @@ pub(super) async fn print(gateway: &Gateway, sample: Option<Sample>, history: Hi
 /// The sample of an earlier start, if it still works.
 fn admitted_sample(gateway: &Gateway) -> Option<Serial> {
     let identity = Identity::load(&gateway.data_dir.sample_identity()).ok()?;
-    let issuer = gateway.issuer.authority.bridge_authority().as_issuer();
+    let issuer = gateway.service.issuer.authority.bridge_authority().as_issuer();
     let live = gateway
         .registry()
         .index()
@@ -90,27 +90,33 @@ fn admitted_sample(gateway: &Gateway) -> Option<Serial> {
         .then_some(live.id.serial)
 }
 
-async fn issue_sample(gateway: &Gateway) -> anyhow::Result<Serial> {
+async fn issue_sample(gateway: &Gateway, scopes: &[&str]) -> anyhow::Result<Serial> {
     let directory = gateway.data_dir.sample_identity();
     drawbridge_certs::files::create_private_directory(&directory)?;
     // The curl that ships with macOS cannot use an Ed25519 key.
     let key = PrivateKey::generate(KeyType::P256)?;
+    let scopes = scopes.iter().map(|scope| scope.parse()).collect::<Result<_, _>>()?;
+    let grant = Grant { agent: AGENT.parse()?, sponsor: SPONSOR.parse()?, scopes };
+    let meta = IdentityMeta {
+        agent: grant.agent.clone(),
+        scopes: grant.scopes.clone(),
+        gateway_url: gateway.url.to_string(),
+    };
     let request = CertificateRequest {
-        agent: AGENT.parse()?,
-        sponsor: SPONSOR.parse()?,
-        scopes: Vec::new(),
+        grant,
         key: key.public_key()?,
         not_after: Timestamp::now() + DEFAULT_LIFETIME.duration(),
     };
-    let meta = IdentityMeta {
-        agent: request.agent.clone(),
-        scopes: request.scopes.clone(),
-        gateway_url: gateway.url.to_string(),
-    };
-    let issued = gateway.issuer.issue(Caller::new("gateway", "sample").into(), request).await?;
+    let issued =
+        gateway.service.issuer.issue(Caller::new("gateway", "sample").into(), request).await?;
     let chain = vec![issued.certificate.leaf, issued.certificate.intermediate];
-    Identity { key: Some(key), chain, roots: vec![gateway.issuer.authority.root().clone()], meta }
-        .save(&directory)?;
+    Identity {
+        key: Some(key),
+        chain,
+        roots: vec![gateway.service.issuer.authority.root().clone()],
+        meta,
+    }
+    .save(&directory)?;
     Ok(issued.record.id.serial)
 }
 

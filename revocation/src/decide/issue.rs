@@ -11,7 +11,7 @@ use crate::state::{Event, Phase, State, Supersession};
 use crate::store::StoreError;
 
 /// Well above any real grant, and small enough for one request header at the origin.
-const MAX_SCOPES: usize = 64;
+pub(super) const MAX_SCOPES: usize = 64;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum IssueError {
@@ -43,13 +43,34 @@ impl Draft<'_> {
     /// Adds an active credential. Its ancestors need not be registered, as an outside CA's
     /// intermediates are not, but none may be revoked or suspended.
     pub fn issue(&mut self, id: CredentialId, terms: Terms) -> Result<Record, IssueError> {
-        let mut phases = terms.ancestors.iter().filter_map(|ancestor| self.phase(*ancestor));
-        if let Some(phase) = phases.find(|phase| matches!(phase, Phase::Revoked | Phase::Suspended))
-        {
-            return Err(IssueError::Ancestor(phase));
-        }
+        self.ensure_sound(&terms.ancestors)?;
         let action = if matches!(terms.kind, Kind::Outside { .. }) { "register" } else { "issue" };
         self.add(action, id, terms)
+    }
+
+    /// Adds ancestors to a live credential. An outside certificate gains some when the root above
+    /// its CA is configured later, and that root's CRL must then reach it.
+    pub fn adopt(
+        &mut self,
+        id: CredentialId,
+        ancestors: &[CredentialId],
+    ) -> Result<(), IssueError> {
+        self.ensure_sound(ancestors)?;
+        let Some(mut record) = self.record(id)?.filter(|record| record.state.phase().is_live())
+        else {
+            return Ok(());
+        };
+        if let Some(terms) = &mut record.terms {
+            let new: Vec<_> =
+                ancestors.iter().filter(|ancestor| !terms.ancestors.contains(ancestor)).collect();
+            if new.is_empty() {
+                return Ok(());
+            }
+            Arc::make_mut(terms).ancestors.extend(new);
+        }
+        self.audit("register", Some("under a longer chain"), &[Mention::from(&record)]);
+        self.put(record);
+        Ok(())
     }
 
     /// Adds a credential that falls with its parent, which must be admitted now.
@@ -85,6 +106,9 @@ impl Draft<'_> {
             sponsor: kept.sponsor.clone(),
             scopes: kept.scopes.clone(),
             ancestors: kept.ancestors.clone(),
+            authorised_at: Some(kept.authorised_at()),
+            allowance: kept.allowance.clone(),
+            proof_key: kept.proof_key,
             renews: Some(old.line()),
             ..terms
         };
@@ -103,6 +127,13 @@ impl Draft<'_> {
             self.audit("unban", Some(&subject.to_string()), &[]);
         }
         Ok(banned)
+    }
+
+    fn ensure_sound(&self, ancestors: &[CredentialId]) -> Result<(), IssueError> {
+        let mut phases = ancestors.iter().filter_map(|ancestor| self.phase(*ancestor));
+        phases
+            .find(|phase| matches!(phase, Phase::Revoked | Phase::Suspended))
+            .map_or(Ok(()), |phase| Err(IssueError::Ancestor(phase)))
     }
 
     fn add(
@@ -125,8 +156,8 @@ impl Draft<'_> {
                 return Err(IssueError::Banned(subject));
             }
         }
-        let scopes: Vec<&str> = terms.scopes.iter().map(drawbridge_certs::Scope::as_str).collect();
-        let detail = (!scopes.is_empty()).then(|| format!("scopes: {}", scopes.join(" ")));
+        self.claim_name(&terms)?;
+        let detail = (!terms.scopes.is_empty()).then(|| super::scopes::describe(&terms.scopes));
         let record = Record { id, state: State::Active, terms: Some(Arc::new(terms)) };
         self.audit(action, detail.as_deref(), &[Mention::from(&record)]);
         self.put(record.clone());

@@ -1,15 +1,19 @@
 //! The rules: what each command may do to which credentials.
 
+mod enrollment;
 mod hold;
 mod issue;
 mod revoke;
+mod scopes;
 mod upkeep;
 
 use drawbridge_certs::{IssuerId, Serial};
 
+pub use self::enrollment::{Enrollment, Quota, SpendError};
 pub use self::hold::HoldError;
 pub use self::issue::{IssueError, RenewError};
 pub use self::revoke::{BanPolicy, Report, Revoke, RevokeError, Selection, UnknownSerials};
+pub use self::scopes::{Rescope, ScopeError};
 use crate::audit::Mention;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Record};
@@ -50,6 +54,11 @@ impl Draft<'_> {
     pub fn find(&self, serial: Serial, issuer: Option<IssuerId>) -> Result<Record, LookupError> {
         let record = self.record(self.resolve(serial, issuer)?)?;
         Ok(record.ok_or(LookupError::Unknown(serial))?.after(Event::Timer, self.now()))
+    }
+
+    fn put(&mut self, record: Record) {
+        self.remember_enrollment(&record);
+        self.changes.records.insert(record.id, Some(record));
     }
 
     /// Applies an event to each record, and audits and returns those that it changed.

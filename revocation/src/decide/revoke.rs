@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use drawbridge_certs::{IssuerId, Serial};
+use drawbridge_certs::{IssuerId, SecretKind, Serial};
 use serde::{Deserialize, Serialize};
 
 use super::LookupError;
@@ -39,6 +39,8 @@ pub enum Selection {
         ban: BanPolicy,
         expired: Vec<CredentialId>,
     },
+    /// An enrollment token, but not what it minted.
+    TokenAlone(Serial),
     /// Every live credential. A ban covers outside certificates that have not been seen.
     All(BanPolicy),
 }
@@ -129,6 +131,9 @@ impl Draft<'_> {
                 }
             }
         }
+        if let Selection::TokenAlone(_) = request.selection {
+            lines.clear();
+        }
         let families = lines.into_iter().flat_map(|line| self.family(line));
         reached.extend(families.map(|record| (record.id, record)));
 
@@ -138,7 +143,7 @@ impl Draft<'_> {
         (report.changed, report.already_revoked) = (changed.len(), already.len());
         report.credentials = changed.into_iter().chain(already).take(LISTED).collect();
         if let Some(subject) = ban {
-            self.ban(subject.clone()).map_err(LookupError::from)?;
+            self.ban(subject.clone());
             report.banned = Some(subject);
         }
         Ok(report)
@@ -181,6 +186,10 @@ impl Draft<'_> {
                     Some(_) => Ok((named, None)),
                 }
             }
+            Selection::TokenAlone(serial) => Ok((
+                [self.resolve(*serial, Some(SecretKind::EnrollmentToken.issuer()))?].into(),
+                None,
+            )),
             Selection::Certificates(all) => Ok((all.keys().copied().collect(), None)),
             Selection::Holder { subject, ban, expired } => {
                 let mut named = live_ids(&|terms| subject.holds(terms));
@@ -204,14 +213,14 @@ impl Draft<'_> {
     }
 
     /// A standing ban keeps its first date and reason. The one on unseen certificates moves up.
-    pub fn ban(&mut self, subject: Subject) -> Result<(), StoreError> {
+    pub fn ban(&mut self, subject: Subject) {
         if subject != Subject::Unseen && self.is_banned(&subject) {
-            return Ok(());
+            return;
         }
         self.audit("ban", Some(&subject.to_string()), &[]);
         let (caller, reason) = (self.cause.caller.clone(), self.cause.reason.clone());
         let ban = Ban { subject, at: self.now(), caller, reason };
-        self.put_document(&ban.subject.document_name(), &ban)
+        self.put_document(&ban.subject.document_name(), &ban);
     }
 }
 

@@ -3,13 +3,21 @@
 use drawbridge_certs::Timestamp;
 
 use crate::audit::Mention;
-use crate::draft::Draft;
-use crate::record::CredentialId;
+use crate::draft::{Document, Draft};
+use crate::record::{ATTACHED, CredentialId};
 use crate::state::Event;
 use crate::store::StoreError;
 
 /// Expiry goes in steps of this size, so that a revocation never waits long behind it.
 const EXPIRIES_PER_COMMIT: usize = 2000;
+
+/// Any document that belongs to a credential.
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Attached(serde_json::Value);
+
+impl Document for Attached {
+    const COLLECTION: &'static str = ATTACHED;
+}
 
 impl Draft<'_> {
     pub(crate) fn expire_due(&mut self) {
@@ -30,6 +38,11 @@ impl Draft<'_> {
         for id in candidates {
             let record = self.record(*id)?.filter(|record| record.is_dead_since(cutoff));
             purged.extend(record.filter(|record| self.family(record.line()).is_empty()));
+        }
+        for record in &purged {
+            for name in self.documents::<Attached>(&record.id.attached(""))?.keys() {
+                self.remove_document::<Attached>(name);
+            }
         }
         if !purged.is_empty() {
             self.changes.records.extend(purged.iter().map(|record| (record.id, None)));

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use drawbridge_certs::{AgentName, Sponsor};
+use drawbridge_certs::{AgentName, IssuerId, Serial, Sponsor};
 
 use super::Registry;
 use crate::audit::{AuditError, AuditEvent, AuditHead};
 use crate::ban::Subject;
 use crate::draft::{self, Document};
+use crate::index::Standing;
 use crate::record::{CredentialId, Record};
 use crate::state::Phase;
 use crate::store::{Reader, StoreError};
@@ -40,6 +41,40 @@ impl Registry {
                 ControlFlow::Continue(())
             })?;
             Ok(found)
+        })
+        .await
+    }
+
+    /// Like [`Self::list`] for one issuer, without looking at any other's records.
+    pub async fn list_of_issuer(
+        &self,
+        issuer: IssuerId,
+        after: Option<Serial>,
+        limit: usize,
+    ) -> Result<Vec<Record>, StoreError> {
+        // No credential of ours has the serial zero.
+        let after = CredentialId { issuer, serial: after.unwrap_or(CredentialId::MIN.serial) };
+        let mut records = self.list(|_| true, Some(after), limit).await?;
+        records.retain(|record| record.id.issuer == issuer);
+        Ok(records)
+    }
+
+    /// From memory unless the credential is dead.
+    pub async fn record(&self, id: CredentialId) -> Result<Option<Record>, StoreError> {
+        match self.index().standing(id) {
+            Standing::Live(live) => Ok(Some(live.record())),
+            Standing::Dead(_) => self.read(move |reader| reader.record(id)).await,
+            Standing::Unknown => Ok(None),
+        }
+    }
+
+    pub async fn document<T: Document + Send + 'static>(
+        &self,
+        name: &str,
+    ) -> Result<Option<T>, StoreError> {
+        let key = draft::key::<T>(name);
+        self.read(move |reader| {
+            Ok(reader.document(&key)?.map(|json| serde_json::from_slice(&json)).transpose()?)
         })
         .await
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use drawbridge_certs::{AgentName, IssuerId, Scope, Serial, Sha256, Sponsor, Timestamp};
+use drawbridge_certs::{AgentName, Domain, IssuerId, Scope, Serial, Sha256, Sponsor, Timestamp};
 use minicbor::decode::Error as DecodeError;
 use minicbor::encode::{Error as EncodeError, Write};
 use minicbor::{Decoder, Encoder};
@@ -60,7 +60,7 @@ macro_rules! stored_as {
 stored_as!(u64: Timestamp => |time| time.millis(), |millis| Some(Self::from_millis(millis)));
 stored_as!(bytes: Sha256, IssuerId => |id| &id.0, |bytes| bytes.try_into().ok().map(Self));
 stored_as!(bytes: Serial => |id| id.significant_bytes(), |bytes| Self::from_bytes(bytes).ok());
-stored_as!(str: AgentName, Sponsor, Scope => |name| name.as_str(), |text| text.parse().ok());
+stored_as!(str: AgentName, Domain, Sponsor, Scope => |name| name.as_str(), |text| text.parse().ok());
 stored_as!(str: Arc<str> => |text| text, |text| Some(text.into()));
 
 impl<T: Stored> Stored for Option<T> {

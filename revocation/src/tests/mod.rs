@@ -115,19 +115,13 @@ impl Rig {
     }
 
     fn terms(&self, agent: &str, seconds: u64) -> Terms {
-        Terms {
-            kind: Kind::Bridge,
+        let grant = Grant {
             agent: agent.parse().unwrap(),
             sponsor: "ops@example.com".parse().unwrap(),
             scopes: vec!["read".parse().unwrap()],
-            not_before: self.now,
-            not_after: self.now + Duration::from_secs(seconds),
-            issued_at: self.now,
-            digest: Sha256::of(b"certificate"),
-            key: Some(Sha256::of(agent.as_bytes())),
-            renews: None,
-            ancestors: vec![],
-        }
+        };
+        let not_after = self.now + Duration::from_secs(seconds);
+        Terms::new(Kind::Bridge, grant, Sha256::of(b"certificate"), not_after, self.now)
     }
 }
 

@@ -4,7 +4,7 @@
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Poll, ready};
+use std::task::Poll;
 
 use bytes::Bytes;
 use hyper::server::conn::http1::Builder;
@@ -77,15 +77,14 @@ async fn serve_requests(
         if Pin::new(&mut http).poll(cx).is_ready() {
             return Poll::Ready(Some(End::Finished));
         }
-        // Asked again, because hyper has just read whatever was waiting.
+        // Asked again, because hyper has just read whatever was waiting. If it still holds, all
+        // that hyper has is the start of a head: a body that was left unread retires the connection.
         if order == Poll::Ready(Order::Park)
             && !connection.is_in_use()
             && !connection.is_retiring()
             && connection.flushed.get()
         {
-            Pin::new(&mut http).graceful_shutdown();
-            let stopped = ready!(Pin::new(&mut http).poll(cx));
-            return Poll::Ready(Some(if stopped.is_ok() { End::Parked } else { End::Finished }));
+            return Poll::Ready(Some(End::Parked));
         }
         Poll::Pending
     });

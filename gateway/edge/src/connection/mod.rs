@@ -17,6 +17,7 @@ use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 use rustls::HandshakeKind;
 use slab::Slab;
+use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_rustls::LazyConfigAcceptor;
@@ -26,8 +27,9 @@ use self::socket::ClientSocket;
 use self::supervisor::Supervisor;
 pub(crate) use self::tunnel::Tunnel;
 use crate::admit::{Admission, Admitted};
-use crate::body::ResponseBody;
+use crate::body::{RequestBody, ResponseBody};
 use crate::client::Client;
+use crate::config::Config;
 use crate::exchange::Exchange;
 use crate::gate::Gate;
 use crate::pipeline;
@@ -37,6 +39,7 @@ use crate::worker::Worker;
 
 pub(crate) struct Connection {
     pub(crate) worker: Rc<Worker>,
+    pub(crate) peer: IpAddr,
     pub(crate) address: HeaderValue,
     pub(crate) admission: Admission,
     /// Waits here while the `101` goes out.
@@ -49,6 +52,8 @@ pub(crate) struct Connection {
     /// When the last exchange ended, if there has been one.
     last_used: Cell<Option<Instant>>,
     is_multiplexed: bool,
+    /// Whether the handshake asked for a certificate.
+    was_asked: bool,
     is_watched: Cell<bool>,
     retiring: Cell<bool>,
     /// Whether all that was written has reached the socket.
@@ -85,6 +90,10 @@ async fn establish(
 ) -> Option<(Rc<Connection>, Box<TlsStream<TcpStream>>)> {
     let config = worker.config();
     let handshake = async {
+        let mut first = [0];
+        if tcp.peek(&mut first).await? == 1 && first[0].is_ascii_uppercase() {
+            return Err(Box::pin(refuse_plain_http(tcp)).await);
+        }
         let hello = LazyConfigAcceptor::new(rustls::server::Acceptor::default(), tcp).await?;
         let (tls_config, asked) = config.tls.choose(&hello.client_hello());
         Ok::<_, std::io::Error>((Box::new(hello.into_stream(tls_config).await?), asked))
@@ -108,6 +117,7 @@ async fn establish(
     let chain = session.peer_certificates().unwrap_or_default();
     let connection = Rc::new(Connection {
         worker: Rc::clone(worker),
+        peer: peer.to_canonical(),
         address: peer.to_canonical().to_string().try_into().ok()?,
         admission: Admission::new(Client::identify(chain, &config, &worker.shared.registry).await),
         tunnel: Cell::new(None),
@@ -116,16 +126,24 @@ async fn establish(
         newest: Cell::default(),
         last_used: Cell::new(None),
         is_multiplexed: session.alpn_protocol() == Some(b"h2"),
+        was_asked: asked,
         is_watched: Cell::new(false),
         retiring: Cell::new(false),
         flushed: Cell::new(true),
         cut: Cell::new(None),
     });
     // Attaches the connection, so that a revocation closes it even if it never sends a request.
-    let admitted = connection.admit(Timestamp::now()).is_ok();
+    let _ = connection.admit(Timestamp::now());
     // The verifier has seen to this, unless the session was resumed.
-    let refused = !admitted && asked && config.client_auth == ClientAuth::Required;
-    (!refused).then_some((connection, tls))
+    (!connection.is_turned_away_by(&config)).then_some((connection, tls))
+}
+
+/// A TLS alert would mean nothing to a client that left out the `s` of `https`.
+async fn refuse_plain_http(mut tcp: TcpStream) -> std::io::Error {
+    const ANSWER: &[u8] = b"HTTP/1.1 400 Bad Request\r\ncontent-length: 24\r\nconnection: close\r\n\r\nThis port speaks HTTPS.\n";
+    // The request is read first, or closing would reset the connection.
+    let _ = tcp.read(&mut [0; 4096]).await;
+    tcp.write_all(ANSWER).await.err().unwrap_or_else(|| std::io::ErrorKind::InvalidData.into())
 }
 
 impl Connection {
@@ -135,6 +153,12 @@ impl Connection {
             self.alarm.wake();
         }
         Ok(admitted)
+    }
+
+    fn is_turned_away_by(&self, config: &Config) -> bool {
+        config.client_auth == ClientAuth::Required
+            && self.was_asked
+            && self.admit(Timestamp::now()).is_err()
     }
 
     /// Takes no further request, and closes once the open ones have ended.
@@ -176,6 +200,7 @@ impl hyper::service::Service<Request<Incoming>> for Service {
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         let exchange = Exchange::open(&self.0, &request);
+        let request = request.map(|incoming| RequestBody::new(incoming, &exchange));
         Box::pin(async move { Ok(pipeline::respond(exchange, request).await) })
     }
 }

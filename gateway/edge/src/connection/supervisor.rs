@@ -34,6 +34,8 @@ pub(super) struct Supervisor {
     retired: Option<Instant>,
     /// When the client was first seen to owe a request head, and the last use at that time.
     head_due: Option<(Instant, Option<Instant>)>,
+    /// Whether that is because part of a head has come.
+    mid_head: bool,
     parked: bool,
 }
 
@@ -59,6 +61,7 @@ impl Supervisor {
             opened,
             retired: None,
             head_due: Some((opened, None)),
+            mid_head: false,
             parked: false,
         }
     }
@@ -94,6 +97,7 @@ impl Supervisor {
 
     /// Part of a request head has come, so the rest is due within the header timeout.
     pub(super) fn expect_head(&mut self) {
+        self.mid_head = true;
         let last_used = self.connection.last_used.get();
         if self.head_due.is_none_or(|(_, then)| then != last_used) {
             self.head_due = Some((Instant::now(), last_used));
@@ -108,7 +112,7 @@ impl Supervisor {
             deadline <= now
         };
         let verdict =
-            self.check_credential(cx, now, &mut wait_until).and_then(|()| self.check_gateway());
+            self.check_credential(cx, now, &mut wait_until).and_then(|()| self.check_gateway(cx));
         let verdict = verdict.and_then(|order| {
             order.map_or_else(|| self.check_idleness(now, &mut wait_until), |order| Ok(Some(order)))
         });
@@ -170,7 +174,7 @@ impl Supervisor {
         Ok(())
     }
 
-    fn check_gateway(&mut self) -> Result<Option<Order>, &'static str> {
+    fn check_gateway(&mut self, cx: &mut Context<'_>) -> Result<Option<Order>, &'static str> {
         let connection = &self.connection;
         let worker = &connection.worker;
         match worker.stage.get() {
@@ -178,21 +182,34 @@ impl Supervisor {
             Stage::Draining => connection.retiring.set(true),
             Stage::Stopped => return Err("shutdown"),
         }
-        if self.generation.replace(worker.generation.get()) == Some(worker.generation.get()) {
-            return Ok(None);
-        }
-        let config = worker.config();
-        if !connection.admission.is_trusted_by(&config, Timestamp::now()) {
+        let (config, now) = (worker.config(), Timestamp::now());
+        let reloaded =
+            self.generation.replace(worker.generation.get()) != Some(worker.generation.get());
+        if reloaded && !connection.admission.is_trusted_by(&config, now) {
             return Err(Code::CertificateUntrusted.name());
+        }
+        if reloaded && connection.is_turned_away_by(&config) {
+            return Err(Code::CertificateRequired.name());
         }
         let open: Vec<_> =
             connection.exchanges.borrow().iter().filter_map(|(_, open)| open.upgrade()).collect();
         let mut order = None;
-        for exchange in open.iter().filter(|exchange| !exchange.is_authorised_by(&config)) {
-            if !connection.is_multiplexed {
-                return Err("reloaded");
+        for exchange in open.iter().filter(|exchange| !exchange.cut.get()) {
+            let changed = exchange.holder.get().is_some_and(|holder| holder.live.is_stale());
+            let reason = match exchange.poll_severed(cx, now) {
+                Poll::Ready(code) => code.name(),
+                Poll::Pending if exchange.is_stalled(Instant::now()) => "send_timeout",
+                Poll::Pending if !(reloaded || changed) || exchange.is_authorised_by(&config) => {
+                    continue;
+                }
+                Poll::Pending if reloaded => "reloaded",
+                Poll::Pending => Code::ScopeDenied.name(),
+            };
+            // Only an HTTP/2 stream can end by itself.
+            if !connection.is_multiplexed || exchange.is_relayed.get() {
+                return Err(reason);
             }
-            exchange.blame("reloaded");
+            exchange.blame(reason);
             exchange.cut.set(true);
             order = Some(Order::CutStreams);
         }
@@ -233,8 +250,11 @@ impl Supervisor {
                 .is_none()
                 .then_some(Order::Retire));
         }
-        let can_park = !(self.parked || connection.is_multiplexed || connection.is_in_use())
-            && connection.flushed.get();
+        // A head that comes byte by byte would be copied for each of them.
+        self.mid_head &= self.head_due.is_some_and(|(_, then)| then == last_used);
+        let can_park =
+            !(self.parked || self.mid_head || connection.is_multiplexed || connection.is_in_use())
+                && connection.flushed.get();
         Ok((can_park && wait_until(idle_since + PARK_AFTER)).then_some(Order::Park))
     }
 }

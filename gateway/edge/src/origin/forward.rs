@@ -17,11 +17,11 @@ use crate::admit::Clearance;
 use crate::body::{self, RequestBody, Source};
 use crate::connection::Tunnel;
 use crate::exchange::Exchange;
-use crate::headers;
 use crate::pipeline::Inbound;
 use crate::refusal::{Code, Refusal};
 use crate::route::Route;
 use crate::settings::OriginHeader;
+use crate::{headers, mcp};
 
 pub(crate) async fn forward(
     clearance: Clearance<'_>,
@@ -47,6 +47,11 @@ pub(crate) async fn forward(
         }
     };
     let _ = exchange.origin.set(Arc::clone(origin));
+
+    // Only now, so that an origin that is down costs no quota.
+    if let Some(verdict) = exchange.verdict.get().filter(|verdict| !verdict.spending.is_empty()) {
+        Box::pin(mcp::spend(&clearance, exchange, verdict)).await?;
+    }
 
     let mut request = outbound(&clearance, exchange, inbound, &host);
     request.headers_mut().insert(header::HOST, origin.host.as_ref().unwrap_or(&host).clone());
@@ -127,12 +132,18 @@ fn outbound(
     host: &HeaderValue,
 ) -> Request<RequestBody> {
     let (settings, connection) = (&clearance.route().settings, &exchange.connection);
-    let mut request =
-        Request::new(inbound.body.take().unwrap_or_else(|| RequestBody::new(None, exchange)));
+    let mut request = Request::new(
+        inbound.body.take().unwrap_or_else(|| RequestBody::whole(Bytes::new(), exchange)),
+    );
     *request.method_mut() = inbound.head.method.clone();
     *request.uri_mut() = std::mem::take(&mut inbound.head.uri);
     *request.headers_mut() = std::mem::take(&mut inbound.head.headers);
+    // hyper would take a GET of unknown length to have no body, and drop it.
+    let is_chunked = request.body().size_hint().exact().is_none();
     let sent = request.headers_mut();
+    if is_chunked {
+        sent.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
     if inbound.head.version == Version::HTTP_2 {
         headers::join_cookies(sent);
     }
@@ -161,7 +172,7 @@ fn outbound(
 }
 
 fn without_body(request: &Request<RequestBody>, exchange: &Rc<Exchange>) -> Request<RequestBody> {
-    let mut copy = Request::new(RequestBody::new(None, exchange));
+    let mut copy = Request::new(RequestBody::whole(Bytes::new(), exchange));
     (*copy.method_mut(), *copy.uri_mut()) = (request.method().clone(), request.uri().clone());
     copy.headers_mut().clone_from(request.headers());
     copy

@@ -1,4 +1,4 @@
-//! The names under which clients reach the gateway.
+//! Where the gateway listens, and the names under which clients reach it.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -16,6 +16,29 @@ pub(crate) struct PublicUrl {
 /// A lowercase DNS name, a pattern like `*.example.com`, or an address without brackets.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Host(String);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ListenAddress(pub(crate) SocketAddr);
+
+impl FromStr for ListenAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, &'static str> {
+        let address = text
+            .strip_prefix("localhost:")
+            .map_or_else(|| text.to_owned(), |port| format!("127.0.0.1:{port}"));
+        address
+            .parse()
+            .map(Self)
+            .map_err(|_| "expected an address and a port, like 127.0.0.1:9443 or [::]:9443")
+    }
+}
+
+impl fmt::Display for ListenAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 impl PublicUrl {
     /// The URL of a gateway that has been given none.
@@ -94,4 +117,4 @@ impl fmt::Display for Host {
     }
 }
 
-drawbridge_certs::serde_as_text!(PublicUrl, Host);
+drawbridge_certs::serde_as_text!(PublicUrl, Host, ListenAddress);

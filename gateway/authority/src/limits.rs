@@ -1,0 +1,116 @@
+//! How fast the endpoints may be used, and what may be used only once.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::net::{IpAddr, Ipv6Addr};
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use dashmap::DashMap;
+use drawbridge_certs::{Sha256, Timestamp};
+use drawbridge_revocation::CredentialId;
+use governor::clock::Clock as _;
+use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
+
+use crate::error::ApiError;
+
+/// Beyond this many recent addresses or credentials, a limiter refuses everyone until its sweep.
+const MAX_TRACKED: usize = 200_000;
+/// A thousand proofs a second, for as long as one is remembered. It is counted per agent, so that
+/// one cannot crowd out another.
+const MAX_SEEN_PER_AGENT: usize = 80_000;
+
+pub(crate) struct Rates {
+    pub(crate) starts: Rate<IpAddr>,
+    pub(crate) polls: Rate<IpAddr>,
+    /// A good token is never held up by bad ones from the same address.
+    pub(crate) bad_tokens: Rate<IpAddr>,
+    /// By token.
+    pub(crate) redemptions: Rate<CredentialId>,
+    /// Renewals and mints, by renewal line.
+    pub(crate) issuances: Rate<CredentialId>,
+}
+
+pub(crate) struct Rate<K: Hash + Eq + Clone>(DefaultKeyedRateLimiter<K>);
+
+/// Values that were accepted and have not expired yet, by renewal line.
+#[derive(Default)]
+pub(crate) struct SeenOnce(DashMap<CredentialId, HashMap<Sha256, Timestamp>>);
+
+impl Rates {
+    pub(crate) fn new(starts_per_minute: NonZeroU32) -> Self {
+        Self {
+            starts: Rate::per_minute(starts_per_minute.get()),
+            polls: Rate::per_minute(1200),
+            bad_tokens: Rate::per_minute(120),
+            redemptions: Rate::per_minute(6000),
+            issuances: Rate::per_minute(600),
+        }
+    }
+
+    pub(crate) fn sweep(&self) {
+        for rate in [&self.starts, &self.polls, &self.bad_tokens] {
+            rate.0.retain_recent();
+        }
+        for rate in [&self.redemptions, &self.issuances] {
+            rate.0.retain_recent();
+        }
+    }
+}
+
+impl<K: Hash + Eq + Clone> Rate<K> {
+    fn per_minute(count: u32) -> Self {
+        Self(RateLimiter::keyed(Quota::per_minute(
+            NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN),
+        )))
+    }
+
+    pub(crate) fn check(&self, key: &K) -> Result<(), ApiError> {
+        let too_many = |wait| ApiError::too_many("too many requests; wait and try again", wait);
+        if self.0.len() >= MAX_TRACKED {
+            return Err(too_many(Duration::from_mins(1)));
+        }
+        self.0
+            .check_key(key)
+            .map_err(|not_until| too_many(not_until.wait_time_from(self.0.clock().now())))
+    }
+}
+
+impl Rate<IpAddr> {
+    /// One IPv6 subscriber has a whole /64.
+    pub(crate) fn check_network(&self, address: IpAddr) -> Result<(), ApiError> {
+        self.check(&match address {
+            IpAddr::V6(full) => Ipv6Addr::from_bits(full.to_bits() >> 64 << 64).into(),
+            IpAddr::V4(_) => address,
+        })
+    }
+}
+
+impl SeenOnce {
+    /// Whether this is the value's first use. It is remembered until `expires`.
+    pub(crate) fn is_first(
+        &self,
+        line: CredentialId,
+        value: &str,
+        expires: Timestamp,
+    ) -> Result<bool, ApiError> {
+        let mut seen = self.0.entry(line).or_default();
+        if seen.len() >= MAX_SEEN_PER_AGENT {
+            return Err(ApiError::too_many(
+                "too many proofs; wait and try again",
+                Duration::from_secs(10),
+            ));
+        }
+        let key = Sha256::of(value.as_bytes());
+        let is_first = !seen.contains_key(&key);
+        seen.entry(key).or_insert(expires);
+        Ok(is_first)
+    }
+
+    pub(crate) fn sweep(&self, now: Timestamp) {
+        self.0.retain(|_, seen| {
+            seen.retain(|_, expires| *expires >= now);
+            !seen.is_empty()
+        });
+    }
+}

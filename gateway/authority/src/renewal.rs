@@ -1,0 +1,103 @@
+//! Renewal: a certificate that is admitted buys its successor.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{Path, State};
+use axum::{Extension, Json};
+use bytes::Bytes;
+use drawbridge_certs::{Csr, Timestamp};
+use drawbridge_revocation::{CredentialId, Draft, Kind, Phase, RenewError, Terms};
+use http::StatusCode;
+use serde::Deserialize;
+
+use crate::error::{ApiError, parse_body};
+use crate::issuer::{CertificateRequest, Delivery};
+use crate::service::Shared;
+use crate::visitor::Visitor;
+
+#[derive(Deserialize)]
+struct Request {
+    csr: String,
+}
+
+pub(crate) async fn rotate(
+    State(service): Shared,
+    Extension(visitor): Extension<Visitor>,
+    Path(named): Path<String>,
+    body: Bytes,
+) -> Result<Json<Delivery>, ApiError> {
+    let old = Arc::clone(visitor.admitted()?);
+    if old.terms.kind != Kind::Bridge {
+        return Err(ApiError::forbidden(
+            "not_renewable",
+            "only the bridge authority's certificates are renewed here",
+        ));
+    }
+    if !service.issuer.is_id_of(&named, &old.terms.agent) {
+        return Err(ApiError::forbidden(
+            "scope_denied",
+            "an agent can renew only its own certificate",
+        ));
+    }
+    service.rates.issuances.check(&old.line())?;
+    let Request { csr } = parse_body(&body)?;
+    let csr = Csr::parse(csr.as_bytes())
+        .map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, "invalid_csr", error))?;
+
+    let now = Timestamp::now();
+    // Whole seconds, or the rounding of each certificate's end would add up along the line.
+    let lifetime =
+        Duration::from_secs(old.terms.not_after.since(old.terms.issued_at).as_secs().max(1));
+    let limit =
+        old.terms.authorised_at() + service.settings.renewal.max_authorisation_age.duration();
+    let limit = Timestamp::from_seconds(limit.seconds());
+    if limit <= old.terms.not_after {
+        let message = format!(
+            "the sponsor's authorisation ends at {limit}, and no renewal can outlast it; enroll again"
+        );
+        return Err(ApiError::forbidden("authorisation_expired", message));
+    }
+    let request = CertificateRequest {
+        grant: old.terms.grant(),
+        key: csr.public_key().clone(),
+        not_after: (now + lifetime).min(limit),
+    };
+    let (certificate, id, terms) = service.issuer.sign(request, now)?;
+    let grace = service.settings.renewal.grace.duration();
+    let renewed = service.registry().grant(visitor.cause(), move |draft| {
+        if let Some(earlier) = earlier_answer(draft, old.id, &terms)? {
+            return Ok(earlier);
+        }
+        let record = draft.renew(old.id, id, terms, grace).map_err(|error| match error {
+            RenewError::NotActive(phase) => ApiError::of_phase(phase),
+            RenewError::Unknown => ApiError::of_phase(Phase::Expired),
+            RenewError::Issue(error) => error.into(),
+        })?;
+        Delivery::keep(draft, &record, &certificate)
+    });
+    Ok(Json(renewed.await?))
+}
+
+/// A reply may be lost, so the same request gets the same certificate. Another key gets nothing:
+/// whoever stole the old key must not be able to start a line of their own during the grace.
+fn earlier_answer(
+    draft: &Draft<'_>,
+    old: CredentialId,
+    wanted: &Terms,
+) -> Result<Option<Delivery>, ApiError> {
+    let superseded = draft.record(old)?.filter(|_| draft.phase(old) == Some(Phase::Superseded));
+    let Some(grace) = superseded.and_then(|record| record.state.supersession()) else {
+        return Ok(None);
+    };
+    let successor = draft.record(grace.successor)?;
+    match successor
+        .filter(|record| record.terms.as_ref().is_some_and(|terms| terms.key == wanted.key))
+    {
+        Some(record) if record.state.phase().is_admitted() => Delivery::kept(draft, &record),
+        _ => Err(ApiError::conflict(
+            "already_renewed",
+            "this certificate has already been renewed, for another key; if that was not you, have it revoked",
+        )),
+    }
+}

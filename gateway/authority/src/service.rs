@@ -1,0 +1,104 @@
+//! What the ways in share, and the routes that lead to them.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::DefaultBodyLimit;
+use axum::routing::{get, post};
+use drawbridge_certs::Timestamp;
+use drawbridge_revocation::Registry;
+use http::StatusCode;
+use tokio::sync::Notify;
+
+use crate::error::ApiError;
+use crate::issuer::Issuer;
+use crate::limits::{Rates, SeenOnce};
+use crate::settings::Settings;
+use crate::{approval, cullis, renewal, tokens};
+
+const SWEEP: Duration = Duration::from_secs(10);
+
+pub struct Service {
+    pub issuer: Issuer,
+    pub settings: Settings,
+    /// Where `/proxy/enrollments` leads, once the console is listening.
+    pub pending_page: OnceLock<String>,
+    pub(crate) rates: Rates,
+    pub(crate) seen: SeenOnce,
+    pub(crate) cullis: cullis::Logins,
+    /// Wakes the timer of pending enrollments.
+    pub(crate) enrollment_started: Notify,
+}
+
+pub(crate) type Shared = axum::extract::State<Arc<Service>>;
+
+impl Service {
+    /// Also starts the timers, on the current runtime.
+    pub fn start(issuer: Issuer, settings: Settings) -> Arc<Self> {
+        let service = Arc::new(Self {
+            issuer,
+            rates: Rates::new(settings.approval.starts_per_minute),
+            settings,
+            pending_page: OnceLock::new(),
+            seen: SeenOnce::default(),
+            cullis: cullis::Logins::new(),
+            enrollment_started: Notify::new(),
+        });
+        tokio::spawn(approval::keep_time(Arc::clone(&service)));
+        tokio::spawn(Arc::clone(&service).sweep());
+        service
+    }
+
+    pub fn registry(&self) -> &Registry {
+        &self.issuer.registry
+    }
+
+    /// Each request must carry a [`crate::Visitor`] among its extensions. Only the paths of
+    /// [`Settings::paths`] are to be sent here, with bodies that are already limited.
+    pub fn router(self: &Arc<Self>) -> Router {
+        Router::new()
+            .route("/v1/enroll", post(tokens::enroll))
+            .route("/v1/enrollment-tokens", post(tokens::mint_as_admin))
+            .route("/v1/registry/agents/{id}/rotate-cert", post(renewal::rotate))
+            .route("/v1/enrollment/start", post(approval::start))
+            .route("/v1/enrollment/{id}/status", get(approval::status))
+            .route("/proxy/enrollments", get(approval::to_console))
+            .merge(cullis::router())
+            .fallback(async || {
+                ApiError::new(
+                    StatusCode::NOT_FOUND,
+                    "not_found",
+                    "the gateway has no such endpoint",
+                )
+            })
+            .method_not_allowed_fallback(async || {
+                ApiError::new(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    "method_denied",
+                    "the endpoint takes another method",
+                )
+            })
+            .layer(DefaultBodyLimit::disable())
+            .layer(axum::middleware::map_response(
+                async |mut response: axum::response::Response| {
+                    response.headers_mut().insert(
+                        http::header::CACHE_CONTROL,
+                        http::HeaderValue::from_static("no-store"),
+                    );
+                    response
+                },
+            ))
+            .with_state(Arc::clone(self))
+    }
+
+    async fn sweep(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(SWEEP).await;
+            let now = Timestamp::now();
+            self.rates.sweep();
+            self.seen.sweep(now);
+            self.cullis.sweep(now);
+        }
+    }
+}

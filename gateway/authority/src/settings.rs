@@ -1,0 +1,93 @@
+//! The parts of the configuration file that belong to the authority.
+
+use std::num::NonZeroU32;
+
+use drawbridge_certs::Span;
+use serde::Deserialize;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub enrollment: Enrollment,
+    pub approval: Approval,
+    pub renewal: Renewal,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an [enrollment] table")]
+pub struct Enrollment {
+    pub agent_key_lifetime: Span,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an [approval] table")]
+pub struct Approval {
+    pub enabled: bool,
+    /// The route to which the Cullis SDK's `/v1/mcp` leads.
+    pub mcp_route: Option<String>,
+    #[serde(alias = "egress_dpop_mode")]
+    pub dpop: DpopMode,
+    pub pending_lifetime: Span,
+    pub max_pending: usize,
+    /// From one address.
+    pub starts_per_minute: NonZeroU32,
+}
+
+/// What protected routes ask of an agent that enrolled by approval.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DpopMode {
+    Off,
+    /// A proof is checked when it is sent.
+    #[default]
+    Optional,
+    Required,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [renewal] table")]
+pub struct Renewal {
+    /// How long a renewed certificate is still admitted.
+    pub grace: Span,
+    /// How long one authorisation by a sponsor lasts, through any number of renewals.
+    #[serde(alias = "max_authorization_age")]
+    pub max_authorisation_age: Span,
+}
+
+impl Settings {
+    /// The paths under which [`crate::Service::router`] answers.
+    pub fn paths(&self) -> Vec<&'static str> {
+        let mut paths = vec!["/v1/enroll", "/v1/enrollment-tokens", "/v1/registry/agents"];
+        if self.approval.enabled {
+            paths.extend(["/v1/enrollment", "/proxy/enrollments"]);
+        }
+        if self.approval.mcp_route.is_some() {
+            paths.extend(crate::cullis::PATHS);
+        }
+        paths
+    }
+}
+
+impl Default for Enrollment {
+    fn default() -> Self {
+        Self { agent_key_lifetime: Span::from_secs(24 * 3600) }
+    }
+}
+
+impl Default for Approval {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            mcp_route: None,
+            dpop: DpopMode::default(),
+            pending_lifetime: Span::from_secs(30 * 60),
+            max_pending: 500,
+            starts_per_minute: const { NonZeroU32::new(30).unwrap() },
+        }
+    }
+}
+
+impl Default for Renewal {
+    fn default() -> Self {
+        Self { grace: Span::from_secs(60), max_authorisation_age: Span::from_secs(30 * 24 * 3600) }
+    }
+}

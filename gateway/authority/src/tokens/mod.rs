@@ -1,0 +1,259 @@
+//! Enrollment tokens: minting and listing them. `redeem` turns one into an agent's credential.
+
+mod redeem;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use bytes::Bytes;
+use drawbridge_certs::{
+    AgentName, DEFAULT_LIFETIME, Domain, MAX_LIFETIME, Scope, SecretKind, Serial, Span, Sponsor,
+    Timestamp,
+};
+use drawbridge_revocation::{
+    ATTACHED, Allowance, Cause, CredentialId, Document, Grant, Kind, Live, Phase, Quota, Record,
+    Terms,
+};
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::redeem::enroll;
+use crate::error::{ApiError, parse_body};
+use crate::service::{Service, Shared};
+use crate::visitor::Visitor;
+
+/// A certificate with this scope may mint tokens over HTTPS.
+pub const ADMIN_SCOPE: &str = "drawbridge:admin";
+const DEFAULT_EXPIRY: Span = Span::from_secs(24 * 3600);
+const MAX_DOMAINS: usize = 256;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MintRequest {
+    /// For people. It is checked like an agent's name: any short, printable text.
+    pub label: AgentName,
+    #[serde(default)]
+    pub scopes: Vec<Scope>,
+    /// Empty allows any.
+    #[serde(default)]
+    pub allowed_domains: Vec<Domain>,
+    /// How many calls of tools that spend its agents may make, all together.
+    #[serde(alias = "max_mailboxes")]
+    pub max_uses: Option<u64>,
+    pub max_agents: Option<u64>,
+    /// `false` is the same as one agent at most.
+    pub reusable: Option<bool>,
+    pub expires_in: Option<Span>,
+    pub expires_at: Option<Timestamp>,
+    /// The lifetime of the certificates that it mints.
+    pub ttl: Option<Span>,
+    /// Enrolls only this agent, even though its name has been used before.
+    pub for_agent: Option<AgentName>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Token {
+    pub id: Serial,
+    pub label: AgentName,
+    pub sponsor: Sponsor,
+    pub state: Phase,
+    pub revoked: bool,
+    pub scopes: Vec<Scope>,
+    pub allowed_domains: Vec<Domain>,
+    pub used_count: u64,
+    pub max_uses: Option<u64>,
+    /// The same as `max_uses`.
+    pub max_mailboxes: Option<u64>,
+    pub agents: u64,
+    pub max_agents: Option<u64>,
+    pub reusable: bool,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Minted {
+    /// Shown this once. Only its hash is kept.
+    pub token: String,
+    #[serde(flatten)]
+    pub details: Token,
+}
+
+/// What a token mints, beyond what its record says.
+#[derive(Serialize, Deserialize)]
+struct Minting {
+    ttl: Span,
+    for_agent: Option<AgentName>,
+}
+
+impl Service {
+    /// A token with a `minter` falls with it.
+    pub async fn mint(
+        &self,
+        cause: Cause,
+        sponsor: Sponsor,
+        request: MintRequest,
+        minter: Option<&Live>,
+    ) -> Result<Minted, ApiError> {
+        let now = Timestamp::now();
+        let mut not_after = request.expiry(now)?;
+        if let Some(minter) = minter {
+            not_after = not_after.min(
+                minter.terms.authorised_at()
+                    + self.settings.renewal.max_authorisation_age.duration(),
+            );
+        }
+        let (quota, minting) = request.limits()?;
+        let (token, secret) = SecretKind::EnrollmentToken.generate();
+        let id = CredentialId::of_secret(SecretKind::EnrollmentToken, secret.id);
+        let grant = Grant { agent: request.label, sponsor, scopes: request.scopes };
+        let mut terms = Terms::new(Kind::EnrollmentToken, grant, secret.digest, not_after, now);
+        terms.allowance = Some(Box::new(Allowance { token: id, domains: request.allowed_domains }));
+        let minter = minter.map(|minter| minter.id);
+        let details = self.registry().grant(cause, move |draft| {
+            let record = match minter {
+                None => draft.issue(id, terms)?,
+                Some(minter) => {
+                    // Checked here, against the scopes as they stand in this very commit.
+                    let held = draft
+                        .record(minter)?
+                        .and_then(|record| record.terms)
+                        .map(|terms| terms.scopes.clone());
+                    ensure_within(&terms.scopes, &held.unwrap_or_default(), "the minter")?;
+                    draft.derive(minter, id, terms)?
+                }
+            };
+            draft.set_quota(id, &quota);
+            draft.put_document(&Minting::name(id), &minting);
+            Token::new(&record, &quota).ok_or_else(|| ApiError::invalid("the token has no terms"))
+        });
+        Ok(Minted { token, details: details.await? })
+    }
+
+    /// Up to `limit` tokens, by id.
+    pub async fn tokens(
+        &self,
+        after: Option<Serial>,
+        limit: usize,
+    ) -> Result<Vec<Token>, ApiError> {
+        let issuer = SecretKind::EnrollmentToken.issuer();
+        let mut tokens = Vec::new();
+        for record in self.registry().list_of_issuer(issuer, after, limit).await? {
+            let quota = self.registry().document(&Quota::name(record.id)).await?;
+            tokens.extend(Token::new(&record, &quota.unwrap_or_default()));
+        }
+        Ok(tokens)
+    }
+}
+
+pub(crate) async fn mint_as_admin(
+    State(service): Shared,
+    Extension(visitor): Extension<Visitor>,
+    body: Bytes,
+) -> Result<(StatusCode, Json<Minted>), ApiError> {
+    let minter = visitor.admitted()?;
+    if !minter.terms.scopes.iter().any(|scope| scope.as_str() == ADMIN_SCOPE) {
+        return Err(ApiError::forbidden(
+            "scope_denied",
+            format_args!("minting a token needs the scope {ADMIN_SCOPE}"),
+        ));
+    }
+    // A token of its own would free an agent of its token's quota and domains.
+    if minter.terms.allowance.is_some() {
+        return Err(ApiError::forbidden(
+            "scope_denied",
+            "an agent that enrolled with a token cannot mint tokens",
+        ));
+    }
+    let request: MintRequest = parse_body(&body)?;
+    if request.for_agent.is_some() {
+        return Err(ApiError::forbidden(
+            "scope_denied",
+            "only an operator can hand over a name that is in use",
+        ));
+    }
+    service.rates.issuances.check(&minter.line())?;
+    let sponsor = minter.terms.sponsor.clone();
+    Ok((
+        StatusCode::CREATED,
+        Json(service.mint(visitor.cause(), sponsor, request, Some(minter)).await?),
+    ))
+}
+
+impl MintRequest {
+    fn expiry(&self, now: Timestamp) -> Result<Timestamp, ApiError> {
+        match (self.expires_in, self.expires_at) {
+            (Some(_), Some(_)) => Err(ApiError::invalid("give expires_in or expires_at, not both")),
+            (None, Some(at)) if at <= now => Err(ApiError::invalid("expires_at is in the past")),
+            (None, Some(at)) => Ok(at),
+            (span, None) => Ok(now + span.unwrap_or(DEFAULT_EXPIRY).duration()),
+        }
+    }
+
+    fn limits(&self) -> Result<(Quota, Minting), ApiError> {
+        let is_single = self.reusable == Some(false);
+        let ttl = self.ttl.unwrap_or(DEFAULT_LIFETIME);
+        let faults = [
+            (self.max_agents == Some(0), "a token for no agent is of no use"),
+            (is_single && self.max_agents > Some(1), "a single-use token enrolls one agent"),
+            (ttl > MAX_LIFETIME, "a bridge certificate lives at most 24h"),
+            (self.allowed_domains.len() > MAX_DOMAINS, "a token lists at most 256 domains"),
+        ];
+        if let Some((_, cause)) = faults.iter().find(|(found, _)| *found) {
+            return Err(ApiError::invalid(cause));
+        }
+        self.for_agent
+            .as_ref()
+            .map(AgentName::ensure_issuable)
+            .transpose()
+            .map_err(ApiError::invalid)?;
+        let quota = Quota {
+            max_uses: self.max_uses,
+            max_agents: is_single.then_some(1).or(self.max_agents),
+            ..Quota::default()
+        };
+        Ok((quota, Minting { ttl, for_agent: self.for_agent.clone() }))
+    }
+}
+
+impl Token {
+    fn new(record: &Record, quota: &Quota) -> Option<Self> {
+        let terms = record.terms.as_ref()?;
+        Some(Self {
+            id: record.id.serial,
+            label: terms.agent.clone(),
+            sponsor: terms.sponsor.clone(),
+            state: record.state.phase(),
+            revoked: record.state.phase() == Phase::Revoked,
+            scopes: terms.scopes.clone(),
+            allowed_domains: terms.allowance.as_ref()?.domains.clone(),
+            used_count: quota.used,
+            max_uses: quota.max_uses,
+            max_mailboxes: quota.max_uses,
+            agents: quota.agents,
+            max_agents: quota.max_agents,
+            reusable: quota.max_agents != Some(1),
+            created_at: terms.issued_at,
+            expires_at: terms.not_after,
+        })
+    }
+}
+
+impl Minting {
+    fn name(token: CredentialId) -> String {
+        token.attached("minting")
+    }
+}
+
+impl Document for Minting {
+    const COLLECTION: &'static str = ATTACHED;
+}
+
+fn ensure_within(wanted: &[Scope], held: &[Scope], holder: &str) -> Result<(), ApiError> {
+    match wanted.iter().find(|scope| !held.contains(scope)) {
+        Some(scope) => Err(ApiError::forbidden(
+            "scope_denied",
+            format_args!("{holder} does not hold the scope {scope}"),
+        )),
+        None => Ok(()),
+    }
+}

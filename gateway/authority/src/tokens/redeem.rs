@@ -1,0 +1,290 @@
+//! `POST /v1/enroll`. Anyone may hold a copy of the token, so a repeat must gain nothing.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use bytes::Bytes;
+use drawbridge_certs::{
+    AgentName, Csr, Domain, IssuedCertificate, Scope, SecretKind, Serial, Timestamp, random_bytes,
+};
+use drawbridge_revocation::{
+    Caller, CredentialId, Draft, Enrollment, Grant, Kind, Phase, Quota, Record, Terms,
+};
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use super::{Minting, ensure_within};
+use crate::error::{ApiError, parse_body};
+use crate::issuer::{CertificateRequest, Delivery};
+use crate::service::{Service, Shared};
+use crate::visitor::Visitor;
+
+/// Each repeat without a CSR mints another key. This is a restart every few minutes, all day.
+const MAX_LIVE_CREDENTIALS: usize = 256;
+/// The prefix, and enough of the id to tell an agent's keys apart.
+const SHOWN_KEY_BYTES: usize = SecretKind::AgentKey.prefix().len() + 8;
+
+#[derive(Deserialize)]
+struct Request {
+    enrollment_token: String,
+    agent_handle: Option<AgentName>,
+    csr: Option<String>,
+    /// Fewer than the token's, if the agent wants no more than it needs.
+    scopes: Option<Vec<Scope>>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Response {
+    agent_id: AgentName,
+    serial: Serial,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cert_pem: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    agent_key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    agent_key_prefix: Option<String>,
+    scopes: Vec<Scope>,
+    allowed_domains: Vec<Domain>,
+    mailboxes_used: u64,
+    mailboxes_max: Option<u64>,
+    expires_at: Timestamp,
+}
+
+/// A credential that is made, but worthless until it is registered.
+struct Redemption {
+    token: CredentialId,
+    id: CredentialId,
+    terms: Terms,
+    certificate: Option<IssuedCertificate>,
+    may_take_name: bool,
+}
+
+pub(crate) async fn enroll(
+    State(service): Shared,
+    Extension(visitor): Extension<Visitor>,
+    body: Bytes,
+) -> Result<Json<Response>, ApiError> {
+    let request: Request = parse_body(&body)?;
+    let Some((token, held)) = service.find_token(request.enrollment_token.trim()).await? else {
+        service.rates.bad_tokens.check_network(visitor.address)?;
+        return Err(unauthorised("invalid_enrollment_token", "is not known"));
+    };
+    ensure_usable(token.state.phase())?;
+    service.rates.redemptions.check(&token.id)?;
+    let minting: Minting = service
+        .registry()
+        .document(&Minting::name(token.id))
+        .await?
+        .ok_or_else(|| unauthorised("invalid_enrollment_token", "is not known"))?;
+
+    let agent = match (request.agent_handle, &minting.for_agent) {
+        (Some(handle), Some(only)) if handle != *only => {
+            return Err(ApiError::forbidden(
+                "scope_denied",
+                format_args!("this token enrolls only the agent {only}"),
+            ));
+        }
+        (Some(handle), _) => handle,
+        (None, Some(only)) => only.clone(),
+        (None, None) => format!("agent-{}", hex::encode(random_bytes::<6>()))
+            .parse()
+            .map_err(ApiError::invalid)?,
+    };
+    agent.ensure_issuable().map_err(ApiError::invalid)?;
+    let scopes = request.scopes.unwrap_or_else(|| held.scopes.clone());
+    ensure_within(&scopes, &held.scopes, "the token")?;
+    let (grant, now) = (Grant { agent, sponsor: held.sponsor.clone(), scopes }, Timestamp::now());
+
+    let (mut agent_key, mut certificate) = (None, None);
+    let (id, mut terms) = if let Some(csr) = request.csr {
+        let key = Csr::parse(csr.as_bytes()).map_err(ApiError::invalid)?.public_key().clone();
+        let (signed, id, terms) = service.issuer.sign(
+            CertificateRequest { grant, key, not_after: now + minting.ttl.duration() },
+            now,
+        )?;
+        certificate = Some(signed);
+        (id, terms)
+    } else {
+        let (text, secret) = SecretKind::AgentKey.generate();
+        agent_key = Some(text);
+        let not_after = now + service.settings.enrollment.agent_key_lifetime.duration();
+        (
+            CredentialId::of_secret(SecretKind::AgentKey, secret.id),
+            Terms::new(Kind::AgentKey, grant, secret.digest, not_after, now),
+        )
+    };
+    terms.allowance.clone_from(&held.allowance);
+    let redemption = Redemption {
+        token: token.id,
+        id,
+        terms,
+        certificate,
+        may_take_name: minting.for_agent.is_some(),
+    };
+    let caller = Caller::new("token", format_args!("{} from {}", token.id.serial, visitor.address));
+    let mut response =
+        service.registry().grant(caller.into(), move |draft| redemption.decide(draft)).await?;
+    response.agent_key_prefix =
+        agent_key.as_ref().and_then(|key| key.get(..SHOWN_KEY_BYTES)).map(str::to_owned);
+    Ok(Json(Response { agent_key, ..response }))
+}
+
+impl Service {
+    /// Only a caller that has the secret learns that a token exists, or what became of it.
+    async fn find_token(&self, presented: &str) -> Result<Option<(Record, Arc<Terms>)>, ApiError> {
+        let Some(secret) = SecretKind::EnrollmentToken.digest(presented) else { return Ok(None) };
+        let record = self
+            .registry()
+            .record(CredentialId::of_secret(SecretKind::EnrollmentToken, secret.id))
+            .await?;
+        Ok(record.and_then(|record| {
+            record
+                .terms
+                .clone()
+                .filter(|terms| secret.matches(&terms.digest))
+                .map(|terms| (record, terms))
+        }))
+    }
+}
+
+impl Redemption {
+    fn decide(mut self, draft: &mut Draft<'_>) -> Result<Response, ApiError> {
+        ensure_usable(draft.phase(self.token).unwrap_or(Phase::Expired))?;
+        let held = draft.record(self.token)?.and_then(|record| record.terms);
+        self.terms
+            .scopes
+            .retain(|scope| held.as_ref().is_some_and(|held| held.scopes.contains(scope)));
+        let mut quota = draft.quota(self.token)?;
+        if let Some(enrollment) = draft.enrollment(self.token, &self.terms.agent)? {
+            if let Some((record, delivery)) = self.rejoin(draft, &enrollment)? {
+                return Response::new(&record, Some(delivery), &quota);
+            }
+        } else {
+            self.join(draft, &mut quota)?;
+        }
+        let record = draft.derive(self.token, self.id, self.terms)?;
+        let delivery = self
+            .certificate
+            .map(|certificate| Delivery::keep(draft, &record, &certificate))
+            .transpose()?;
+        Response::new(&record, delivery, &quota)
+    }
+
+    fn join(&self, draft: &mut Draft<'_>, quota: &mut Quota) -> Result<(), ApiError> {
+        let exhausted = |cause| {
+            ApiError::conflict(
+                "enrollment_token_exhausted",
+                format_args!("the enrollment token {cause}"),
+            )
+        };
+        if quota.max_agents.is_some_and(|limit| quota.agents >= limit) {
+            return Err(exhausted("has enrolled as many agents as it may"));
+        }
+        // A quota of zero is a token that never spends, not one that is used up.
+        if quota.max_uses.is_some_and(|limit| limit > 0 && quota.used >= limit) {
+            return Err(exhausted("has used up its quota"));
+        }
+        if !self.may_take_name && draft.is_name_taken(&self.terms.agent)? {
+            let message = format_args!(
+                "the name {} belongs to an agent that this token did not enroll",
+                self.terms.agent
+            );
+            return Err(ApiError::conflict("agent_handle_taken", message));
+        }
+        quota.agents += 1;
+        draft.set_quota(self.token, quota);
+        Ok(())
+    }
+
+    /// Puts the new credential in the agent's line, or finds the certificate that it already has.
+    fn rejoin(
+        &mut self,
+        draft: &Draft<'_>,
+        enrollment: &Enrollment,
+    ) -> Result<Option<(Record, Delivery)>, ApiError> {
+        let agent = &self.terms.agent;
+        match enrollment.phase {
+            Phase::Revoked => {
+                return Err(ApiError::forbidden(
+                    "agent_revoked",
+                    format_args!("the agent {agent} has been revoked"),
+                ));
+            }
+            Phase::Suspended => {
+                return Err(ApiError::forbidden(
+                    "agent_suspended",
+                    format_args!("the agent {agent} is suspended"),
+                ));
+            }
+            Phase::Active | Phase::Superseded | Phase::Expired => {}
+        }
+        // A bearer key would be a way round the binding, so it counts as another key.
+        if draft.bound_key(self.token, agent)?.is_some_and(|bound| self.terms.key != Some(bound)) {
+            return Err(ApiError::conflict(
+                "agent_key_mismatch",
+                format_args!("the agent {agent} is bound to another key"),
+            ));
+        }
+        let live = draft.family(enrollment.line);
+        for record in live.iter().filter(|record| record.state.phase() == Phase::Active) {
+            let is_fresh = |terms: &Terms| {
+                draft.now().since(terms.issued_at) < terms.not_after.since(draft.now())
+            };
+            if record.terms.as_ref().is_some_and(|terms| {
+                terms.key.is_some() && terms.key == self.terms.key && is_fresh(terms)
+            }) && let Some(delivery) = Delivery::kept(draft, record)?
+            {
+                return Ok(Some((record.clone(), delivery)));
+            }
+        }
+        if live.len() >= MAX_LIVE_CREDENTIALS {
+            let soonest = live.iter().map(Record::deadline).min().unwrap_or_default();
+            return Err(ApiError::too_many(
+                "the agent holds too many keys; use one that it has",
+                soonest.since(draft.now()),
+            ));
+        }
+        self.terms.renews = Some(enrollment.line);
+        self.terms.scopes.retain(|scope| enrollment.scopes.contains(scope));
+        Ok(None)
+    }
+}
+
+impl Response {
+    fn new(record: &Record, delivery: Option<Delivery>, quota: &Quota) -> Result<Self, ApiError> {
+        let terms =
+            record.terms.as_ref().ok_or_else(|| ApiError::of_phase(record.state.phase()))?;
+        Ok(Self {
+            agent_id: terms.agent.clone(),
+            serial: record.id.serial,
+            cert_pem: delivery.map(|delivery| delivery.cert_pem),
+            agent_key: None,
+            agent_key_prefix: None,
+            scopes: terms.scopes.clone(),
+            allowed_domains: terms
+                .allowance
+                .as_ref()
+                .map(|allowance| allowance.domains.clone())
+                .unwrap_or_default(),
+            mailboxes_used: quota.used,
+            mailboxes_max: quota.max_uses,
+            expires_at: terms.not_after,
+        })
+    }
+}
+
+fn ensure_usable(phase: Phase) -> Result<(), ApiError> {
+    match phase {
+        Phase::Active => Ok(()),
+        Phase::Revoked => Err(unauthorised("enrollment_token_revoked", "has been revoked")),
+        Phase::Suspended => Err(unauthorised("enrollment_token_suspended", "is suspended")),
+        Phase::Expired | Phase::Superseded => {
+            Err(unauthorised("enrollment_token_expired", "has expired"))
+        }
+    }
+}
+
+fn unauthorised(code: &'static str, cause: &str) -> ApiError {
+    ApiError::new(StatusCode::UNAUTHORIZED, code, format_args!("the enrollment token {cause}"))
+}

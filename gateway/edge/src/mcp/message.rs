@@ -1,0 +1,273 @@
+//! What a JSON-RPC message asks for, and whether the `Mcp-*` headers say the same.
+
+use std::borrow::Cow;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use http::{HeaderMap, HeaderValue};
+use serde::Deserialize;
+
+use super::json::{self, Json, looks_like};
+use crate::refusal::{Code, Refusal};
+
+/// A method or a name longer than this is cut in the log.
+const LABEL_BYTES: usize = 128;
+/// The methods that name something, or list it.
+const GUARDED: [&str; 11] = [
+    "tools/call",
+    "prompts/get",
+    "resources/read",
+    "resources/subscribe",
+    "resources/unsubscribe",
+    "completion/complete",
+    "subscriptions/listen",
+    "tools/list",
+    "prompts/list",
+    "resources/list",
+    "resources/templates/list",
+];
+
+pub(super) struct Message<'a> {
+    json: Json<'a>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Target {
+    pub(crate) kind: Kind,
+    /// For a resource, its URI.
+    pub(crate) name: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Tool,
+    Prompt,
+    Resource,
+}
+
+/// What the access log says of a message: never an argument, nor a URI, which may hold one.
+pub(crate) struct Label {
+    text: String,
+    method_length: usize,
+}
+
+/// The messages of a body: none, one, or a batch.
+pub(super) fn parse(body: &[u8]) -> Result<Vec<Message<'_>>, Refusal> {
+    if body.is_empty() {
+        return Ok(Vec::new());
+    }
+    let elements = match json::parse(body)
+        .map_err(|error| invalid(format!("the body is refused: {error}")))?
+    {
+        Json::List(batch) if !batch.is_empty() => batch,
+        single => vec![single],
+    };
+    elements.into_iter().map(Message::new).collect()
+}
+
+/// An origin, or a proxy behind us, may act on the headers alone.
+pub(super) fn ensure_headers_agree(
+    headers: &HeaderMap,
+    messages: &[Message<'_>],
+) -> Result<(), Refusal> {
+    for name in headers.keys().filter(|name| name.as_str().starts_with("mcp-")) {
+        let mut values = headers.get_all(name).iter().map(decoded);
+        let agrees = match (name.as_str(), values.next().flatten(), values.next()) {
+            (_, _, Some(_)) | (_, None, _) => false,
+            ("mcp-method" | "mcp-name", ..) if messages.is_empty() => false,
+            (name, Some(value), None) => {
+                messages.iter().all(|message| message.agrees_with(name, &value) == Ok(true))
+            }
+        };
+        if !agrees {
+            let message =
+                format!("the {name} header is repeated or malformed, or disagrees with the body");
+            return Err(Refusal::new(Code::HeaderMismatch, message));
+        }
+    }
+    Ok(())
+}
+
+impl<'a> Message<'a> {
+    fn new(json: Json<'a>) -> Result<Self, Refusal> {
+        let is_plain = |method: &str| {
+            method.bytes().all(|c| c.is_ascii_graphic())
+                && (GUARDED.contains(&method)
+                    || !GUARDED.iter().any(|known| looks_like(method, known)))
+        };
+        // A client also posts responses, which have no method.
+        let has_good_method = json
+            .member("method")
+            .map_err(ambiguous)?
+            .is_none_or(|method| method.as_text().is_some_and(is_plain));
+        if matches!(json, Json::Object(_)) && has_good_method {
+            Ok(Self { json })
+        } else {
+            Err(invalid("the body is not a JSON-RPC message with a well-formed method"))
+        }
+    }
+
+    pub(super) fn is_list(&self) -> bool {
+        self.method().is_some_and(|method| method.ends_with("/list"))
+    }
+
+    pub(super) fn label(&self) -> Label {
+        let name = self.at(&["params", "name"]).ok().flatten().and_then(Json::as_text);
+        Label::new(self.method().unwrap_or_default(), name)
+    }
+
+    /// The tools, prompts and resources that the message would use.
+    pub(super) fn targets(&self) -> Result<Vec<Target>, Refusal> {
+        let at = |path: &[&str]| self.at(path).map_err(ambiguous);
+        let target = |kind, value: Option<&Json<'_>>| match value.and_then(Json::as_text) {
+            Some(name) if !name.contains(char::is_control) => {
+                Ok(Target { kind, name: name.to_owned() })
+            }
+            _ => {
+                Err(invalid("the message does not name its tool, prompt or resource in plain text"))
+            }
+        };
+        match self.method().unwrap_or_default() {
+            "tools/call" => Ok(vec![target(Kind::Tool, at(&["params", "name"])?)?]),
+            "prompts/get" => Ok(vec![target(Kind::Prompt, at(&["params", "name"])?)?]),
+            "resources/read" | "resources/subscribe" | "resources/unsubscribe" => {
+                Ok(vec![target(Kind::Resource, at(&["params", "uri"])?)?])
+            }
+            "completion/complete" => {
+                match at(&["params", "ref", "type"])?.and_then(Json::as_text) {
+                    Some("ref/prompt") => {
+                        Ok(vec![target(Kind::Prompt, at(&["params", "ref", "name"])?)?])
+                    }
+                    Some("ref/resource") => {
+                        Ok(vec![target(Kind::Resource, at(&["params", "ref", "uri"])?)?])
+                    }
+                    _ => Err(invalid("the completion refers to neither a prompt nor a resource")),
+                }
+            }
+            "subscriptions/listen" => {
+                match at(&["params", "notifications", "resourceSubscriptions"])? {
+                    None | Some(Json::Null) => Ok(Vec::new()),
+                    Some(Json::List(uris)) => {
+                        uris.iter().map(|uri| target(Kind::Resource, Some(uri))).collect()
+                    }
+                    Some(_) => Err(invalid("resourceSubscriptions is not a list")),
+                }
+            }
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    pub(super) fn text_argument(&self, name: &str) -> Result<Option<&str>, Refusal> {
+        Ok(self.at(&["params", "arguments", name]).map_err(ambiguous)?.and_then(Json::as_text))
+    }
+
+    fn method(&self) -> Option<&str> {
+        self.json.member("method").ok().flatten()?.as_text()
+    }
+
+    /// `Err` for a key in another spelling, and for a list where an object belongs: some servers
+    /// take parameters by position.
+    fn at(&self, path: &[&str]) -> Result<Option<&Json<'a>>, ()> {
+        let mut found = &self.json;
+        for key in path {
+            match found {
+                Json::List(_) | Json::Skipped => return Err(()),
+                _ => match found.member(key)? {
+                    Some(member) => found = member,
+                    None => return Ok(None),
+                },
+            }
+        }
+        Ok(Some(found))
+    }
+
+    fn agrees_with(&self, header: &str, value: &str) -> Result<bool, ()> {
+        let text_at = |path: &[&str]| self.at(path).map(|found| found.and_then(Json::as_text));
+        Ok(match header {
+            "mcp-method" => self.method() == Some(value),
+            "mcp-name" => {
+                let key = match self.method().unwrap_or_default().split_once('/') {
+                    Some(("resources", _)) => "uri",
+                    Some(("tasks", _)) => "taskId",
+                    _ => "name",
+                };
+                text_at(&["params", key])? == Some(value)
+            }
+            "mcp-protocol-version" => {
+                let stated =
+                    text_at(&["params", "_meta", "io.modelcontextprotocol/protocolVersion"]);
+                stated.unwrap_or(None).is_none_or(|version| version == value)
+            }
+            // Only the tool's schema ties a header to an argument. Those of one name are compared.
+            _ => match (header.strip_prefix("mcp-param-"), self.at(&["params", "arguments"])) {
+                (Some(name), Ok(Some(Json::Object(arguments)))) => arguments
+                    .iter()
+                    .filter(|(key, _)| key.eq_ignore_ascii_case(name))
+                    .all(|(_, argument)| is_spelt(argument, value)),
+                _ => true,
+            },
+        })
+    }
+}
+
+impl Label {
+    /// Reads a label from a body that no rule applies to, and so is passed on whatever it holds.
+    pub(crate) fn glimpse(body: &[u8]) -> Option<Self> {
+        #[derive(Deserialize)]
+        struct Request<'a> {
+            #[serde(borrow)]
+            method: Cow<'a, str>,
+            params: Option<Params<'a>>,
+        }
+        #[derive(Deserialize)]
+        struct Params<'a> {
+            name: Option<&'a str>,
+        }
+        let request: Request<'_> =
+            serde_json::from_slice(Some(body).filter(|body| body.starts_with(b"{"))?).ok()?;
+        Some(Self::new(&request.method, request.params.and_then(|params| params.name)))
+    }
+
+    pub(crate) fn method(&self) -> Option<&str> {
+        Some(&self.text[..self.method_length]).filter(|method| !method.is_empty())
+    }
+
+    /// The tool or the prompt.
+    pub(crate) fn name(&self) -> Option<&str> {
+        Some(&self.text[self.method_length..]).filter(|name| !name.is_empty())
+    }
+
+    fn new(method: &str, name: Option<&str>) -> Self {
+        let name =
+            name.filter(|_| matches!(method, "tools/call" | "prompts/get")).unwrap_or_default();
+        let [method, name] =
+            [method, name].map(|text| &text[..text.floor_char_boundary(LABEL_BYTES)]);
+        Self { text: [method, name].concat(), method_length: method.len() }
+    }
+}
+
+/// A value that is not plain ASCII travels as `=?base64?...?=`.
+fn decoded(value: &HeaderValue) -> Option<Cow<'_, str>> {
+    let text = value.to_str().ok()?;
+    match text.strip_prefix("=?base64?").and_then(|rest| rest.strip_suffix("?=")) {
+        Some(encoded) => String::from_utf8(BASE64.decode(encoded).ok()?).ok().map(Cow::Owned),
+        None => Some(Cow::Borrowed(text)),
+    }
+}
+
+fn is_spelt(argument: &Json<'_>, header: &str) -> bool {
+    match argument {
+        Json::Text(text) => text == header,
+        Json::Number(number) => header.parse() == Ok(*number),
+        Json::Boolean(truth) => header.parse() == Ok(*truth),
+        Json::Null | Json::List(_) | Json::Object(_) | Json::Skipped => false,
+    }
+}
+
+fn invalid(message: impl Into<Cow<'static, str>>) -> Refusal {
+    Refusal::new(Code::InvalidMessage, message)
+}
+
+fn ambiguous((): ()) -> Refusal {
+    invalid("the message has a key in another spelling, or parameters by position")
+}

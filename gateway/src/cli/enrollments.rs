@@ -1,0 +1,83 @@
+//! `enrollments list`, `approve` and `reject`.
+
+use drawbridge_authority::Delivery;
+use drawbridge_authority::approval::{Approval, Pending};
+use drawbridge_certs::{AgentName, Scope, Span};
+
+use super::client::Admin;
+use super::output::{self, say, text};
+use crate::admin::api::{ApproveRequest, RejectRequest};
+
+#[derive(Debug, clap::Subcommand)]
+pub(super) enum Command {
+    /// List the enrollments that wait for a decision
+    List,
+    /// Issue the certificate; you become the agent's sponsor
+    Approve {
+        /// From `enrollments list`
+        id: String,
+        /// The agent's name, which must be new
+        #[arg(long)]
+        agent: AgentName,
+        /// A scope to grant; repeat for more
+        #[arg(long = "scope", value_name = "SCOPE")]
+        scopes: Vec<Scope>,
+        /// How long the certificate lives [default: 8h]
+        #[arg(long)]
+        ttl: Option<Span>,
+    },
+    /// Turn an enrollment down
+    Reject {
+        /// From `enrollments list`
+        id: String,
+        /// What the requester is told
+        #[arg(long)]
+        reason: String,
+    },
+}
+
+pub(super) async fn run(command: Command, admin: &Admin) -> anyhow::Result<()> {
+    match command {
+        Command::List => admin.format.print(
+            &admin.get::<Vec<Pending>>("/v1/enrollments", &()).await?,
+            |pending| {
+                pending.iter().for_each(print);
+                say!(
+                    "{} waiting. Only the key is verified; the rest is the requester's word.",
+                    output::counted(pending.len(), "enrollment")
+                );
+            },
+        ),
+        Command::Approve { id, agent, scopes, ttl } => {
+            let request = ApproveRequest { id, approval: Approval { agent, scopes, ttl } };
+            admin.format.print(&admin.post("/v1/approve", &request).await?, |issued: &Delivery| {
+                say!(
+                    "Approved {}: certificate {}, until {}",
+                    issued.agent_id,
+                    issued.serial,
+                    issued.expires_at
+                );
+            });
+        }
+        Command::Reject { id, reason } => {
+            let answer: serde_json::Value =
+                admin.post("/v1/reject", &RejectRequest { id, reason }).await?;
+            admin.format.print(&answer, |_| say!("Rejected"));
+        }
+    }
+    Ok(())
+}
+
+fn print(request: &Pending) {
+    output::fields([
+        ("id", Some(request.id.clone())),
+        ("key sha256", Some(request.key_sha256.to_string())),
+        ("requester", Some(format!("{} <{}>", request.requester_name, request.requester_email))),
+        ("suggested name", text(request.agent_name.as_ref())),
+        ("reason", request.reason.clone()),
+        ("device", request.device_info.clone()),
+        ("from", Some(request.address.to_string())),
+        ("expires", Some(request.expires_at.to_string())),
+    ]);
+    say!("");
+}

@@ -1,0 +1,131 @@
+//! `token mint` and `token list`.
+
+use drawbridge_authority::tokens::{MintRequest, Minted, Token};
+use drawbridge_certs::{AgentName, Domain, Scope, Span, Sponsor};
+
+use super::client::Admin;
+use super::output::{self, joined, or_dash, say};
+use crate::admin::api::{MintForSponsor, TokensQuery};
+
+#[derive(Debug, clap::Subcommand)]
+pub(super) enum Command {
+    /// Make a token with which agents enroll themselves; it is shown only once
+    Mint(Box<MintArgs>),
+    /// List tokens and what they have used
+    List,
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct MintArgs {
+    /// A name for people to know the token by
+    #[arg(long)]
+    label: AgentName,
+    /// The person who answers for the token's agents
+    #[arg(long, value_name = "WHO")]
+    sponsor: Sponsor,
+    /// A scope that its agents get; repeat for more
+    #[arg(long = "scope", value_name = "SCOPE")]
+    scopes: Vec<Scope>,
+    /// A domain that its agents may name in tool calls; repeat for more [default: any]
+    #[arg(long = "allowed-domain", value_name = "DOMAIN")]
+    allowed_domains: Vec<Domain>,
+    /// How often its agents, all together, may call tools that spend
+    #[arg(long, value_name = "N", alias = "max-mailboxes")]
+    max_uses: Option<u64>,
+    /// How many agents it may enroll
+    #[arg(long, value_name = "N")]
+    max_agents: Option<u64>,
+    /// Enroll one agent only
+    #[arg(long, conflicts_with = "max_agents")]
+    single_use: bool,
+    /// How long it can be redeemed [default: 24h]
+    #[arg(long, value_name = "DURATION")]
+    expires: Option<Span>,
+    /// The lifetime of its agents' certificates [default: 8h]
+    #[arg(long)]
+    ttl: Option<Span>,
+    /// Enroll only this agent, even though the name has been used before
+    #[arg(long, value_name = "AGENT")]
+    for_agent: Option<AgentName>,
+}
+
+pub(super) async fn run(command: Command, admin: &Admin) -> anyhow::Result<()> {
+    match command {
+        Command::Mint(args) => mint(*args, admin).await,
+        Command::List => {
+            let heading =
+                ["ID", "STATE", "LABEL", "SPONSOR", "SCOPES", "USES", "AGENTS", "EXPIRES"];
+            let after = |last: &Token| TokensQuery { after: Some(last.id) };
+            admin
+                .print_pages(
+                    "/v1/tokens",
+                    TokensQuery::default(),
+                    after,
+                    (heading, row),
+                    "No tokens.",
+                )
+                .await
+        }
+    }
+}
+
+async fn mint(args: MintArgs, admin: &Admin) -> anyhow::Result<()> {
+    let MintArgs {
+        label,
+        sponsor,
+        scopes,
+        allowed_domains,
+        max_uses,
+        max_agents,
+        single_use,
+        expires,
+        ttl,
+        for_agent,
+    } = args;
+    let reusable = Some(!single_use);
+    let token = MintRequest {
+        label,
+        scopes,
+        allowed_domains,
+        max_uses,
+        max_agents,
+        reusable,
+        expires_in: expires,
+        expires_at: None,
+        ttl,
+        for_agent,
+    };
+    admin.format.print(
+        &admin.post("/v1/tokens", &MintForSponsor { sponsor, token }).await?,
+        |Minted { token, details }| {
+            say!(
+                "{token}\n\nThis token is not shown again. `drawbridge revoke --token {}` ends it.",
+                details.id
+            );
+            output::fields([
+                ("scopes", joined(&details.scopes)),
+                ("domains", joined(&details.allowed_domains)),
+                ("max uses", output::text(details.max_uses.as_ref())),
+                ("max agents", output::text(details.max_agents.as_ref())),
+                ("expires", Some(details.expires_at.to_string())),
+            ]);
+        },
+    );
+    Ok(())
+}
+
+fn row(token: &Token) -> [String; 8] {
+    let of = |count: u64, limit: Option<u64>| {
+        limit.map_or_else(|| count.to_string(), |limit| format!("{count}/{limit}"))
+    };
+    [
+        token.id.to_string(),
+        token.state.to_string(),
+        token.label.to_string(),
+        token.sponsor.to_string(),
+        or_dash(joined(&token.scopes).as_ref()),
+        of(token.used_count, token.max_uses),
+        of(token.agents, token.max_agents),
+        token.expires_at.to_string(),
+    ]
+}

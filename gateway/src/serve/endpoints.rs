@@ -1,0 +1,55 @@
+//! Plugs the authority's endpoints into the edge. The two crates do not know each other.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::Body;
+use axum::response::IntoResponse as _;
+use bytes::Bytes;
+use drawbridge_authority::Service;
+use drawbridge_edge::{Answer, Endpoints, Visitor};
+use drawbridge_revocation::Live;
+use http::request::Parts;
+use http::{Request, Response};
+use hyper::service::Service as _;
+use hyper_util::service::TowerToHyperService;
+
+pub(super) struct AuthorityEndpoints {
+    service: Arc<Service>,
+    router: TowerToHyperService<Router>,
+}
+
+impl AuthorityEndpoints {
+    pub(super) fn new(service: &Arc<Service>) -> Arc<Self> {
+        Arc::new(Self {
+            service: Arc::clone(service),
+            router: TowerToHyperService::new(service.router()),
+        })
+    }
+}
+
+impl Endpoints for AuthorityEndpoints {
+    fn answer(&self, mut request: Request<Bytes>, visitor: Visitor) -> Answer {
+        let Visitor { address, host, credential, relay } = visitor;
+        request.extensions_mut().insert(drawbridge_authority::Visitor {
+            address,
+            host,
+            credential,
+            relay,
+        });
+        let response = self.router.call(request.map(Body::from));
+        Box::pin(async move { buffered(response.await.into_response()).await })
+    }
+
+    fn check_proof(&self, head: &Parts, host: &str, live: &Live) -> Result<(), Answer> {
+        self.service
+            .check_pinned_proof(head, host, live)
+            .map_err(|refusal| -> Answer { Box::pin(buffered(refusal.into_response())) })
+    }
+}
+
+/// The authority's bodies are already in memory, so reading one cannot fail.
+async fn buffered(response: Response<Body>) -> Response<Bytes> {
+    let (head, body) = response.into_parts();
+    Response::from_parts(head, axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default())
+}
