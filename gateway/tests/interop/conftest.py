@@ -3,6 +3,7 @@
 import itertools
 import json
 import shutil
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from harness import BINARY, HERE, NODE_BIN, TOOLS, Gateway, Process
+from outside_ca import OutsideCa
 
 
 @pytest.fixture
@@ -60,6 +62,22 @@ def node(spawn: Callable[..., Process], tmp_path: Path) -> Callable[..., Process
         return spawn(NODE_BIN / "node", shutil.copy(HERE / script, tmp_path), *arguments)
 
     return start
+
+
+@pytest.fixture
+def python_origin(spawn: Callable[..., Process]) -> Callable[[str], tuple[str, Process]]:
+    """`python_origin("http")`, or `"sse"`, starts python_server.py: its URL and its process."""
+
+    def start(transport: str) -> tuple[str, Process]:
+        process = spawn(sys.executable, HERE / "python_server.py", transport)
+        return process.expect(r"running on (http://\S+) ")[1], process
+
+    return start
+
+
+@pytest.fixture
+def outside_ca(tmp_path: Path) -> OutsideCa:
+    return OutsideCa(tmp_path / "outside-ca")
 
 
 class Echo(BaseHTTPRequestHandler):
