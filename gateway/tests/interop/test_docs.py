@@ -1,0 +1,75 @@
+"""The manual's examples work as they are written."""
+
+import json
+import re
+import sys
+
+import pytest
+
+from harness import BINARY, NODE_BIN, ROOT, Identity, run
+
+PAGES = ["getting-started", "configuration", "revocation", "certificates", "operations"]
+
+
+def blocks(page, *languages):
+    text = (ROOT / "docs" / f"{page}.md").read_text()
+    fenced = re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    found = [(language, code) for language, code in fenced if language in languages]
+    assert found, f"{page} has no example in {languages}"
+    return found
+
+
+def run_examples(page, gateway):
+    """In order, and in the directory that the gateway was started in."""
+    runners = {
+        "sh": ("sh", "-e"),
+        "python": (sys.executable, "-"),
+        "js": (NODE_BIN / "node", "--input-type=module"),
+    }
+    prelude = {"sh": f"drawbridge() {{ '{BINARY}' \"$@\"; }}\n"}
+    return [
+        run(
+            *runners[language],
+            stdin=prelude.get(language, "") + code.replace(":9443", f":{gateway.port}"),
+            cwd=gateway.data_dir.parent,
+        ).stdout
+        for language, code in blocks(page, *runners)
+    ]
+
+
+@pytest.fixture
+def gateway(serve, tmp_path):
+    return serve("--demo", data_dir=tmp_path / ".drawbridge")
+
+
+@pytest.mark.parametrize("page", ["getting-started", "configuration"])
+def test_the_configuration_examples_are_valid(page, tmp_path):
+    for _, code in blocks(page, "toml"):
+        (tmp_path / "example.toml").write_text(code)
+        assert json.loads(run(BINARY, "check-config", "--json", tmp_path / "example.toml").stdout)
+
+
+@pytest.mark.usefixtures("node")
+def test_getting_started(gateway):
+    curl, python, javascript, revoke = run_examples("getting-started", gateway)
+    assert "serverInfo" in curl
+    assert "whoami" in python
+    assert "whoami" in javascript
+    assert "Revoked 1 credential" in revoke
+
+
+def test_revocation(gateway):
+    assert "intact" in run_examples("revocation", gateway)[-1]
+
+
+def test_operations(gateway):
+    assert json.loads(run_examples("operations", gateway)[-1])["dry_run"]
+
+
+def test_the_recipe_for_an_outside_ca(gateway, serve, echo, tmp_path):
+    run_examples("certificates", gateway)
+    outside = serve("--origin", echo, "--client-ca", tmp_path / "agents-ca.crt")
+    agent = Identity(tmp_path / "outside-bot.crt", tmp_path / "outside-bot.key")
+    headers = json.loads(outside.request("/", agent).body)["headers"]
+    assert headers["drawbridge-agent"] == "outside-bot"
+    assert headers["drawbridge-sponsor"] == "alice@example.com"
