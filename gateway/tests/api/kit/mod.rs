@@ -1,0 +1,64 @@
+//! What the tests share: the real binary, clients, origins and an outside CA.
+//!
+//! Every call blocks, and gives up after [`PATIENCE`], so a test reads from top to bottom.
+
+#![allow(dead_code, unused_imports, reason = "each test binary uses a part of the kit")]
+#![allow(clippy::unwrap_used, clippy::panic, reason = "that is how a test fails")]
+
+mod client;
+mod command;
+mod gateway;
+mod http;
+mod origin;
+mod pki;
+mod raw;
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use tokio::runtime::Runtime;
+
+pub(crate) use self::client::Client;
+pub(crate) use self::command::{Background, Home, Outcome};
+pub(crate) use self::gateway::{Gateway, route};
+pub(crate) use self::http::{Call, Connection, Reply, Stream, Upload, get, post};
+pub(crate) use self::origin::{Origin, Seen};
+pub(crate) use self::pki::{Identity, OutsideCa, hours_from_now};
+pub(crate) use self::raw::{Raw, RawOrigin};
+
+/// Only a failing test waits this long, so it can be generous toward a loaded machine.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Runs the origins and the clients' connections while the tests' own threads block.
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap()
+});
+
+/// Polls until `attempt` has a value.
+#[track_caller]
+pub(crate) fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting: {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub(crate) fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+#[track_caller]
+pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let outcome = RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, work).await });
+    outcome.expect("gave up waiting for the peer")
+}
+
+#[track_caller]
+pub(crate) fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}
