@@ -4,4 +4,25 @@
 
 mod kit;
 
+mod access_log;
+mod audit;
+mod client_ca;
+mod configuration;
+mod crl;
+mod demo;
+mod durability;
+mod framing;
+mod handshake;
+mod headers;
+mod issuing;
+mod limits;
+mod monitoring;
+mod origins;
 mod promises;
+mod reload;
+mod revoking;
+mod routing;
+mod server_certificate;
+mod sessions;
+mod shutdown;
+mod streaming;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use drawbridge_certs::Timestamp;
 
-use crate::kit::{Call, Client, Gateway, Identity, Origin, Seen, get, wait_until};
+use crate::kit::{Call, Client, Gateway, Identity, Origin, Seen, get, stage, wait_until};
 
 /// One way of using a credential. It sets itself up, and returns its check for afterwards.
 type Usage = fn(&Origin, &Client, &str) -> Check;
@@ -105,9 +105,7 @@ fn a_stream_lasts_until_its_certificate_expires_and_no_longer() {
 
 #[test]
 fn resume_admits_again_and_a_later_revocation_still_cuts() {
-    let origin = Origin::start();
-    let gateway = Gateway::before(&origin);
-    let agent = gateway.issue("agent");
+    let (_origin, gateway, agent) = stage();
     gateway.run(&format!("suspend {}", agent.serial)).succeeds();
     // Made while suspended, so the registry does not know of it yet.
     let mut connection = gateway.client(&agent).connect();
@@ -169,7 +167,9 @@ fn keep_calling(client: &Client, per_connection: usize, revoked: &AtomicBool) {
 
 fn new_handshakes(_: &Origin, client: &Client, path: &str) -> Check {
     let clients = [client.clone().tls12(), client.clone().http2(), client.clone()];
-    clients.iter().for_each(|client| _ = client.get(path).is_ok());
+    for client in &clients {
+        client.get(path).is_ok();
+    }
     let path = path.to_owned();
     Box::new(move |code| {
         for client in clients {

@@ -215,6 +215,7 @@ impl Stream {
 
     /// The stream must end with an error, so that no client takes it for whole.
     #[track_caller]
+    #[expect(clippy::wrong_self_convention, reason = "it is an assertion, and reads to the end")]
     pub(crate) fn is_cut(self) {
         assert!(self.finish().is_err(), "the stream ended in good order");
     }

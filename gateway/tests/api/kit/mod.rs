@@ -62,3 +62,37 @@ pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
 pub(crate) fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "{part:?} is not in:\n{text}");
 }
+
+/// The usual start: an origin, a gateway before it, and an identity called `agent`.
+pub(crate) fn stage() -> (Origin, Gateway, Identity) {
+    stage_with("", "")
+}
+
+/// `settings` go before the routes, and `route_settings` into the protected route.
+pub(crate) fn stage_with(settings: &str, route_settings: &str) -> (Origin, Gateway, Identity) {
+    let origin = Origin::start();
+    let gateway = Gateway::start(&format!("{settings}\n{}{route_settings}", origin.routes()));
+    let agent = gateway.issue("agent");
+    (origin, gateway, agent)
+}
+
+/// An origin, and a gateway before it whose client CA file, `clients.pem`, holds `pem`.
+pub(crate) fn stage_trusting(pem: &str) -> (Origin, Gateway) {
+    let (origin, home) = (Origin::start(), Home::new());
+    home.write("clients.pem", pem);
+    let config = format!("client_ca.file = 'clients.pem'\n{}", origin.routes());
+    (origin, Gateway::start_in(home, &config))
+}
+
+/// One text as editors and shells on other systems save it.
+pub(crate) fn as_people_save_it(text: &str) -> [Vec<u8>; 3] {
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let utf16 = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    [windows.into_bytes(), utf16, text.trim_end().into()]
+}
+
+/// One field of each item of a JSON array.
+#[track_caller]
+pub(crate) fn column<'a>(items: &'a serde_json::Value, field: &str) -> Vec<&'a str> {
+    items.as_array().unwrap().iter().map(|item| item[field].as_str().unwrap()).collect()
+}

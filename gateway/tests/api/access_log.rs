@@ -1,0 +1,120 @@
+//! The access log names who did what, holds no secret, and never holds up a request.
+
+use std::fs;
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::kit::{Gateway, Home, Origin, get, post, stage, stage_with, wait_until};
+
+#[test]
+fn a_line_names_agent_sponsor_serial_route_status_and_reason() {
+    let (_origin, gateway, agent) = stage();
+    let client = gateway.client(&agent);
+    client.send(post("/served", "four")).is_ok();
+    let stream = client.clone().http2().connect().open(get("/sse"));
+    gateway.revoke(&agent);
+    stream.is_cut();
+    client.get("/refused").is_refused("certificate_revoked");
+    gateway.anonymous().get("/anonymous").is_refused("certificate_required");
+
+    let fields = ["agent", "sponsor", "serial", "route", "status", "reason"];
+    let summary = |path| json!(fields.map(|field| gateway.logged(path)[field].take()));
+    let of_agent = |status, reason| json!(["agent", "alice", agent.serial, "/", status, reason]);
+    assert_eq!(summary("/served"), of_agent(200, None));
+    assert_eq!(summary("/sse"), of_agent(200, Some("certificate_revoked")));
+    assert_eq!(summary("/refused"), of_agent(403, Some("certificate_revoked")));
+    assert_eq!(summary("/anonymous"), json!([null, null, null, "/", 403, "certificate_required"]));
+    let line = gateway.logged("/served");
+    assert_eq!(
+        json!([line["method"], line["bytes"], line["address"]]),
+        json!(["POST", 4, "127.0.0.1"])
+    );
+    assert!(line["duration_ms"].is_number());
+    assert!(line["time"].as_str().unwrap().parse::<drawbridge_certs::Timestamp>().is_ok());
+}
+
+#[test]
+fn no_query_header_or_body_reaches_a_log() {
+    let (_origin, mut gateway, agent) = stage();
+    for client in [gateway.client(&agent), gateway.anonymous()] {
+        let call = post("/messages?session_id=hunter2", "hunter2").header("cookie", "hunter2");
+        client.send(call.header("authorization", "Bearer hunter2"));
+        client.send(get("/a/../b?hunter2").header("mcp-session-id", "hunter2"));
+    }
+    let outcome = gateway.stop(Signal::TERM);
+    assert_eq!(gateway.access_log().len(), 4);
+    let logs = gateway.read("data/access.log") + &outcome.stdout + &outcome.stderr;
+    assert!(!logs.contains("hunter2") && !logs.contains(gateway.read("data/session.key").trim()));
+}
+
+#[test]
+fn a_path_cannot_break_a_line_or_make_it_long() {
+    let (_origin, gateway, _) = stage();
+    let mut raw = gateway.anonymous().raw();
+    for path in ["/\",\"agent\":\"root\\", "/\u{202e}\u{9b}", &format!("/{}", "é".repeat(5000))] {
+        raw.request(&format!("GET {path}"), &[]);
+        raw.reply();
+    }
+    wait_until("all are logged", || gateway.access_log().len() == 3);
+    assert!(gateway.access_log().iter().all(|line| line["agent"].is_null()));
+    let text = gateway.read("data/access.log");
+    assert!(text.len() < 2000 && !text.contains(['\u{202e}', '\u{9b}']));
+}
+
+#[test]
+fn the_log_rotates_between_lines_and_keeps_a_bounded_number_of_files() {
+    let (_origin, mut gateway, _) = stage_with("[access_log]\nmax_size = 100\nkeep = 2", "");
+    let path_in = |name: &str| {
+        let text = fs::read(gateway.path("data").join(name)).ok()?;
+        Some(serde_json::from_slice::<Value>(&text).ok()?["path"].as_str()?.to_owned())
+    };
+    for path in ["/public/1", "/public/2", "/public/3", "/public/4"] {
+        gateway.anonymous().get(path).is_ok();
+        wait_until("it is logged", || path_in("access.log").as_deref() == Some(path));
+    }
+    let older = ["access.log.1", "access.log.2", "access.log.3"].map(path_in);
+    assert_eq!(json!(older), json!(["/public/3", "/public/2", null]));
+    gateway.stop(Signal::TERM).succeeds();
+}
+
+#[test]
+fn a_log_that_another_tool_has_moved_is_opened_again() {
+    let (_origin, mut gateway, _) = stage();
+    fs::rename(gateway.path("data/access.log"), gateway.path("moved.log")).unwrap();
+    gateway.anonymous().get("/public").is_ok();
+    gateway.stop(Signal::TERM).succeeds();
+    assert_eq!(gateway.access_log().len(), 1);
+}
+
+#[test]
+fn the_log_can_go_to_standard_output() {
+    let (_origin, gateway, _) = stage_with("access_log.path = '-'", "");
+    gateway.anonymous().get("/public").is_ok();
+    wait_until("it is printed", || gateway.process.stdout().contains(r#""path":"/public""#));
+    assert!(!gateway.path("data/access.log").exists());
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_log_that_is_not_drained_costs_counted_lines_and_no_request() {
+    const BURST: usize = 100;
+    let (origin, home) = (Origin::start(), Home::new());
+    rustix::fs::mkfifoat(rustix::fs::CWD, home.path("pipe"), rustix::fs::Mode::RWXU).unwrap();
+    let config = format!("access_log.path = 'pipe'\n{}", origin.routes());
+    let mut gateway = Gateway::start_in(home, &config);
+    // The longest lines that a client can cause, so that the queue fills soon.
+    let (method, path) = ("M".repeat(512), "\"".repeat(512));
+    let burst = format!("{method} /{path} HTTP/1.1\r\nHost: other.test\r\n\r\n").repeat(BURST);
+    let mut raw = gateway.anonymous().raw();
+    let is_dropping = (0..400).any(|_| {
+        raw.send(&burst);
+        (0..BURST).for_each(|_| _ = raw.reply().is_error(421, "host_denied"));
+        gateway.metric("drawbridge_access_log_dropped_total") > 0
+    });
+    assert!(is_dropping);
+
+    gateway.client(&gateway.issue("agent")).get("/mcp").is_ok();
+    drop(raw);
+    gateway.stop(Signal::TERM).succeeds();
+}
