@@ -118,3 +118,19 @@ fn a_log_that_is_not_drained_costs_counted_lines_and_no_request() {
     drop(raw);
     gateway.stop(Signal::TERM).succeeds();
 }
+
+#[test]
+fn a_suspended_or_expired_credential_is_named_too() {
+    let (_origin, gateway, held) = stage();
+    let brief = gateway.issue_with("brief --sponsor alice --ttl 1s");
+    gateway.run(&format!("suspend {}", held.serial)).succeeds();
+    wait_until("it expires", || gateway.state(&brief.serial) == "expired");
+    for (identity, name) in [(held, "agent"), (brief, "brief")] {
+        assert_eq!(gateway.client(&identity).get(&format!("/{name}")).status, 403);
+        let line = gateway.logged(&format!("/{name}"));
+        assert_eq!(
+            [&line["agent"], &line["sponsor"], &line["serial"]],
+            [name, "alice", &identity.serial]
+        );
+    }
+}

@@ -198,3 +198,30 @@ fn the_flag_reads_a_ca_file_however_it_was_saved() {
         gateway.client(&ca.issue("agent")).get("/mcp").is_ok();
     }
 }
+
+#[test]
+fn a_stream_ends_when_its_certificate_or_a_ca_above_it_expires() {
+    let root = OutsideCa::new("Root");
+    let (_origin, gateway) = stage_trusting(&root.pem);
+    let soon =
+        |it: &mut CertificateParams| it.not_after = hours_from_now(0) + time::Duration::seconds(4);
+    let agents =
+        [root.issue_with("brief", soon), root.intermediate_with("Brief", soon).issue("under")];
+    let clients = agents.map(|agent| gateway.client(&agent).resuming());
+    let streams = clients.each_ref().map(|client| client.connect().open(get("/sse")));
+    for (client, stream) in clients.iter().zip(streams) {
+        stream.is_cut();
+        client.get("/mcp").is_refused("certificate_expired");
+    }
+}
+
+#[test]
+fn the_configured_sponsor_and_scopes_go_to_certificates_that_name_none() {
+    let ca = OutsideCa::new("Corp");
+    let (origin, gateway) = stage_trusting(&ca.pem);
+    let settings = "client_ca = { file = 'clients.pem', sponsor = 'ops', scopes = ['read'] }";
+    gateway.reload(&format!("{settings}\n{}", origin.routes())).succeeds();
+    gateway.client(&ca.issue("agent")).get("/mcp").is_ok();
+    assert_eq!(origin.last().header("drawbridge-sponsor"), Some("ops"));
+    assert_eq!(origin.last().header("drawbridge-scopes"), Some("read"));
+}

@@ -9,7 +9,7 @@ use rustls::crypto::aws_lc_rs::kx_group;
 use rustls::sign::CertifiedKey;
 use rustls::{HandshakeKind, NamedGroup, SignatureScheme};
 
-use crate::kit::{Client, Identity, OutsideCa, get, stage, stage_with, wait_until};
+use crate::kit::{Client, Connection, Identity, OutsideCa, get, stage, stage_with, wait_until};
 
 /// Notes the CA names with which a server asks for a certificate.
 #[derive(Debug, Default)]
@@ -149,22 +149,20 @@ fn a_client_is_served_with_the_key_exchange_that_it_offered_first() {
 }
 
 #[test]
-fn a_busy_connection_is_closed_in_good_order_before_its_certificate_expires() {
+fn connections_are_closed_in_good_order_shortly_before_expiry_while_streams_run_to_the_end() {
     let (_origin, gateway, _) = stage();
-    let agent = gateway.issue_with("agent --sponsor alice --ttl 4s");
-    let mut raw = gateway.client(&agent).raw();
-    raw.request("GET /", &[]);
-    raw.reply().is_ok();
-    let mut multiplexed = gateway.client(&agent).http2().connect();
-    multiplexed.get("/").is_ok();
-    let stream = multiplexed.open(get("/sse"));
+    let agent = gateway.issue_with("agent --sponsor alice --ttl 8s");
+    let used = gateway.client(&agent).both_protocols().map(|client| {
+        let mut connection = client.connect();
+        connection.get("/").is_ok();
+        connection
+    });
+    let stream = gateway.client(&agent).http2().connect().open(get("/sse"));
 
-    // An orderly close has no error, where the cut at expiry is a reset.
-    let closing = std::io::Read::read(raw.socket(), &mut [0]);
-    let was_late = || Timestamp::now() >= agent.leaf().not_after();
-    assert!(matches!(closing, Ok(0)) || was_late(), "{closing:?}");
-    assert!(Timestamp::now() + std::time::Duration::from_secs(1) > agent.leaf().not_after());
-    wait_until("GOAWAY comes", || multiplexed.try_send(get("/")).is_err());
+    used.iter().for_each(Connection::wait_closed);
+    assert!(agent.leaf().not_after().since(Timestamp::now()).as_secs() < 2);
     stream.is_cut();
-    assert!(was_late(), "an open stream may run until the end");
+    assert!(Timestamp::now() >= agent.leaf().not_after());
+    let cut = gateway.metric(r#"drawbridge_connections_cut_total{reason="certificate_expired"}"#);
+    assert_eq!(cut, 1, "only the stream's connection had to be cut");
 }

@@ -4,7 +4,7 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use crate::kit::{
-    Call, Gateway, Home, OutsideCa, PATIENCE, Raw, RawOrigin, get, post, route, stage_with,
+    Call, Gateway, Home, Origin, OutsideCa, PATIENCE, Raw, RawOrigin, get, post, route, stage_with,
     wait_until,
 };
 
@@ -142,4 +142,23 @@ fn what_is_not_tls_or_not_http_ends_only_its_own_connection() {
         raw.rest();
     }
     gateway.client(&agent).get("/").is_ok();
+}
+
+#[test]
+fn clients_cannot_use_up_the_descriptors_that_revoke_needs() {
+    const DESCRIPTORS: usize = 400;
+    // Each worker holds descriptors of its own, and a large machine has this many.
+    let origin = Origin::start();
+    let config = format!("workers = 48\nlimits.handshake_timeout = '1h'\n{}", origin.routes());
+    let gateway = Gateway::start_with_descriptors(DESCRIPTORS, &config);
+    let agent = gateway.issue("agent");
+    let mut connection = gateway.client(&agent).http2().connect();
+    let stream = connection.open(get("/sse"));
+
+    let mut crowd: Vec<_> = (0..DESCRIPTORS).map(|_| tcp(&gateway)).collect();
+    assert_eq!(crowd.pop().unwrap().rest(), "");
+    connection.get("/more").is_error(503, "overloaded");
+
+    gateway.revoke(&agent);
+    stream.is_cut();
 }

@@ -111,7 +111,7 @@ fn when_a_pooled_connection_breaks_a_get_is_sent_again_and_a_post_never() {
 }
 
 #[test]
-fn a_connection_that_the_origin_closed_or_wrote_more_on_is_not_used_again() {
+fn a_connection_on_which_the_origin_said_close_or_wrote_more_is_not_used_again() {
     let (origin, _gateway, client) = scripted();
     let mut raw = client.raw();
     let closing = EMPTY.replace("OK\r\n", "OK\r\nConnection: close\r\n");
@@ -207,4 +207,20 @@ fn a_clients_broken_body_does_not_count_against_the_origin() {
     raw.send("not a size\r\n");
     raw.reply().is_error(400, "bad_request");
     assert_eq!(gateway.metric(r#"drawbridge_origin_failures_total{route="/"}"#), 0);
+}
+
+#[test]
+fn a_pooled_connection_that_the_origin_has_closed_costs_no_post() {
+    let (origin, gateway, client) = scripted();
+    let mut raw = client.raw();
+    for path in ["/first", "/second"] {
+        raw.request(&format!("POST {path}"), &["Content-Length: 0"]);
+        let mut upstream = origin.accept();
+        upstream.head();
+        upstream.send(EMPTY);
+        raw.reply().is_ok();
+        drop(upstream);
+        // Gives the close time to arrive: one that crosses a POST does fail it.
+        gateway.logged(path);
+    }
 }

@@ -53,9 +53,14 @@ usages![
     an_http2_socket_that_is_not_read,
 ];
 
+/// No timeout may close a connection in the credential's stead.
+fn patient_gateway(origin: &Origin) -> Gateway {
+    Gateway::start(&format!("limits.header_timeout = '1h'\n{}", origin.routes()))
+}
+
 fn is_ended_by(command: &str, code: &str, usage: Usage) {
     let origin = Origin::start();
-    let gateway = Gateway::before(&origin);
+    let gateway = patient_gateway(&origin);
     let (agent, bystander) = (gateway.issue("agent"), gateway.issue("bystander"));
     let mut untouched = gateway.client(&bystander).connect().open(get("/bystander/sse"));
     let check = usage(&origin, &gateway.client(&agent), "/agent");
@@ -72,7 +77,7 @@ fn is_ended_by(command: &str, code: &str, usage: Usage) {
 #[test]
 fn expiry_ends_every_usage_without_any_traffic() {
     let origin = Origin::start();
-    let gateway = Gateway::before(&origin);
+    let gateway = patient_gateway(&origin);
     // Each is set up on a certificate of its own, so that none has long to wait for its turn.
     let prepare = |(name, usage): &(&str, Usage)| {
         let agent = gateway.issue_with(&format!("{name} --sponsor alice --ttl 6s"));
@@ -83,8 +88,8 @@ fn expiry_ends_every_usage_without_any_traffic() {
 
     for (check, agent) in prepared {
         wait_until("the certificate ends", || Timestamp::now() >= agent.leaf().not_after());
-        check("certificate_expired");
         assert_eq!(gateway.state(&agent.serial), "expired");
+        check("certificate_expired");
     }
     assert_eq!(origin.requests().len(), reached);
 }
@@ -93,7 +98,7 @@ fn expiry_ends_every_usage_without_any_traffic() {
 fn a_stream_lasts_until_its_certificate_expires_and_no_longer() {
     let origin = Origin::start();
     let gateway = Gateway::before(&origin);
-    let agent = gateway.issue_with("agent --sponsor alice --ttl 3s");
+    let agent = gateway.issue_with("agent --sponsor alice --ttl 4s");
 
     gateway.client(&agent).connect().open(get("/sse")).is_cut();
 

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::ops::Deref;
 use std::os::unix::net::UnixStream;
+use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::process::Signal;
@@ -46,8 +47,21 @@ impl Gateway {
     /// Runs `serve` with these flags.
     pub(crate) fn serve(home: Home, flags: &str) -> Self {
         let command = format!("serve --listen 127.0.0.1:0 {flags}");
-        let (process, address) = launch(&home, &command);
+        let (process, address) = listening(home.spawn(&command));
         Self { process, address, home, command, issued: AtomicUsize::new(0) }
+    }
+
+    /// With a hard limit on open files, until it is started again.
+    pub(crate) fn start_with_descriptors(limit: usize, config: &str) -> Self {
+        let mut gateway = Self::start(config);
+        gateway.stop(Signal::TERM).succeeds();
+        let mut shell = Command::new("sh");
+        shell
+            .arg("-c")
+            .arg(format!(r#"ulimit -n {limit} && exec "$0" {} --data-dir data"#, gateway.command));
+        shell.arg(env!("CARGO_BIN_EXE_drawbridge")).current_dir(gateway.path("."));
+        (gateway.process, gateway.address) = listening(Background::start(&mut shell));
+        gateway
     }
 
     /// Rewrites the configuration file, without reloading it.
@@ -69,7 +83,7 @@ impl Gateway {
 
     /// Starts a gateway that has stopped.
     pub(crate) fn start_again(&mut self) {
-        (self.process, self.address) = launch(&self.home, &self.command);
+        (self.process, self.address) = listening(self.spawn(&self.command));
     }
 
     /// Runs `serve` once more, where it is expected to refuse.
@@ -161,8 +175,7 @@ impl Deref for Gateway {
     }
 }
 
-fn launch(home: &Home, command: &str) -> (Background, SocketAddr) {
-    let mut process = home.spawn(command);
+fn listening(mut process: Background) -> (Background, SocketAddr) {
     let address = wait_for("the gateway listens", || {
         assert!(process.is_running(), "the gateway did not start");
         let printed = process.stdout();

@@ -72,7 +72,16 @@ impl OutsideCa {
     }
 
     pub(crate) fn intermediate(&self, name: &str) -> Self {
-        let (params, key) = (authority(name), KeyPair::generate().unwrap());
+        self.intermediate_with(name, |_| {})
+    }
+
+    pub(crate) fn intermediate_with(
+        &self,
+        name: &str,
+        adjust: impl FnOnce(&mut CertificateParams),
+    ) -> Self {
+        let (mut params, key) = (authority(name), KeyPair::generate().unwrap());
+        adjust(&mut params);
         let pem = params.signed_by(&key, &self.issuer).unwrap().pem();
         let intermediates = format!("{pem}{}", self.intermediates);
         Self { serial: serial_in(&pem), pem, intermediates, issuer: Issuer::new(params, key) }
