@@ -85,8 +85,10 @@ impl Config {
         if let Some(route) = public.filter(|_| {
             inputs.client_auth == ClientAuth::Required && inputs.anonymous_hosts.is_empty()
         }) {
-            let cause = "it is public, but tls.client_auth = \"required\" lets no client in without a certificate";
-            return Err(ConfigError::Route(route.path.clone(), cause.to_owned()));
+            tracing::warn!(
+                "route {} is public, but tls.client_auth = \"required\" lets no client in without a certificate",
+                route.path
+            );
         }
         Ok(Self {
             site: Site::new(&inputs.hosts, &inputs.web_origins, inputs.cors)?,
