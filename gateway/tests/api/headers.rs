@@ -2,7 +2,7 @@
 
 use drawbridge_certs::text;
 
-use crate::kit::{get, stage, stage_with};
+use crate::kit::{Call, Gateway, RawOrigin, get, route, stage, stage_with};
 
 #[test]
 fn the_origin_is_told_the_agent_sponsor_serial_scopes_and_address() {
@@ -36,7 +36,7 @@ fn identity_headers_from_a_client_are_removed_in_any_spelling_on_every_route() {
         Client-Cert-Chain SSL-Client-Cert X-Original-URL Mcp_Session_Id Transfer_Encoding";
     for (client, path) in [(gateway.anonymous(), "/public"), (gateway.client(&agent), "/mcp")] {
         for client in client.both_protocols() {
-            let forge = |call: crate::kit::Call, name| call.header(name, "forged");
+            let forge = |call: Call, name| call.header(name, "forged");
             client.send(names.split(' ').chain(names.split(' ')).fold(get(path), forge)).is_ok();
             let seen = origin.last();
             assert!(seen.headers.values().all(|value| value != "forged"), "{seen:?}");
@@ -58,8 +58,8 @@ fn the_connection_header_cannot_remove_the_identity() {
 
 #[test]
 fn trailers_cannot_carry_an_identity() {
-    let origin = crate::kit::RawOrigin::start();
-    let gateway = crate::kit::Gateway::start(&crate::kit::route("/", &origin.url));
+    let origin = RawOrigin::start();
+    let gateway = Gateway::start(&route("/", &origin.url));
     let mut raw = gateway.client(&gateway.issue("agent")).raw();
     raw.request("POST /", &["Transfer-Encoding: chunked", "Trailer: Drawbridge-Agent"]);
     raw.send("1\r\na\r\n0\r\nDrawbridge-Agent: forged\r\n\r\n");

@@ -4,8 +4,8 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use crate::kit::{
-    Call, Gateway, Home, Origin, OutsideCa, PATIENCE, Raw, RawOrigin, get, post, route, stage_with,
-    wait_until,
+    Call, Connection, Gateway, Home, Origin, OutsideCa, PATIENCE, Raw, RawOrigin, Stream, get,
+    post, route, stage_with, wait_until,
 };
 
 fn tcp(gateway: &Gateway) -> Raw<TcpStream> {
@@ -48,7 +48,7 @@ fn an_idle_connection_is_closed() {
         connection.get("/").is_ok();
         connection
     });
-    connections.iter().for_each(crate::kit::Connection::wait_closed);
+    connections.iter().for_each(Connection::wait_closed);
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn at_the_connection_limit_newcomers_are_turned_away_and_revoke_still_works() {
     assert_eq!(gateway.metric("drawbridge_connections_refused_total"), 1);
 
     assert_eq!(gateway.revoke(&agent)["connections_closed"], 2);
-    streams.into_iter().for_each(crate::kit::Stream::is_cut);
+    streams.into_iter().for_each(Stream::is_cut);
     wait_until("there is room again", || gateway.anonymous().try_connect().is_ok());
 }
 

@@ -1,8 +1,8 @@
 //! Reaching origins: transports, pooling, failures and failover.
 
 use crate::kit::{
-    Client, Gateway, Home, Origin, OutsideCa, RawOrigin, assert_contains, get, post, route, stage,
-    stage_with,
+    Client, Gateway, Home, Origin, OutsideCa, RawOrigin, Stream, assert_contains, get, post, route,
+    stage, stage_with,
 };
 
 const EMPTY: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
@@ -165,7 +165,7 @@ fn old_and_unusual_responses_pass_and_garbage_is_a_bad_gateway() {
             upstream.head();
             upstream.send(response);
             drop(upstream);
-            let reply = answer().and_then(crate::kit::Stream::finish).expect(response);
+            let reply = answer().and_then(Stream::finish).expect(response);
             assert_eq!(reply.status, status);
             assert_contains(&reply.text(), body);
         }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use drawbridge_certs::Timestamp;
 
-use crate::kit::{Call, Client, Gateway, Identity, Origin, Seen, get, stage, wait_until};
+use crate::kit::{Call, Client, Gateway, Identity, Origin, PATIENCE, Seen, get, stage, wait_until};
 
 /// One way of using a credential. It sets itself up, and returns its check for afterwards.
 type Usage = fn(&Origin, &Client, &str) -> Check;
@@ -154,7 +154,7 @@ fn under_load_no_request_sent_after_revoke_reaches_the_origin() {
 
 /// Labels each request by whether `revoke` had returned, and stops after a few that follow it.
 fn keep_calling(client: &Client, per_connection: usize, revoked: &AtomicBool) {
-    let deadline = std::time::Instant::now() + crate::kit::PATIENCE;
+    let deadline = std::time::Instant::now() + PATIENCE;
     let mut late = 0;
     while late < 5 && std::time::Instant::now() < deadline {
         let Ok(mut connection) = client.try_connect() else { continue };

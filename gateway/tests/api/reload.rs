@@ -2,7 +2,9 @@
 
 use rustix::process::Signal;
 
-use crate::kit::{Gateway, Origin, OutsideCa, get, post, route, stage, stage_trusting, wait_until};
+use crate::kit::{
+    Client, Gateway, Origin, OutsideCa, Stream, get, post, route, stage, stage_trusting, wait_until,
+};
 
 #[test]
 fn the_command_and_the_signal_apply_new_routes_and_keep_open_streams() {
@@ -46,7 +48,7 @@ fn a_route_that_becomes_protected_loses_only_its_anonymous_streams() {
     gateway.reload(&route("/", &origin.url)).succeeds();
 
     origin.requests()[1..].iter().for_each(|seen| seen.wait_ended());
-    anonymous.into_iter().for_each(crate::kit::Stream::is_cut);
+    anonymous.into_iter().for_each(Stream::is_cut);
     socket.wait_reset();
     assert_eq!(gateway.logged("/public/sse")["reason"], "reloaded");
     origin.push("data: on\n\n");
@@ -124,7 +126,7 @@ fn reloading_under_load_fails_no_request() {
     std::thread::scope(|scope| {
         let reloads = scope.spawn(|| (0..10).for_each(|_| _ = gateway.run("reload").succeeds()));
         let clients = gateway.client(&agent).both_protocols();
-        let mut connections = clients.each_ref().map(crate::kit::Client::connect);
+        let mut connections = clients.each_ref().map(Client::connect);
         while !reloads.is_finished() {
             for (client, connection) in clients.iter().zip(&mut connections) {
                 connection.send(post("/kept-alive", "body")).is_ok();

@@ -2,7 +2,9 @@
 
 use rcgen::SanType;
 
-use crate::kit::{Client, Gateway, Origin, OutsideCa, Reply, get, post, stage, stage_trusting};
+use crate::kit::{
+    Client, Gateway, Origin, OutsideCa, Reply, get, post, stage, stage_trusting, wait_until,
+};
 
 fn open_session(client: &Client, path: &str) -> String {
     let reply = client.send(post(path, "").header("reply-mcp-session-id", "inner.1"));
@@ -93,9 +95,7 @@ fn a_session_stays_with_its_origin_and_is_never_moved() {
     assert_eq!(holder.requests().len(), 5);
 
     drop(holder);
-    crate::kit::wait_until("the origin is down", || {
-        in_session(&client, "/mcp", &session).status == 502
-    });
+    wait_until("the origin is down", || in_session(&client, "/mcp", &session).status == 502);
     assert!(other.requests().is_empty());
 }
 

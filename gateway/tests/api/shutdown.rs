@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::kit::{Gateway, get, post, stage_with, wait_until};
+use crate::kit::{Client, Connection, Gateway, get, post, stage_with, wait_until};
 
 const ENDLESS_DRAIN: &str = "limits.drain_timeout = '1h'";
 
@@ -15,7 +15,7 @@ fn begin_drain(gateway: &Gateway) {
 fn open_requests_finish_while_idle_connections_and_newcomers_are_closed() {
     let (origin, mut gateway, agent) = stage_with(ENDLESS_DRAIN, "");
     let clients = gateway.client(&agent).both_protocols();
-    let mut idle = clients.each_ref().map(crate::kit::Client::connect);
+    let mut idle = clients.each_ref().map(Client::connect);
     for connection in &mut idle {
         connection.get("/").is_ok();
     }
@@ -23,7 +23,7 @@ fn open_requests_finish_while_idle_connections_and_newcomers_are_closed() {
     wait_until("both have arrived", || origin.requests().len() == 4);
 
     begin_drain(&gateway);
-    idle.iter().for_each(crate::kit::Connection::wait_closed);
+    idle.iter().for_each(Connection::wait_closed);
     wait_until("the port is closed", || gateway.anonymous().try_connect().is_err());
     origin.push("go");
 

@@ -1,5 +1,7 @@
 //! SSE, WebSocket and large bodies, and each revision of MCP on top of them.
 
+use std::time::Duration;
+
 use http::Method;
 
 use crate::kit::{Call, Gateway, RawOrigin, get, post, route, stage, stage_with, wait_until};
@@ -31,7 +33,7 @@ fn a_quiet_stream_outlasts_every_timeout() {
     let mut socket = gateway.client(&agent).raw();
     socket.upgrade("/ws");
 
-    std::thread::sleep(std::time::Duration::from_millis(2500));
+    std::thread::sleep(Duration::from_millis(2500));
 
     origin.push("data: late\n\n");
     for mut stream in streams {
@@ -49,7 +51,7 @@ fn keep_alive_comments_come_only_between_events() {
     origin.push("data: one\n");
     assert!(stream.read_through("one\n").ends_with("data: one\n"));
 
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    std::thread::sleep(Duration::from_millis(300));
     origin.push("data: two\n\n");
     assert!(stream.read_through(": keep-alive").starts_with("data: two\n\n: keep-alive"));
 }
@@ -102,7 +104,9 @@ fn an_upload_is_held_back_while_the_origin_does_not_read() {
     let mut raw = gateway.client(&agent).raw();
     raw.request("POST /stall", &["Content-Length: 1000000000"]);
     origin.request("/stall");
-    raw.socket().sock.set_write_timeout(Some(std::time::Duration::from_millis(300))).unwrap();
+    // rustls tries to read when it cannot write, so both need a short timeout.
+    let (tcp, brief) = (&raw.socket().sock, Some(Duration::from_millis(300)));
+    tcp.set_write_timeout(brief).and_then(|()| tcp.set_read_timeout(brief)).unwrap();
     let piece = vec![0; 1 << 20];
     assert!((0..128).any(|_| raw.try_send(&piece).is_err()), "the gateway took it all");
 
