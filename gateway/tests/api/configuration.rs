@@ -23,8 +23,8 @@ fn a_file_is_checked_however_it_was_saved_and_nothing_is_created() {
 fn each_mistake_is_named_and_where_it_can_be_by_its_line() {
     let (home, good) = (Home::new(), route("/mcp", "unix:mcp.sock"));
     let cases = [
-        (format!("lisen = 1\n{good}"), "line 1: unknown field `lisen`"),
-        (format!("{good}acess = 'public'"), "line 4: unknown field `acess`"),
+        (format!("lisen = 1\n{good}"), "line 1: unknown key `lisen`"),
+        (format!("{good}acess = 'public'"), "line 4: unknown key `acess`"),
         (format!("{good}access = 'open'"), "line 4: unknown variant `open`"),
         (format!("{good}[limits]\nidle_timeout = 'soon'"), "line 5: \"soon\" is not a duration"),
         (format!("{good}[limits]\nconnections = 0"), "line 5"),
@@ -36,6 +36,7 @@ fn each_mistake_is_named_and_where_it_can_be_by_its_line() {
         (format!("{good}origin_ca = 'a.pem'"), "https origin"),
         (format!("{good}accept = []"), "accept"),
         (format!("{good}{good}"), "listed twice"),
+        (format!("tls.client_auth = 'required'\n{good}access = 'public'"), "it is public"),
         (route("/.drawbridge/x", "unix:a"), "would hide it"),
         (route("/mcp/*", "unix:a"), "line 2"),
         (route("/a/../b", "unix:a"), "dot segment"),

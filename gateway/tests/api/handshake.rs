@@ -9,7 +9,10 @@ use rustls::crypto::aws_lc_rs::kx_group;
 use rustls::sign::CertifiedKey;
 use rustls::{HandshakeKind, NamedGroup, SignatureScheme};
 
-use crate::kit::{Client, Connection, Identity, OutsideCa, get, stage, stage_with, wait_until};
+use crate::kit::{
+    Client, Connection, Gateway, Identity, Origin, OutsideCa, get, route, stage, stage_with,
+    wait_until,
+};
 
 /// Notes the CA names with which a server asks for a certificate.
 #[derive(Debug, Default)]
@@ -107,7 +110,10 @@ fn a_look_alike_of_a_registered_certificate_is_untrusted() {
 
 #[test]
 fn when_certificates_are_required_a_bad_one_fails_the_handshake() {
-    let (origin, gateway, agent) = stage_with("tls.client_auth = 'required'", "");
+    let origin = Origin::start();
+    let gateway =
+        Gateway::start(&format!("tls.client_auth = 'required'\n{}", route("/", &origin.url)));
+    let agent = gateway.issue("agent");
     let holding_ticket = gateway.client(&agent).resuming();
     holding_ticket.get("/mcp").is_ok();
     gateway.revoke(&agent);

@@ -98,8 +98,10 @@ fn requiring_certificates_ends_the_connections_that_have_none() {
     let stream = gateway.anonymous().connect().open(get("/public/sse"));
     let mut kept_alive = gateway.anonymous().connect();
     kept_alive.get("/public").is_ok();
-    gateway.reload(&format!("tls.client_auth = 'required'\n{}", origin.routes())).succeeds();
-    assert!(!kept_alive.try_send(get("/public")).is_ok_and(|reply| reply.status == 200));
+    gateway
+        .reload(&format!("tls.client_auth = 'required'\n{}", route("/", &origin.url)))
+        .succeeds();
+    assert!(kept_alive.try_send(get("/public")).is_err());
     stream.is_cut();
 }
 
