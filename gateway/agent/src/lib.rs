@@ -1,1 +1,29 @@
 //! The client side: the key store, enrollment, renewal, and connecting an MCP client.
+//!
+//! [`Enrollment`] puts an identity in a [`KeyStore`]. An [`Agent`] presents it and keeps it
+//! renewed, and [`stdio`] and [`Proxy`] lend it to an MCP client that cannot hold a certificate.
+
+mod agent;
+mod credential;
+mod enroll;
+mod error;
+mod jsonrpc;
+mod listener;
+mod notice;
+mod proxy;
+mod renew;
+mod reply;
+mod sse;
+pub mod stdio;
+pub mod store;
+mod transport;
+mod url;
+
+pub use agent::Agent;
+pub use enroll::{Enrollment, Method, Requester};
+pub use error::{Error, Refusal};
+pub use notice::{Notice, Reporter, Summary};
+pub use proxy::{Loopback, Proxy};
+pub use renew::KeyPolicy;
+pub use store::KeyStore;
+pub use url::GatewayUrl;

@@ -1,11 +1,87 @@
 //! The commands that run beside an agent, not beside the gateway.
 
-use super::output::Format;
+mod connect;
+mod enroll;
+mod renew;
+
+use std::io::Write as _;
+use std::sync::Arc;
+
+use drawbridge_agent::{Notice, Reporter, Summary};
+use drawbridge_certs::text::printable;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use super::output::{self, Format};
+use crate::admin::api::Failure;
 
 #[derive(Debug, clap::Subcommand)]
-pub(super) enum Command {}
+pub(super) enum Command {
+    /// Get an agent its first certificate, and write an identity directory
+    Enroll(enroll::EnrollArgs),
+    /// Replace an identity's certificate with a fresh one
+    Renew(renew::RenewArgs),
+    /// Lend an identity to an MCP client, as a stdio server or a loopback HTTP proxy
+    Connect(connect::ConnectArgs),
+}
 
-#[expect(clippy::unused_async, reason = "there is no command yet")]
-pub(super) async fn run(command: Command, _format: Format) -> anyhow::Result<()> {
-    match command {}
+pub(super) async fn run(command: Command, format: Format) -> anyhow::Result<()> {
+    let outcome = match command {
+        Command::Enroll(args) => enroll::run(args, format).await,
+        Command::Renew(args) => renew::run(args, format).await,
+        Command::Connect(args) => connect::run(args, format).await,
+    };
+    // Gives --json the gateway's own code.
+    outcome.map_err(|error| match error.downcast_ref::<drawbridge_agent::Error>() {
+        Some(cause) => Failure { code: cause.code().into(), message: format!("{error:#}") }.into(),
+        None => error,
+    })
+}
+
+fn to_standard_error() -> Reporter {
+    Arc::new(report)
+}
+
+fn report(notice: Notice) {
+    match notice {
+        Notice::AwaitingApproval { id, key } => {
+            tell("Waiting for approval. Give the approver these, to compare with what they see:");
+            tell(&format!("  id:          {id}"));
+            tell(&format!("  key SHA-256: {key}"));
+        }
+        Notice::Renewed(summary) => tell(&format!("Renewed {}", in_brief(&summary))),
+        Notice::Trouble(trouble) => output::complain("drawbridge", &trouble),
+    }
+}
+
+/// For progress, which must stay out of a result or a protocol on standard output.
+fn tell(line: &str) {
+    let _ = writeln!(std::io::stderr(), "{}", printable(line));
+}
+
+fn in_brief(Summary { agent, serial, expires_at, .. }: &Summary) -> String {
+    format!("{agent} (serial {serial}, until {expires_at})")
+}
+
+fn print(summary: &Summary) {
+    output::fields([
+        ("Agent", output::text(Some(&summary.agent))),
+        ("Serial", output::text(Some(&summary.serial))),
+        ("Scopes", output::joined(&summary.scopes)),
+        ("Key SHA-256", output::text(Some(&summary.key_sha256))),
+        ("Expires", output::text(Some(&summary.expires_at))),
+    ]);
+}
+
+/// Cancelled by SIGINT or SIGTERM.
+fn stop_signal() -> std::io::Result<CancellationToken> {
+    let stop = CancellationToken::new();
+    for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
+        let (mut signal, stop) = (signal(kind)?, stop.clone());
+        tokio::spawn(async move {
+            signal.recv().await;
+            stop.cancel();
+        });
+    }
+    Ok(stop)
 }

@@ -1,0 +1,220 @@
+//! Renewal: once, or for as long as the process runs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use drawbridge_certs::{KeyFamily, KeyType, Timestamp};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use crate::agent::Agent;
+use crate::credential::Credential;
+use crate::enroll::Issued;
+use crate::error::Error;
+use crate::notice::{Notice, Summary};
+use crate::reply::answer;
+use crate::store::{self, Certified, Key, Slot};
+use crate::transport::Outgoing;
+
+/// The gateway starts a certificate this long before it issues it.
+const BACKDATING: Duration = Duration::from_mins(1);
+/// The least time to leave for a renewal that was put off.
+const LAST_CHANCE: Duration = Duration::from_secs(2);
+/// Timers stand still while a machine sleeps, so the wall clock is read this often.
+const MAX_TICK: Duration = Duration::from_secs(1);
+const MIN_TICK: Duration = Duration::from_millis(50);
+/// A lost reply can be fetched again only within the gateway's grace, by default a minute.
+const MAX_BACKOFF: Duration = Duration::from_secs(15);
+const PATH_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+
+/// Which key the next certificate is for.
+#[derive(Clone, Copy, Debug)]
+pub enum KeyPolicy {
+    /// A new key of the same type. A P-384 or RSA key, which we do not generate, is kept.
+    Rotate,
+    RotateTo(KeyType),
+    Keep,
+}
+
+/// When to renew one certificate.
+#[derive(Debug, PartialEq, Eq)]
+struct Schedule {
+    /// From here on, as soon as no call is in flight.
+    due: Timestamp,
+    /// From here on, whatever is in flight.
+    urgent: Timestamp,
+    lifetime: Duration,
+}
+
+impl Agent {
+    /// Renews now, unless another process does so first.
+    pub async fn renew(&self, policy: KeyPolicy) -> Result<Summary, Error> {
+        let credential = self.credential();
+        match self.replace(&credential, policy).await {
+            Err(Error::Broken(_)) => self.replace(&credential, policy).await?,
+            outcome => outcome?,
+        }
+        Ok(self.summary())
+    }
+
+    /// Renews until `stop`, or until the gateway refuses for good. A renewal that has begun is
+    /// finished first: the old certificate may already be superseded.
+    pub async fn keep_renewed(
+        &self,
+        policy: KeyPolicy,
+        stop: &CancellationToken,
+    ) -> Result<(), Error> {
+        let mut is_fresh = false;
+        while !stop.is_cancelled() {
+            self.see_out(&self.credential(), is_fresh, policy, stop).await?;
+            is_fresh = true;
+        }
+        Ok(())
+    }
+
+    /// Runs `work` with renewal in the background. After a final refusal, renewal starts again
+    /// if someone puts a new identity in the store.
+    pub async fn renewing<T>(&self, work: impl Future<Output = T>) -> T {
+        let stop = CancellationToken::new();
+        let renewal = async {
+            while let Err(error) = self.keep_renewed(KeyPolicy::Rotate, &stop).await {
+                self.complain(format!("renewal has stopped: {error}"));
+                stop.run_until_cancelled(self.credential().replaced.cancelled()).await;
+            }
+        };
+        let work = async {
+            let _stop = stop.drop_guard_ref();
+            work.await
+        };
+        tokio::join!(renewal, work).1
+    }
+
+    /// Returns when the certificate has been replaced, by whichever process.
+    async fn see_out(
+        &self,
+        credential: &Arc<Credential>,
+        is_fresh: bool,
+        policy: KeyPolicy,
+        stop: &CancellationToken,
+    ) -> Result<(), Error> {
+        let (leaf, store) = (&credential.certified.leaf, self.store.as_ref());
+        let now = Timestamp::now();
+        let Schedule { due, mut urgent, lifetime } =
+            Schedule::new(leaf.not_before(), leaf.not_after(), now);
+        let tick = (lifetime / 100).clamp(MIN_TICK, MAX_TICK);
+        // With a clock that runs ahead, every new certificate would be due at once.
+        let mut earliest = if is_fresh { now + lifetime / 10 } else { now };
+        let mut backoff = MIN_TICK;
+        // An interrupted renewal may have gone through, and then the grace is running.
+        if !is_fresh && matches!(store.key(Slot::Renewing), Ok(Some(_))) {
+            urgent = now;
+        }
+        while !stop.is_cancelled() && Arc::ptr_eq(credential, &self.credential()) {
+            let now = Timestamp::now();
+            if now < earliest || (now < urgent && (now < due || credential.is_in_use(store))) {
+                stop.run_until_cancelled(tokio::time::sleep(tick)).await;
+                continue;
+            }
+            match self.replace(credential, policy).await {
+                Ok(()) => (self.reporter)(Notice::Renewed(self.summary())),
+                Err(error) if error.is_final() => return Err(error),
+                Err(error) => {
+                    self.complain(format!("renewal failed and will be tried again: {error}"));
+                    let pause = backoff.min(lifetime / 10).max(MIN_TICK).max(error.retry_after());
+                    (urgent, earliest) = (now, Timestamp::now() + pause);
+                    backoff = (backoff * 2).min(MAX_BACKOFF);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn replace(&self, old: &Arc<Credential>, policy: KeyPolicy) -> Result<(), Error> {
+        let store = self.store.as_ref();
+        let _lock = store::lock(store).await?;
+        if store.has_replaced(&old.certified.leaf) {
+            return Credential::load(store, &self.url).map(drop);
+        }
+        // A waiting key goes before the policy, since the gateway may have bound it already.
+        let waiting = store.key(Slot::Renewing)?;
+        let new_key = match (waiting, policy.next_type(old.key.public()?.family())) {
+            (None, Some(key_type)) => Some(store.generate(Slot::Renewing, key_type)?),
+            (None, None) => {
+                // Shows that the store can be written, before the old certificate is given up.
+                store.commit(old.certified.clone(), None)?;
+                None
+            }
+            (waiting, _) => waiting,
+        };
+        if let Some(key) = new_key {
+            match request(old, key.as_ref()).await {
+                Ok(certified) => return store.commit(certified, Some(Slot::Renewing)),
+                // A renewal for the old key may have lost its reply.
+                Err(error) if error.code() == "already_renewed" => store.discard(Slot::Renewing)?,
+                Err(error) => return Err(error),
+            }
+        }
+        store.commit(request(old, old.key.as_ref()).await?, None)
+    }
+}
+
+impl KeyPolicy {
+    fn next_type(self, present: KeyFamily) -> Option<KeyType> {
+        match (self, present) {
+            (Self::RotateTo(key_type), _) => Some(key_type),
+            (Self::Rotate, KeyFamily::Ed25519) => Some(KeyType::Ed25519),
+            (Self::Rotate, KeyFamily::P256) => Some(KeyType::P256),
+            (Self::Rotate, KeyFamily::MlDsa) => Some(KeyType::MlDsa65),
+            (Self::Rotate, KeyFamily::P384 | KeyFamily::Rsa) | (Self::Keep, _) => None,
+        }
+    }
+}
+
+impl Schedule {
+    fn new(not_before: Timestamp, not_after: Timestamp, now: Timestamp) -> Self {
+        let lifetime = not_after.since((not_before + BACKDATING).min(now));
+        let reserve = (lifetime / 5).max(LAST_CHANCE).min(lifetime / 2);
+        Self { due: not_after - lifetime / 2, urgent: not_after - reserve, lifetime }
+    }
+}
+
+async fn request(old: &Credential, key: &dyn Key) -> Result<Certified, Error> {
+    let Certified { roots, meta, .. } = &old.certified;
+    let agent = utf8_percent_encode(meta.agent.as_str(), PATH_SEGMENT);
+    let target = format!("/v1/registry/agents/{agent}/rotate-cert");
+    let body = json!({ "csr": key.csr()?.to_pem() }).to_string();
+    let request = Outgoing::post(target.parse().map_err(http::Error::from)?, body);
+    let issued: Issued = answer(old.send(&request, None)).await?;
+    let certified = issued.certified(key, roots, &meta.gateway_url)?;
+    if certified.leaf.der() == old.certified.leaf.der() {
+        return Err(Error::BadReply("it holds the old certificate".to_owned()));
+    }
+    Ok(certified)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Seconds after issue at which renewal is due, and urgent.
+    fn schedule(lifetime: u64, age: u64) -> (f64, f64) {
+        let issued = Timestamp::from_seconds(1_000_000);
+        let after = |seconds| issued + Duration::from_secs(seconds);
+        let Schedule { due, urgent, .. } =
+            Schedule::new(issued - BACKDATING, after(lifetime), after(age));
+        (due.since(issued).as_secs_f64(), urgent.since(issued).as_secs_f64())
+    }
+
+    #[test]
+    fn backdating_does_not_count_as_lifetime() {
+        assert_eq!(schedule(3, 0), (1.5, 1.5));
+        assert_eq!(schedule(8, 0), (4.0, 6.0));
+    }
+
+    #[test]
+    fn a_restart_does_not_move_the_schedule() {
+        assert_eq!(schedule(28_800, 0), (14_400.0, 23_040.0));
+        assert_eq!(schedule(28_800, 20_000), (14_400.0, 23_040.0));
+    }
+}

@@ -1,0 +1,124 @@
+//! The identity directory, which several processes may share.
+
+use std::fs::{self, File, TryLockError};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use drawbridge_certs::files::{self, FileError, Readers};
+use drawbridge_certs::{Certificate, Identity, KeyType, PrivateKey};
+use serde_json::json;
+
+use super::{Certified, Key, KeyStore, Lock, Slot, Ticket};
+use crate::error::Error;
+
+const TICKET: &str = "enrollment.json";
+
+pub struct Directory(PathBuf);
+
+impl Directory {
+    pub fn new(path: &Path) -> Self {
+        Self(path.to_owned())
+    }
+
+    pub fn create(path: &Path) -> Result<Self, Error> {
+        files::create_private_directory(path)?;
+        Ok(Self::new(path))
+    }
+
+    fn path_of(&self, slot: Slot) -> PathBuf {
+        self.0.join(match slot {
+            Slot::Enrolling => "enrolling.key",
+            Slot::Renewing => "renewing.key",
+            Slot::Dpop => "dpop.key",
+        })
+    }
+
+    fn private_key(&self, slot: Slot) -> Result<Option<PrivateKey>, FileError> {
+        let path = self.path_of(slot);
+        path.exists().then(|| files::load(&path, PrivateKey::parse)).transpose()
+    }
+}
+
+impl KeyStore for Directory {
+    fn load(&self) -> Result<(Certified, Arc<dyn Key>), Error> {
+        let Identity { key, chain, roots, meta } = Identity::load(&self.0)?;
+        let key = key.ok_or_else(|| FileError::new(&self.0.join(Identity::KEY), "it is missing"))?;
+        let mut chain = chain.into_iter();
+        let leaf = chain.next().ok_or(Error::Missing("certificate"))?;
+        Ok((Certified { leaf, intermediates: chain.collect(), roots, meta }, Arc::new(key)))
+    }
+
+    fn has_replaced(&self, leaf: &Certificate) -> bool {
+        let chain = files::load(&self.0.join(Identity::CHAIN), Certificate::parse_chain);
+        chain.is_ok_and(|chain| chain.first().is_some_and(|held| held.der() != leaf.der()))
+    }
+
+    fn commit(&self, certified: Certified, slot: Option<Slot>) -> Result<(), Error> {
+        let Certified { leaf, intermediates, roots, meta } = certified;
+        let key = slot.map(|slot| files::load(&self.path_of(slot), PrivateKey::parse)).transpose()?;
+        if key.as_ref().is_some_and(|key| key.fingerprint() != leaf.key_fingerprint()) {
+            return Err(FileError::new(&self.0, "another process has replaced the new key").into());
+        }
+        Identity { key, chain: [vec![leaf], intermediates].concat(), roots, meta }.save(&self.0)?;
+        slot.map_or(Ok(()), |slot| self.discard(slot))
+    }
+
+    fn key(&self, slot: Slot) -> Result<Option<Arc<dyn Key>>, Error> {
+        Ok(self.private_key(slot)?.map(|key| Arc::new(key) as _))
+    }
+
+    fn generate(&self, slot: Slot, key_type: KeyType) -> Result<Arc<dyn Key>, Error> {
+        let key = PrivateKey::generate(key_type)?;
+        files::write(&self.path_of(slot), key.to_pem().as_bytes(), Readers::Owner)?;
+        Ok(Arc::new(key))
+    }
+
+    fn discard(&self, slot: Slot) -> Result<(), Error> {
+        remove(&self.path_of(slot))
+    }
+
+    fn ticket(&self) -> Result<Option<Ticket>, Error> {
+        let path = self.0.join(TICKET);
+        let load = || files::load(&path, |bytes| serde_json::from_slice(bytes));
+        Ok(path.exists().then(load).transpose()?)
+    }
+
+    fn set_ticket(&self, ticket: Option<&Ticket>) -> Result<(), Error> {
+        let path = self.0.join(TICKET);
+        let Some(ticket) = ticket else { return remove(&path) };
+        Ok(files::write(&path, format!("{}\n", json!(ticket)).as_bytes(), Readers::Owner)?)
+    }
+
+    /// Locks the directory itself, which needs no extra file and works on a read-only mount.
+    fn try_lock(&self) -> Result<Option<Lock>, Error> {
+        let directory = File::open(&self.0).map_err(|error| FileError::new(&self.0, error))?;
+        match directory.try_lock() {
+            Ok(()) => Ok(Some(Lock { _file: Some(directory) })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => {
+                Err(FileError::new(&self.0, format!("it cannot be locked: {error}")).into())
+            }
+        }
+    }
+
+    /// A shared lock on the certificate's file. A renewal replaces the file, and the marks with it.
+    fn mark_in_use(&self) -> Lock {
+        let file = File::open(self.0.join(Identity::CHAIN)).ok();
+        Lock { _file: file.filter(|file| file.try_lock_shared().is_ok()) }
+    }
+
+    fn is_marked_in_use(&self) -> bool {
+        File::open(self.0.join(Identity::CHAIN))
+            .is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
+    }
+}
+
+fn remove(path: &Path) -> Result<(), Error> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => {
+            Err(FileError::new(path, error).into())
+        }
+        _ => Ok(()),
+    }
+}
