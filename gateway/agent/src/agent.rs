@@ -35,12 +35,13 @@ impl Agent {
         reporter: Reporter,
     ) -> Result<Arc<Self>, Error> {
         let load = || {
-            let url = match &url {
-                Some(url) => url.clone(),
-                None => store.load()?.0.meta.gateway_url.parse().map_err(|_| {
-                    Error::Missing("https URL of the gateway; give one with --url")
-                })?,
-            };
+            let url =
+                match &url {
+                    Some(url) => url.clone(),
+                    None => store.load()?.0.meta.gateway_url.parse().map_err(|_| {
+                        Error::Missing("https URL of the gateway; give one with --url")
+                    })?,
+                };
             Ok::<_, Error>((Credential::load(store.as_ref(), &url)?, url))
         };
         // A failure may only mean that another process is half way through writing.

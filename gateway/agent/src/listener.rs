@@ -75,7 +75,8 @@ impl Listener {
                 }
                 Some(Ok(None)) => return Ok(None),
                 Some(Err(error))
-                    if self.is_session || Arc::ptr_eq(&self.credential, &self.agent.credential()) =>
+                    if self.is_session
+                        || Arc::ptr_eq(&self.credential, &self.agent.credential()) =>
                 {
                     return Err(self.agent.diagnose(error, &self.credential).await);
                 }

@@ -9,7 +9,10 @@ pub type Reporter = Arc<dyn Fn(Notice) + Send + Sync>;
 
 pub enum Notice {
     /// The approver should see this same id and key fingerprint.
-    AwaitingApproval { id: String, key: Sha256 },
+    AwaitingApproval {
+        id: String,
+        key: Sha256,
+    },
     Renewed(Summary),
     /// May quote a peer, so it has to be escaped for a terminal.
     Trouble(String),

@@ -106,7 +106,7 @@ impl Transport {
         mut upload: Option<Incoming>,
     ) -> Result<Reply, Error> {
         for _ in 0..ATTEMPTS {
-            let connection = self.connection().await?;
+            let connection = Box::pin(self.connection()).await?;
             let is_repeatable = upload.is_none();
             let whole = || Either::Left(Full::new(outgoing.body.clone()));
             let body = upload.take().map_or_else(whole, Either::Right);
@@ -169,7 +169,8 @@ impl Transport {
             if let Some(held) = shared.as_ref().filter(is_usable) {
                 return Ok(Connection::Shared(held.clone()));
             }
-            let connection = self.dial().await.map_err(|error| self.unreachable(explain(&error)))?;
+            let connection =
+                self.dial().await.map_err(|error| self.unreachable(explain(&error)))?;
             if let Connection::Shared(new) = &connection {
                 *shared = Some(new.clone());
             }

@@ -48,10 +48,12 @@ impl Attempt<'_> {
     pub(super) async fn seek_approval(&mut self, requester: &Requester) -> Result<Issued, Error> {
         let gateway_url = self.enrollment.url.origin();
         let earlier = self.store.ticket()?;
-        if let Some(ticket) = earlier.filter(|it| self.may_be_bound && it.gateway_url == gateway_url)
+        if let Some(ticket) =
+            earlier.filter(|it| self.may_be_bound && it.gateway_url == gateway_url)
         {
             match self.poll(&ticket.id).await {
-                Err(error) if error.code() == EXPIRED || error.status() == StatusCode::NOT_FOUND => {}
+                Err(error)
+                    if error.code() == EXPIRED || error.status() == StatusCode::NOT_FOUND => {}
                 Ok(Some(issued)) => return Ok(issued),
                 Err(error) => return Err(error),
                 Ok(None) => return self.await_decision(ticket.id).await,

@@ -28,7 +28,8 @@ pub struct Proxy(TcpListener);
 
 impl Proxy {
     pub async fn bind(Loopback(address): Loopback) -> io::Result<Self> {
-        let named = |error: io::Error| io::Error::other(format!("cannot listen on {address}: {error}"));
+        let named =
+            |error: io::Error| io::Error::other(format!("cannot listen on {address}: {error}"));
         TcpListener::bind(address).await.map(Self).map_err(named)
     }
 

@@ -21,7 +21,11 @@ pub(super) struct Calls {
 }
 
 enum Waiter {
-    Client { method: Option<String>, cancelled: CancellationToken, _open: mpsc::Sender<()> },
+    Client {
+        method: Option<String>,
+        cancelled: CancellationToken,
+        _open: mpsc::Sender<()>,
+    },
     /// A request of our own, whose answer the client must not see.
     Bridge(oneshot::Sender<Value>),
 }
@@ -47,13 +51,20 @@ impl Calls {
         let ((sender, open), cancelled) = (mpsc::channel(1), CancellationToken::new());
         for id in &message.ids {
             let (method, cancelled) = (message.method.clone(), cancelled.clone());
-            waiting.insert(id.to_string(), Waiter::Client { method, cancelled, _open: sender.clone() });
+            waiting.insert(
+                id.to_string(),
+                Waiter::Client { method, cancelled, _open: sender.clone() },
+            );
         }
         Some(Claim { open, cancelled })
     }
 
     /// A request of our own, and where its result will arrive. An error arrives as null.
-    pub(super) fn compose(&self, method: &str, params: Value) -> (Message, oneshot::Receiver<Value>) {
+    pub(super) fn compose(
+        &self,
+        method: &str,
+        params: Value,
+    ) -> (Message, oneshot::Receiver<Value>) {
         let id = json!(format!("drawbridge-{}", base64url(&random_bytes::<9>())));
         let (sender, result) = oneshot::channel();
         let mut waiting = self.waiting.lock();
@@ -78,7 +89,8 @@ impl Calls {
     }
 
     pub(super) fn cancel(&self, id: &Value) {
-        if let Some(Waiter::Client { cancelled, .. }) = self.waiting.lock().remove(&id.to_string()) {
+        if let Some(Waiter::Client { cancelled, .. }) = self.waiting.lock().remove(&id.to_string())
+        {
             cancelled.cancel();
         }
     }
@@ -95,7 +107,8 @@ impl Calls {
         let Ok(permit) = self.output.reserve().await else { return Ok(()) };
         let mut is_wanted = all.iter().any(|one| one.method.is_some());
         for one in &all {
-            let waiter = one.response_id().and_then(|id| self.waiting.lock().remove(&id.to_string()));
+            let waiter =
+                one.response_id().and_then(|id| self.waiting.lock().remove(&id.to_string()));
             match waiter {
                 Some(Waiter::Client { method, .. }) => {
                     observe(method.as_deref().unwrap_or_default(), one);

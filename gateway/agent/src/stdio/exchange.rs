@@ -91,8 +91,14 @@ impl Bridge {
         let mut request = Outgoing::post(self.agent.url.target.clone(), message.body.clone());
         let accepted = HeaderValue::from_static("application/json, text/event-stream");
         request.headers.insert(header::ACCEPT, accepted);
-        let session = self.session.lock();
-        match message.stateless_version() {
+        let mut session = self.session.lock();
+        if let Some(version) = message.stateless_version() {
+            session.last_stateless = Some(version.to_owned());
+        }
+        // A notification need not name its revision, but its headers must.
+        let implied = session.handshake.is_none() && message.method.is_some();
+        let implied = session.last_stateless.as_deref().filter(|_| implied);
+        match message.stateless_version().or(implied) {
             _ if message.is(INITIALIZE) => {}
             Some(version) => request.headers.extend(session.mirrored.headers(message, version)),
             None => session.add_headers(&mut request.headers),
@@ -242,7 +248,9 @@ impl Failure {
 
     pub(super) fn into_error(self) -> Error {
         match self {
-            Self::TurnedDown(status, error) => Error::BadReply(format!("{status}: {}", error["message"])),
+            Self::TurnedDown(status, error) => {
+                Error::BadReply(format!("{status}: {}", error["message"]))
+            }
             Self::Other(error) => error,
         }
     }

@@ -126,7 +126,8 @@ mod tests {
             "flag": marked("Flag"), "empty": marked("Empty"), "odd": marked("no spaces"),
         }}}]}));
         let arguments = json!({ "a/b": { "deep": 7 }, "flag": true, "empty": null, "odd": "x" });
-        let call = Message::compose(None, CALL_TOOL, json!({ "name": "t", "arguments": arguments }));
+        let call =
+            Message::compose(None, CALL_TOOL, json!({ "name": "t", "arguments": arguments }));
         let headers = mirrored.headers(&call, "2026-07-28");
         assert_eq!(headers["mcp-param-deep"], "7");
         assert_eq!(headers["mcp-param-flag"], "true");

@@ -47,9 +47,10 @@ impl Bridge {
 
     /// Posts a message, and waits for its answers to come on the stream.
     pub(super) async fn send_legacy(self: &Arc<Self>, message: &Message) -> Result<(), Failure> {
-        let asker = message.answers.as_ref().and_then(|id| {
-            self.session.lock().legacy.as_mut()?.asked.remove(&id.to_string())
-        });
+        let asker = message
+            .answers
+            .as_ref()
+            .and_then(|id| self.session.lock().legacy.as_mut()?.asked.remove(&id.to_string()));
         if let Some(endpoint) = asker {
             return self.post_to(&endpoint, message).await;
         }

@@ -24,6 +24,8 @@ pub(super) struct Session {
     pub(super) id: Option<HeaderValue>,
     /// The parameters of the client's `initialize`, kept to begin another session with.
     pub(super) handshake: Option<Value>,
+    /// The revision that the last request named for itself.
+    pub(super) last_stateless: Option<String>,
     pub(super) mirrored: Mirrored,
     pub(super) legacy: Option<Legacy>,
     version: Option<HeaderValue>,

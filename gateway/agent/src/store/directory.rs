@@ -43,7 +43,8 @@ impl Directory {
 impl KeyStore for Directory {
     fn load(&self) -> Result<(Certified, Arc<dyn Key>), Error> {
         let Identity { key, chain, roots, meta } = Identity::load(&self.0)?;
-        let key = key.ok_or_else(|| FileError::new(&self.0.join(Identity::KEY), "it is missing"))?;
+        let key =
+            key.ok_or_else(|| FileError::new(&self.0.join(Identity::KEY), "it is missing"))?;
         let mut chain = chain.into_iter();
         let leaf = chain.next().ok_or(Error::Missing("certificate"))?;
         Ok((Certified { leaf, intermediates: chain.collect(), roots, meta }, Arc::new(key)))
@@ -56,7 +57,8 @@ impl KeyStore for Directory {
 
     fn commit(&self, certified: Certified, slot: Option<Slot>) -> Result<(), Error> {
         let Certified { leaf, intermediates, roots, meta } = certified;
-        let key = slot.map(|slot| files::load(&self.path_of(slot), PrivateKey::parse)).transpose()?;
+        let key =
+            slot.map(|slot| files::load(&self.path_of(slot), PrivateKey::parse)).transpose()?;
         if key.as_ref().is_some_and(|key| key.fingerprint() != leaf.key_fingerprint()) {
             return Err(FileError::new(&self.0, "another process has replaced the new key").into());
         }

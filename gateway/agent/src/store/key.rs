@@ -40,6 +40,8 @@ impl Key for PrivateKey {
     }
 
     fn tls_signer(&self) -> Result<Arc<dyn SigningKey>, Error> {
-        Ok(rustls::crypto::aws_lc_rs::default_provider().key_provider.load_private_key(self.der())?)
+        Ok(rustls::crypto::aws_lc_rs::default_provider()
+            .key_provider
+            .load_private_key(self.der())?)
     }
 }

@@ -86,7 +86,8 @@ impl Application {
                 reason: self.reason,
             })
         } else {
-            let in_file = self.token_file.map(|path| files::load(&path, text::decode)).transpose()?;
+            let in_file =
+                self.token_file.map(|path| files::load(&path, text::decode)).transpose()?;
             let token = self.token.or(in_file).or_else(|| variable(&[TOKEN_VARIABLE]));
             let token = token.ok_or_else(|| {
                 Usage(format!("give --token, --token-file, ${TOKEN_VARIABLE} or --approval"))
