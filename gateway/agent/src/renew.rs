@@ -130,11 +130,13 @@ impl Agent {
         Ok(())
     }
 
-    async fn replace(&self, old: &Arc<Credential>, policy: KeyPolicy) -> Result<(), Error> {
+    async fn replace(&self, seen: &Credential, policy: KeyPolicy) -> Result<(), Error> {
         let store = self.store.as_ref();
         let _lock = store::lock(store).await?;
-        if store.has_replaced(&old.certified.leaf) {
-            return Credential::load(store, &self.url).map(drop);
+        // Read afresh, so that a CA which someone has added since is not written over.
+        let old = &Credential::load(store, &self.url)?;
+        if old.certified.leaf.der() != seen.certified.leaf.der() {
+            return Ok(());
         }
         // A waiting key goes before the policy, since the gateway may have bound it already.
         let waiting = store.key(Slot::Renewing)?;

@@ -20,7 +20,13 @@ pub(super) struct Calls {
     delivered: Notify,
 }
 
-enum Waiter {
+struct Waiter {
+    /// The number of the message that holds the request.
+    message: u64,
+    asker: Asker,
+}
+
+enum Asker {
     Client {
         method: Option<String>,
         cancelled: CancellationToken,
@@ -50,11 +56,12 @@ impl Calls {
         }
         let ((sender, open), cancelled) = (mpsc::channel(1), CancellationToken::new());
         for id in &message.ids {
-            let (method, cancelled) = (message.method.clone(), cancelled.clone());
-            waiting.insert(
-                id.to_string(),
-                Waiter::Client { method, cancelled, _open: sender.clone() },
-            );
+            let asker = Asker::Client {
+                method: message.method.clone(),
+                cancelled: cancelled.clone(),
+                _open: sender.clone(),
+            };
+            waiting.insert(id.to_string(), Waiter { message: message.number, asker });
         }
         Some(Claim { open, cancelled })
     }
@@ -68,14 +75,16 @@ impl Calls {
         let id = json!(format!("drawbridge-{}", base64url(&random_bytes::<9>())));
         let (sender, result) = oneshot::channel();
         let mut waiting = self.waiting.lock();
-        waiting.retain(|_, waiter| !matches!(waiter, Waiter::Bridge(left) if left.is_closed()));
-        waiting.insert(id.to_string(), Waiter::Bridge(sender));
-        (Message::compose(Some(id), method, params), result)
+        waiting
+            .retain(|_, waiter| !matches!(&waiter.asker, Asker::Bridge(left) if left.is_closed()));
+        let message = Message::compose(Some(id.clone()), method, params);
+        let waiter = Waiter { message: message.number, asker: Asker::Bridge(sender) };
+        waiting.insert(id.to_string(), waiter);
+        (message, result)
     }
 
     pub(super) fn is_waiting(&self, message: &Message) -> bool {
-        let waiting = self.waiting.lock();
-        message.ids.iter().any(|id| waiting.contains_key(&id.to_string()))
+        !self.open_ids(message).is_empty()
     }
 
     pub(super) async fn answered(&self, message: &Message) {
@@ -89,8 +98,7 @@ impl Calls {
     }
 
     pub(super) fn cancel(&self, id: &Value) {
-        if let Some(Waiter::Client { cancelled, .. }) = self.waiting.lock().remove(&id.to_string())
-        {
+        if let Some(Asker::Client { cancelled, .. }) = self.take(id) {
             cancelled.cancel();
         }
     }
@@ -107,14 +115,13 @@ impl Calls {
         let Ok(permit) = self.output.reserve().await else { return Ok(()) };
         let mut is_wanted = all.iter().any(|one| one.method.is_some());
         for one in &all {
-            let waiter =
-                one.response_id().and_then(|id| self.waiting.lock().remove(&id.to_string()));
+            let waiter = one.response_id().and_then(|id| self.take(id));
             match waiter {
-                Some(Waiter::Client { method, .. }) => {
+                Some(Asker::Client { method, .. }) => {
                     observe(method.as_deref().unwrap_or_default(), one);
                     is_wanted = true;
                 }
-                Some(Waiter::Bridge(result)) => _ = result.send(value_of(one.result)),
+                Some(Asker::Bridge(result)) => _ = result.send(value_of(one.result)),
                 None => {}
             }
         }
@@ -129,8 +136,7 @@ impl Calls {
     /// Answers those of a message's requests that still wait.
     pub(super) async fn fail(&self, message: &Message, error: &Value) {
         let Ok(permit) = self.output.reserve().await else { return };
-        let mut waiting = self.waiting.lock();
-        let open = message.ids.iter().filter(|id| waiting.remove(&id.to_string()).is_some());
+        let open = self.open_ids(message).into_iter().filter(|id| self.take(id).is_some());
         let responses: Vec<_> = open.map(|id| error_response(id, error)).collect();
         match responses.as_slice() {
             [] => {}
@@ -142,6 +148,18 @@ impl Calls {
     /// Answers a line that never became a call.
     pub(super) async fn reject(&self, id: &Value, error: &Value) {
         let _ = self.output.send(format!("{}\n", error_response(id, error))).await;
+    }
+
+    fn open_ids<'a>(&self, message: &'a Message) -> Vec<&'a Value> {
+        let waiting = self.waiting.lock();
+        let is_open = |id: &&Value| {
+            waiting.get(&id.to_string()).is_some_and(|waiter| waiter.message == message.number)
+        };
+        message.ids.iter().filter(is_open).collect()
+    }
+
+    fn take(&self, id: &Value) -> Option<Asker> {
+        self.waiting.lock().remove(&id.to_string()).map(|waiter| waiter.asker)
     }
 }
 

@@ -1,5 +1,7 @@
 //! A message on its way to the server.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use bytes::Bytes;
 use serde::de::Error as _;
 use serde_json::{Value, json};
@@ -11,7 +13,11 @@ pub(super) const INITIALIZED: &str = "notifications/initialized";
 pub(super) const LIST_TOOLS: &str = "tools/list";
 pub(super) const CALL_TOOL: &str = "tools/call";
 
+static COUNT: AtomicU64 = AtomicU64::new(0);
+
 pub(super) struct Message {
+    /// Tells it from a later message that reuses its id.
+    pub(super) number: u64,
     pub(super) body: Bytes,
     /// The requests in it: none or one, unless it is a batch.
     pub(super) ids: Vec<Value>,
@@ -30,6 +36,7 @@ impl Message {
         }
         let single = all.first().filter(|_| !is_batch(&text));
         Ok(Self {
+            number: COUNT.fetch_add(1, Ordering::Relaxed),
             ids: all.iter().filter_map(Envelope::request_id).cloned().collect(),
             method: single.and_then(|one| one.method.clone()),
             params: value_of(single.and_then(|one| one.params)),
@@ -45,6 +52,7 @@ impl Message {
             body["id"] = id.clone();
         }
         Self {
+            number: COUNT.fetch_add(1, Ordering::Relaxed),
             body: body.to_string().into(),
             ids: id.into_iter().collect(),
             method: Some(method.to_owned()),

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, StatusCode};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Bridge;
 use super::exchange::{Failure, pause};
 use super::headers::{Mirrored, VERSION};
 use super::legacy::Legacy;
 use super::message::{INITIALIZE, INITIALIZED, Message};
+use super::{Bridge, LINGER};
 use crate::error::Error;
-use crate::listener::Listener;
+use crate::listener::{LAST_EVENT_ID, Listener};
 use crate::transport::Outgoing;
 
 pub(super) const SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
@@ -106,23 +107,30 @@ impl Bridge {
     async fn listen(self: Arc<Self>) {
         let (mut request, mut retry, mut failures) = (self.get(), None, 0_u32);
         loop {
+            let began = Instant::now();
             match self.agent.send(&request, None).await {
                 Ok(opened) if opened.0.is_event_stream() => {
                     let mut listener = Listener::new(Arc::clone(&self.agent), request, opened);
                     while let Ok(Some(event)) = listener.next().await {
                         retry = event.retry.or(retry);
-                        if event.message().is_some() {
+                        if event.message().is_some() || event.retry.is_some() {
                             failures = 0;
                         }
                         self.deliver_event(&event).await;
                     }
                     request = listener.request;
                 }
-                Ok((reply, _)) if !is_passing(reply.status) => return,
+                // It may be only the place to resume from that the server has forgotten.
+                Ok((reply, _))
+                    if !is_passing(reply.status)
+                        && request.headers.remove(LAST_EVENT_ID).is_none() =>
+                {
+                    return;
+                }
                 _ => {}
             }
+            failures = if began.elapsed() > LINGER { 0 } else { failures.saturating_add(1) };
             tokio::time::sleep(pause(retry, failures)).await;
-            failures = failures.saturating_add(1);
         }
     }
 }
