@@ -14,7 +14,7 @@ from harness import BINARY, HERE, PATIENCE, Gateway, Identity, Process, environm
 
 LEGACY, SESSIONS, STATELESS = "2024-11-05", "2025-11-25", "2026-07-28"
 # Renewal is due after half of it. The rest is for a machine under load.
-SHORT_LIFE = "6s"
+SHORT_LIFE = "4s"
 SHORT_GRACE = '[renewal]\ngrace = "2s"\n'
 
 

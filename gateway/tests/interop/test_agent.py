@@ -201,7 +201,7 @@ def test_the_daemon_waits_out_a_suspension(gateway, spawn):
 
 def test_an_expired_identity_is_told_to_enroll_again(gateway):
     agent = gateway.issue("alice", "--ttl", "1s")
-    wait_for(lambda: gateway.request("/", agent).status == 403, "expiry")
+    wait_for(lambda: gateway.json("show", agent.serial)["state"] == "expired", "expiry")
     error = renew(agent.directory, check=False)["error"]
     assert error["code"] == "certificate_expired"
     assert "enroll again" in error["message"]

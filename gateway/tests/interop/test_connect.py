@@ -175,14 +175,14 @@ def test_a_call_that_cannot_be_resumed_fails_and_is_not_repeated(rig):
 
 
 def test_a_call_in_flight_puts_off_another_process_s_renewal(rig, spawn):
-    rig = rig(STATELESS, ttl="20s", config=SHORT_GRACE)
+    rig = rig(STATELESS, ttl="12s", config=SHORT_GRACE)
     end = datetime.fromisoformat(rig.gateway.json("show", rig.agent.serial)["not_after"])
     spawn(BINARY, "renew", "--identity", rig.agent.directory, "--daemon")
     with rig.connect() as client:
         client.hold()
         await_renewal(rig.agent.directory)
-        # Without the call it would have been renewed ten seconds before its end.
-        assert rig.agent.certificate.stat().st_mtime > end.timestamp() - 5
+        # Without the call it would have been renewed six seconds before its end.
+        assert rig.agent.certificate.stat().st_mtime > end.timestamp() - 4
 
 
 def test_arguments_are_mirrored_in_headers_even_if_the_tool_was_never_listed(rig):
