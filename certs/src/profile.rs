@@ -18,7 +18,7 @@ pub const MAX_LIFETIME: Span = Span::from_secs(24 * 3600);
 const ROOT_LIFETIME: Duration = Duration::from_hours(20 * 365 * 24);
 const INTERMEDIATE_LIFETIME: Duration = Duration::from_hours(10 * 365 * 24);
 /// A certificate starts this early, for peers whose clock is behind ours.
-const BACKDATING: Duration = Duration::from_mins(1);
+pub const BACKDATING: Duration = Duration::from_mins(1);
 /// All that the bridge authority may vouch for: agents, their signatures and their status.
 /// `serverAuth` is absent, so its key cannot stand in for the gateway.
 const BRIDGE_AUTHORITY_USAGES: [Usage; 5] = [

@@ -1,8 +1,8 @@
 //! What the edge reads: every credential's standing, in memory. Only the actor writes to it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
 use drawbridge_certs::Timestamp;
@@ -37,7 +37,8 @@ pub struct Live {
     pub state: State,
     pub terms: Arc<Terms>,
     stale: AtomicBool,
-    presence: Presence,
+    /// Made at first use, since most credentials of a large store have no connection.
+    presence: OnceLock<Presence>,
 }
 
 /// Ties a connection or a stream to a credential. A revocation waits until it is dropped, so it
@@ -93,7 +94,9 @@ impl Index {
                     state: state.clone(),
                     terms: Arc::clone(terms),
                     stale: AtomicBool::new(false),
-                    presence: still_admitted.map(|old| old.presence.clone()).unwrap_or_default(),
+                    presence: still_admitted
+                        .map(|old| old.presence().clone().into())
+                        .unwrap_or_default(),
                 };
                 (self.live.insert(id, Arc::new(live)), None)
             }
@@ -112,7 +115,7 @@ impl Index {
         let severed = previous.as_ref().and_then(|previous| {
             previous.stale.store(true, Ordering::SeqCst);
             let lost_access = previous.state.phase().is_admitted() && !phase?.is_admitted();
-            lost_access.then(|| previous.presence.sever())
+            lost_access.then(|| previous.presence().sever())
         });
         (previous, severed)
     }
@@ -136,17 +139,21 @@ impl Live {
     /// Attach first and check [`Self::is_stale`] afterwards. Then either the check sees a
     /// revocation, or the revocation sees the attachment and waits for it.
     pub fn attach(&self) -> Attachment {
-        let counted = self.presence.attached.token();
+        let counted = self.presence().attached.token();
         std::sync::atomic::fence(Ordering::SeqCst);
-        Attachment { severed: self.presence.severed.clone(), _counted: counted }
+        Attachment { severed: self.presence().severed.clone(), _counted: counted }
     }
 
     pub fn attachments(&self) -> usize {
-        self.presence.attached.len()
+        self.presence.get().map_or(0, |presence| presence.attached.len())
     }
 
     pub fn record(&self) -> Record {
         Record { id: self.id, state: self.state.clone(), terms: Some(Arc::clone(&self.terms)) }
+    }
+
+    fn presence(&self) -> &Presence {
+        self.presence.get_or_init(Presence::default)
     }
 }
 

@@ -46,14 +46,19 @@ impl Ledger {
             deadlines: BTreeSet::new(),
             closing: Vec::new(),
         };
+        // Building the timer from a whole list is several times faster than inserting into it.
+        let mut deadlines = Vec::new();
         let head = store.read(|reader| {
             reader.each_record(None, |record| {
-                ledger.apply(record.id, Some(&record));
+                ledger.index.publish(record.id, Some(&record));
+                deadlines.extend(ledger.note(&record));
                 ControlFlow::Continue(())
             })?;
             reader.audit_head()
         });
         ledger.head = head.map_err(OpenError::damaged)?;
+        deadlines.sort_unstable();
+        ledger.deadlines = deadlines.into_iter().collect();
         store.accept()?;
         Ok(ledger)
     }
@@ -115,6 +120,14 @@ impl Ledger {
         self.closing.as_slice().into()
     }
 
+    /// Notes a record's issuer and relatives, and returns its entry for the timer if it is live.
+    fn note(&mut self, record: &Record) -> Option<(Timestamp, CredentialId)> {
+        self.issuers.insert(record.id.issuer);
+        let terms = record.terms.as_ref().filter(|_| record.state.phase().is_live())?;
+        self.families.extend(terms.families().map(|line| (line, record.id)));
+        Some((record.deadline(), record.id))
+    }
+
     fn apply_all(&mut self, changes: &Changes) -> usize {
         changes.records.iter().map(|(id, record)| self.apply(*id, record.as_ref())).sum()
     }
@@ -127,13 +140,8 @@ impl Ledger {
                 self.families.remove(&(line, id));
             }
         }
-        if let Some(record) = record {
-            self.issuers.insert(id.issuer);
-            if let Some(terms) = record.terms.as_ref().filter(|_| record.state.phase().is_live()) {
-                self.deadlines.insert((record.deadline(), id));
-                self.families.extend(terms.families().map(|line| (line, id)));
-            }
-        }
+        let deadline = record.and_then(|record| self.note(record));
+        self.deadlines.extend(deadline);
         let Some(severed) = severed.filter(|severed| severed.count > 0) else { return 0 };
         self.closing.push(severed.remaining);
         severed.count

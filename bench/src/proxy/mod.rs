@@ -34,14 +34,21 @@ const ERRORS: &str = "stderr.log";
 pub(crate) struct Home {
     kind: Kind,
     directory: TempDir,
+    /// Added to the end of each configuration file.
+    appendix: &'static str,
 }
 
 impl Home {
     pub(crate) fn new(lab: &Lab, kind: Kind, crl: &Path) -> Result<Self> {
-        let home = Self { kind, directory: TempDir::with_prefix_in("", &lab.scratch)? };
+        let home =
+            Self { kind, directory: TempDir::with_prefix_in("", &lab.scratch)?, appendix: "" };
         fs::create_dir(home.join("trust"))?;
         fs::hard_link(crl, home.join(CRL))?;
         Ok(home)
+    }
+
+    pub(crate) fn with_tool_rules(self) -> Self {
+        Self { appendix: include_str!("../../config/drawbridge-rules.toml"), ..self }
     }
 
     fn configure(&self, lab: &Lab, port: u16) -> Result<()> {
@@ -52,7 +59,7 @@ impl Home {
                 .replace("@LOG_PORT@", &lab.log_port.to_string())
                 .replace("@PKI@", &lab.pki.directory.to_string_lossy())
                 .replace("@HOME@", &self.directory.path().to_string_lossy());
-            fs::write(self.join(name), text)?;
+            fs::write(self.join(name), text + self.appendix)?;
         }
         Ok(())
     }

@@ -32,6 +32,8 @@ pub(crate) enum Scenario {
     Http2,
     /// A full handshake for each call
     Handshake,
+    /// What tool rules cost
+    Rules,
     /// Latency at a fixed rate
     Latency,
     /// Memory per idle connection
@@ -75,6 +77,7 @@ impl Scenario {
             Self::Http1 => traffic::http1(lab, sheet).await,
             Self::Http2 => traffic::http2(lab, sheet).await,
             Self::Handshake => traffic::handshake(lab, sheet).await,
+            Self::Rules => traffic::rules(lab, sheet).await,
             Self::Latency => traffic::latency(lab, sheet).await,
             Self::Idle => traffic::idle(lab, sheet).await,
             Self::Revoked => revocation::one_more(lab, sheet).await,

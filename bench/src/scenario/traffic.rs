@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::time::sleep;
 
-use crate::client::{Client, Request};
+use crate::client::{Client, Request, Verdict};
 use crate::lab::Lab;
 use crate::load::{self, CONCURRENT_HANDSHAKES};
-use crate::proxy::Proxy;
+use crate::proxy::{Kind, Proxy};
 use crate::report::{Goal, Sheet, count};
 use crate::stats::{float, percentile};
 
@@ -44,6 +44,30 @@ pub(super) async fn handshake(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
     };
     throughput(lab, sheet, "Full mTLS handshakes plus one request, per CPU-second", 2.0, clients)
         .await
+}
+
+pub(super) async fn rules(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
+    let rate = async |gateway: &Proxy| {
+        let clients = load::connect(gateway, &lab.agents, CONNECTIONS).await?;
+        anyhow::Ok(load::saturate(gateway, clients, lab.sizes.window).await?.per_cpu_second)
+    };
+    for _ in 0..lab.sizes.rounds {
+        let gateway = lab.start(Kind::Drawbridge).await?;
+        let without = rate(&gateway).await?;
+        let gateway = lab.restart(gateway.stop().await?.with_tool_rules()).await?;
+        let with = rate(&gateway).await?;
+        // Rules that were not in force would cost nothing.
+        let agent = &lab.agents[0];
+        gateway.command(&["set-scopes", &hex::encode(agent.serial), "--none"]).await?;
+        gateway.expect(agent, Verdict::Refused).await?;
+        sheet.record_own("HTTP/1.1 requests per CPU-second under tool rules", Goal::None, with);
+        sheet.record_own(
+            "Tool rules: rate with them over rate without",
+            Goal::AtLeast(0.85),
+            with / without,
+        );
+    }
+    Ok(())
 }
 
 pub(super) async fn latency(lab: &Lab, sheet: &mut Sheet) -> Result<()> {

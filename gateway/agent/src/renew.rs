@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use drawbridge_certs::{KeyFamily, KeyType, Timestamp};
+use drawbridge_certs::{BACKDATING, KeyFamily, KeyType, Timestamp};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -17,8 +17,6 @@ use crate::reply::answer;
 use crate::store::{self, Certified, Key, Slot};
 use crate::transport::Outgoing;
 
-/// The gateway starts a certificate this long before it issues it.
-const BACKDATING: Duration = Duration::from_mins(1);
 /// The least time to leave for a renewal that was put off.
 const LAST_CHANCE: Duration = Duration::from_secs(2);
 /// Timers stand still while a machine sleeps, so the wall clock is read this often.

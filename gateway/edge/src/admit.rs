@@ -82,6 +82,11 @@ impl Admission {
         }
     }
 
+    /// For a connection whose sockets are closed.
+    pub(crate) fn detach(&self) {
+        self.attachment.take();
+    }
+
     pub(crate) fn with_attachment<T>(&self, read: impl FnOnce(&Attachment) -> T) -> Option<T> {
         self.attachment.borrow().as_ref().map(read)
     }

@@ -23,6 +23,7 @@ use crate::origin::Origin;
 use crate::refusal::{Code, Refusal};
 use crate::route::Route;
 use crate::settings::Access;
+use crate::wire::Handle;
 use crate::worker::LocalConfig;
 use crate::{admit, path};
 
@@ -35,6 +36,8 @@ pub(crate) struct Exchange {
     pub(crate) began: Timestamp,
     pub(crate) route: OnceCell<Arc<Route>>,
     pub(crate) origin: OnceCell<Arc<Origin>>,
+    /// The socket to the origin, for as long as this exchange uses it.
+    pub(crate) origin_wire: Cell<Handle>,
     pub(crate) holder: OnceCell<Rc<Holder>>,
     pub(crate) status: Cell<Option<u16>>,
     pub(crate) bytes_sent: Cell<u64>,
@@ -80,6 +83,7 @@ impl Exchange {
             began: Timestamp::now(),
             route: OnceCell::new(),
             origin: OnceCell::new(),
+            origin_wire: Cell::default(),
             holder: OnceCell::new(),
             status: Cell::new(None),
             bytes_sent: Cell::new(0),

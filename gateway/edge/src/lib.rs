@@ -31,6 +31,7 @@ pub mod settings;
 mod site;
 mod sse;
 mod tls;
+mod wire;
 mod worker;
 
 pub use access_log::{AccessLog, Destination};

@@ -23,6 +23,8 @@ use crate::worker::{Arrival, Worker};
 
 /// Accepting fails when the system is out of descriptors, and would fail again at once.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+/// What a runtime holds for polling and for being woken.
+const DESCRIPTORS_PER_WORKER: usize = 4;
 const LOG_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Edge {
@@ -85,7 +87,6 @@ pub(crate) struct Descriptor(Arc<AtomicUsize>);
 pub(crate) struct Seat {
     worker_load: Arc<AtomicUsize>,
     total: IntGauge,
-    _descriptor: Descriptor,
 }
 
 struct Door {
@@ -127,7 +128,9 @@ impl Edge {
             activity: parking_lot::Mutex::default(),
             sessions: SessionKey::new(&session_secret),
             log,
-            descriptors: Descriptors(Arc::new(AtomicUsize::new(descriptors))),
+            descriptors: Descriptors(Arc::new(AtomicUsize::new(
+                descriptors.saturating_sub(DESCRIPTORS_PER_WORKER * workers.get()),
+            ))),
             orders: watch::Sender::new(Orders { config, generation: 0, stage: Stage::Serving }),
         });
         // Accepted sockets inherit these options.
@@ -278,11 +281,7 @@ async fn accept(listener: TcpListener, doors: Vec<Door>, shared: Arc<Shared>) {
         };
         door.load.fetch_add(1, Ordering::Relaxed);
         metrics.connections.inc();
-        let seat = Seat {
-            worker_load: Arc::clone(&door.load),
-            total: metrics.connections.clone(),
-            _descriptor: descriptor,
-        };
-        let _ = door.arrivals.send(Arrival { tcp, peer, seat });
+        let seat = Seat { worker_load: Arc::clone(&door.load), total: metrics.connections.clone() };
+        let _ = door.arrivals.send(Arrival { tcp, peer, seat, descriptor });
     }
 }

@@ -9,13 +9,15 @@ use std::time::Duration;
 use slab::Slab;
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
 
 use crate::access_log::{Buffer, Entry};
 use crate::activity::Activity;
 use crate::config::Config;
 use crate::connection::{self, Connection};
 use crate::origin::Pool;
-use crate::server::{Orders, Seat, Shared, Stage};
+use crate::server::{Descriptor, Orders, Seat, Shared, Stage};
+use crate::wire::Outbox;
 
 /// How late a log line can be, and how exactly idle origin connections are closed.
 const HOUSEKEEPING: Duration = Duration::from_millis(50);
@@ -24,6 +26,8 @@ const RARE_HOUSEKEEPING: Duration = Duration::from_mins(1);
 pub(crate) struct Worker {
     pub(crate) shared: Arc<Shared>,
     pub(crate) pool: Pool,
+    pub(crate) outbox: Rc<Outbox>,
+    pub(crate) last_cut: Cell<Instant>,
     pub(crate) connections: RefCell<Slab<Weak<Connection>>>,
     pub(crate) generation: Cell<u64>,
     pub(crate) stage: Cell<Stage>,
@@ -42,6 +46,7 @@ pub(crate) struct Arrival {
     pub(crate) tcp: std::net::TcpStream,
     pub(crate) peer: IpAddr,
     pub(crate) seat: Seat,
+    pub(crate) descriptor: Descriptor,
 }
 
 impl Worker {
@@ -55,6 +60,8 @@ impl Worker {
         let config = Arc::clone(&orders.borrow().config);
         let worker = Rc::new(Self {
             pool: Pool::new(&config),
+            outbox: Rc::default(),
+            last_cut: Cell::new(Instant::now()),
             connections: RefCell::default(),
             activity: RefCell::default(),
             generation: Cell::new(0),
@@ -63,6 +70,7 @@ impl Worker {
             log: RefCell::new(Buffer::new(shared.log.clone())),
             shared,
         });
+        tokio::task::spawn_local(Rc::clone(&worker.outbox).send_for_ever());
         let mut housekeeping = tokio::time::interval(HOUSEKEEPING);
         housekeeping.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         let mut rare_housekeeping = tokio::time::interval(RARE_HOUSEKEEPING);
@@ -91,16 +99,16 @@ impl Worker {
         self.log.borrow_mut().push(entry);
     }
 
-    fn admit(self: &Rc<Self>, Arrival { tcp, peer, seat }: Arrival) {
+    fn admit(self: &Rc<Self>, Arrival { tcp, peer, seat, descriptor }: Arrival) {
         let Ok(tcp) = TcpStream::from_std(tcp) else { return };
         let worker = Rc::clone(self);
         tokio::task::spawn_local(async move {
-            connection::serve(worker, tcp, peer).await;
+            connection::serve(worker, tcp, descriptor, peer).await;
             drop(seat);
         });
     }
 
-    fn keep_house(&self, now: tokio::time::Instant) {
+    fn keep_house(&self, now: Instant) {
         self.pool.sweep(now);
         self.log.borrow_mut().hand_over();
         let mut recent = self.activity.borrow_mut();

@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail};
+use drawbridge_agent::KeyStore as _;
+use drawbridge_agent::store::{Directory, Slot};
 use drawbridge_certs::{
     AgentName, Certificate, Csr, DEFAULT_LIFETIME, Identity, IdentityMeta, KeyType, PrivateKey,
     Scope, Span, Sponsor, files,
@@ -81,6 +83,10 @@ pub(super) async fn run(args: IssueArgs, admin: &Admin) -> anyhow::Result<()> {
     };
     let serial = issued.credential.serial;
     identity.save(&out).with_context(|| format!("{serial} was issued but not saved; revoke it"))?;
+    // Keys of an identity that this one has replaced.
+    for slot in [Slot::Dpop, Slot::Renewing] {
+        Directory::new(&out).discard(slot)?;
+    }
     admin.format.print(&issued, |issued| {
         say!("Wrote {}", out.display());
         credentials::print(&issued.credential);

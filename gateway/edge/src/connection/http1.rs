@@ -44,6 +44,7 @@ pub(super) async fn serve(
         supervisor.set_parked(true);
         let resumed = poll_fn(|cx| match supervisor.poll(cx) {
             Poll::Ready(Order::Cut) => Poll::Ready(None),
+            _ if supervisor.has_cut() => Poll::Pending,
             Poll::Ready(_) => Poll::Ready(Some(false)),
             Poll::Pending => socket.poll_readable(cx).map(Some),
         });
@@ -70,6 +71,7 @@ async fn serve_requests(
         let order = supervisor.poll(cx);
         match order {
             Poll::Ready(Order::Cut | Order::CutStreams) => return Poll::Ready(None),
+            _ if supervisor.has_cut() => return Poll::Pending,
             Poll::Ready(Order::Retire) => Pin::new(&mut http).graceful_shutdown(),
             Poll::Ready(Order::Park) | Poll::Pending => {}
         }

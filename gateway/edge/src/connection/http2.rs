@@ -61,6 +61,7 @@ pub(super) async fn serve(
         whole.poll(cx, |cx, _| {
             match supervisor.poll(cx) {
                 Poll::Ready(Order::Cut) => return Poll::Ready(()),
+                _ if supervisor.has_cut() => return Poll::Pending,
                 Poll::Ready(Order::CutStreams) => streams.drop_cut(),
                 Poll::Ready(Order::Retire) => {
                     Pin::new(&mut http).graceful_shutdown();

@@ -34,7 +34,9 @@ use crate::exchange::Exchange;
 use crate::gate::Gate;
 use crate::pipeline;
 use crate::refusal::Refusal;
+use crate::server::Descriptor;
 use crate::settings::ClientAuth;
+use crate::wire::{Handle, Socket, Wire};
 use crate::worker::Worker;
 
 pub(crate) struct Connection {
@@ -51,6 +53,7 @@ pub(crate) struct Connection {
     newest: Cell<Weak<Exchange>>,
     /// When the last exchange ended, if there has been one.
     last_used: Cell<Option<Instant>>,
+    wire: Handle,
     is_multiplexed: bool,
     /// Whether the handshake asked for a certificate.
     was_asked: bool,
@@ -64,9 +67,16 @@ pub(crate) struct Connection {
 /// What hyper calls for each request.
 struct Service(Rc<Connection>);
 
-pub(crate) async fn serve(worker: Rc<Worker>, tcp: TcpStream, peer: IpAddr) {
+pub(crate) async fn serve(
+    worker: Rc<Worker>,
+    tcp: TcpStream,
+    descriptor: Descriptor,
+    peer: IpAddr,
+) {
     // Boxed, so that the task does not stay as large as a handshake for all of its life.
-    let Some((connection, tls)) = Box::pin(establish(&worker, tcp, peer)).await else { return };
+    let Some((connection, tls)) = Box::pin(establish(&worker, tcp, descriptor, peer)).await else {
+        return;
+    };
     let place = worker.connections.borrow_mut().insert(Rc::downgrade(&connection));
     let socket = ClientSocket::new(tls, Rc::clone(&connection));
     let mut supervisor = Supervisor::new(Rc::clone(&connection));
@@ -80,21 +90,23 @@ pub(crate) async fn serve(worker: Rc<Worker>, tcp: TcpStream, peer: IpAddr) {
         supervisor.guard(Box::pin(socket.close())).await;
     }
     worker.connections.borrow_mut().remove(place);
-    // `connection` goes last. It holds the attachment for which a revocation waits.
+    // `connection` goes last. Unless it was severed, it holds the attachment that a revocation awaits.
 }
 
 async fn establish(
     worker: &Rc<Worker>,
     tcp: TcpStream,
+    descriptor: Descriptor,
     peer: IpAddr,
-) -> Option<(Rc<Connection>, Box<TlsStream<TcpStream>>)> {
+) -> Option<(Rc<Connection>, Box<TlsStream<Wire>>)> {
     let config = worker.config();
     let handshake = async {
         let mut first = [0];
         if tcp.peek(&mut first).await? == 1 && first[0].is_ascii_uppercase() {
             return Err(Box::pin(refuse_plain_http(tcp)).await);
         }
-        let hello = LazyConfigAcceptor::new(rustls::server::Acceptor::default(), tcp).await?;
+        let wire = Wire::new(Socket::Tcp(tcp), descriptor, &worker.outbox);
+        let hello = LazyConfigAcceptor::new(rustls::server::Acceptor::default(), wire).await?;
         let (tls_config, asked) = config.tls.choose(&hello.client_hello());
         Ok::<_, std::io::Error>((Box::new(hello.into_stream(tls_config).await?), asked))
     };
@@ -126,6 +138,7 @@ async fn establish(
         newest: Cell::default(),
         last_used: Cell::new(None),
         is_multiplexed: session.alpn_protocol() == Some(b"h2"),
+        wire: tls.get_ref().0.handle(),
         was_asked: asked,
         is_watched: Cell::new(false),
         retiring: Cell::new(false),
@@ -153,6 +166,18 @@ impl Connection {
             self.alarm.wake();
         }
         Ok(admitted)
+    }
+
+    /// Resets the client's socket and those of its exchanges. Nothing can cross after that, so a
+    /// revocation need not wait for the rest to be dropped.
+    fn sever(&self, reason: &'static str) {
+        self.cut.set(Some(reason));
+        self.worker.shared.lasting.metrics.connections_cut.with_label_values(&[reason]).inc();
+        for exchange in self.exchanges.borrow().iter().filter_map(|(_, open)| open.upgrade()) {
+            exchange.origin_wire.take().reset();
+        }
+        self.wire.reset();
+        self.admission.detach();
     }
 
     fn is_turned_away_by(&self, config: &Config) -> bool {

@@ -7,14 +7,15 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf as _, Bytes};
-use socket2::SockRef;
+
 use tokio::io::{
     AsyncBufRead, AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, ReadBuf,
 };
-use tokio::net::TcpStream;
+
 use tokio_rustls::server::TlsStream;
 
 use super::Connection;
+use crate::wire::Wire;
 
 /// Closing with unread data resets the connection, and the client may lose the response that
 /// tells it why. So what it is still sending is read and dropped, within these bounds.
@@ -22,7 +23,7 @@ const LINGER_TIME: Duration = Duration::from_secs(2);
 const LINGER_BYTES: u64 = 16 << 20;
 
 pub(super) struct ClientSocket {
-    pub(super) tls: Box<TlsStream<TcpStream>>,
+    pub(super) tls: Box<TlsStream<Wire>>,
     /// Read from `tls` earlier, and not yet consumed.
     pub(super) unread: Bytes,
     /// Closed between requests, so there is nothing to wait for.
@@ -31,7 +32,7 @@ pub(super) struct ClientSocket {
 }
 
 impl ClientSocket {
-    pub(super) fn new(tls: Box<TlsStream<TcpStream>>, connection: Rc<Connection>) -> Self {
+    pub(super) fn new(tls: Box<TlsStream<Wire>>, connection: Rc<Connection>) -> Self {
         Self { tls, unread: Bytes::new(), was_idle: false, connection }
     }
 
@@ -42,21 +43,15 @@ impl ClientSocket {
             .map(|read| read.is_ok_and(|data| !data.is_empty()))
     }
 
+    /// The supervisor bounds the wait for a slow client to take the last of its response.
     pub(super) async fn close(mut self) {
-        let closing = async {
-            self.tls.shutdown().await?;
-            let expected = if self.was_idle { 0 } else { LINGER_BYTES };
-            tokio::io::copy(&mut self.tls.get_mut().0.take(expected), &mut tokio::io::sink()).await
-        };
-        let _ = tokio::time::timeout(LINGER_TIME, closing).await;
-    }
-}
-
-impl Drop for ClientSocket {
-    /// A reset also discards what the kernel still holds for a client that has stopped reading.
-    fn drop(&mut self) {
-        if self.connection.cut_reason().is_some() {
-            let _ = SockRef::from(self.tls.get_ref().0).set_linger(Some(Duration::ZERO));
+        if self.tls.shutdown().await.is_ok() && !self.was_idle {
+            let mut rest = self.tls.get_mut().0.take(LINGER_BYTES);
+            let _ = tokio::time::timeout(
+                LINGER_TIME,
+                tokio::io::copy(&mut rest, &mut tokio::io::sink()),
+            )
+            .await;
         }
     }
 }

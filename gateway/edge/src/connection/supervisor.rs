@@ -23,6 +23,10 @@ const PARK_AFTER: Duration = Duration::from_millis(100);
 const TICK: Duration = Duration::from_secs(1);
 /// How long a retiring connection may take to deliver its last response.
 const FAREWELL: Duration = Duration::from_secs(30);
+/// Freeing a connection takes longer than resetting its sockets. When cuts come this close
+/// together, freeing is put off, so that the last of them is not kept waiting.
+const MASS_CUT: Duration = Duration::from_millis(1);
+const CLEAR_UP_AFTER: Duration = Duration::from_millis(300);
 
 pub(super) struct Supervisor {
     connection: Rc<Connection>,
@@ -79,12 +83,18 @@ impl Supervisor {
         order
     }
 
+    /// Once this is true, the protocol must not be polled again: it may have requests buffered.
+    pub(super) fn has_cut(&self) -> bool {
+        self.connection.cut_reason().is_some()
+    }
+
     /// Runs `work` unless the connection is cut first.
     pub(super) async fn guard(&mut self, mut work: impl Future + Unpin) {
         // There is nothing left to park.
         self.set_parked(true);
         poll_fn(|cx| match self.poll(cx) {
             Poll::Ready(Order::Cut) => Poll::Ready(()),
+            _ if self.has_cut() => Poll::Pending,
             _ => Pin::new(&mut work).poll(cx).map(drop),
         })
         .await;
@@ -105,6 +115,9 @@ impl Supervisor {
     }
 
     fn review(&mut self, cx: &mut Context<'_>) -> Poll<Order> {
+        if self.connection.cut_reason().is_some() {
+            return self.timer.as_mut().poll(cx).map(|()| Order::Cut);
+        }
         let now = Instant::now();
         let mut next = now + if self.parked { Duration::from_hours(1) } else { TICK };
         let mut wait_until = |deadline: Instant| {
@@ -118,17 +131,14 @@ impl Supervisor {
         });
         match verdict {
             Err(reason) => {
-                if self.connection.cut.replace(Some(reason)).is_none() {
-                    self.connection
-                        .worker
-                        .shared
-                        .lasting
-                        .metrics
-                        .connections_cut
-                        .with_label_values(&[reason])
-                        .inc();
+                self.connection.sever(reason);
+                let previous = self.connection.worker.last_cut.replace(now);
+                self.timer.as_mut().reset(now + CLEAR_UP_AFTER);
+                if now - previous < MASS_CUT {
+                    self.timer.as_mut().poll(cx).map(|()| Order::Cut)
+                } else {
+                    Poll::Ready(Order::Cut)
                 }
-                Poll::Ready(Order::Cut)
             }
             Ok(Some(order)) => Poll::Ready(order),
             Ok(None) => {

@@ -25,7 +25,7 @@ impl Tunnel {
         self.origin.write_all(&client.unread).await?;
         self.origin.flush().await?;
         let (_, sent) = tokio::io::copy_bidirectional(&mut *client.tls, &mut self.origin).await?;
-        self.origin.mid_exchange.set(false);
+        self.origin.handle().set_reset_on_drop(false);
         self.exchange.bytes_sent.set(sent + self.early.len() as u64);
         self.exchange.response_complete.set(true);
         Ok(())

@@ -23,6 +23,8 @@ use crate::route::Route;
 use crate::settings::OriginHeader;
 use crate::{headers, mcp};
 
+const ADDED_HEADERS: usize = 8;
+
 pub(crate) async fn forward(
     clearance: Clearance<'_>,
     exchange: &Rc<Exchange>,
@@ -116,7 +118,11 @@ async fn connect(exchange: &Exchange, route: &Route, origin: &Origin) -> Result<
     let descriptor = descriptor
         .ok_or_else(|| Refusal::new(Code::Overloaded, "the gateway is out of sockets"))?;
     let patience = exchange.config.limits.connect_timeout.duration();
-    let connected = tokio::time::timeout(patience, Link::connect(origin, descriptor)).await;
+    let connected = tokio::time::timeout(
+        patience,
+        Link::connect(origin, descriptor, &exchange.connection.worker.outbox),
+    )
+    .await;
     connected.unwrap_or_else(|timeout| Err(timeout.into())).map_err(|error| {
         route.metrics.origin_failures.inc();
         origin.failed(FAILURES_TO_REST, &error);
@@ -141,6 +147,8 @@ fn outbound(
     // hyper would take a GET of unknown length to have no body, and drop it.
     let is_chunked = request.body().size_hint().exact().is_none();
     let sent = request.headers_mut();
+    // Growing the map once is cheaper than growing it by steps.
+    sent.reserve(ADDED_HEADERS);
     if is_chunked {
         sent.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }

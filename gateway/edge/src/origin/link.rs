@@ -1,7 +1,6 @@
 //! An HTTP/1.1 connection to an origin. It has no task of its own: the request that uses it
 //! drives it, so dropping that request closes the socket there and then.
 
-use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
@@ -20,6 +19,7 @@ use crate::body::{Broken, RequestBody};
 use crate::exchange::Exchange;
 use crate::gate::Gate;
 use crate::server::Descriptor;
+use crate::wire::{Handle, Outbox};
 
 /// Bounds an origin's response head, and what is read ahead of a slow client.
 const BUFFER_BYTES: usize = 128 << 10;
@@ -28,7 +28,7 @@ pub(crate) struct Link {
     sender: SendRequest<RequestBody>,
     driver: Driver,
     gate: Gate,
-    mid_exchange: Rc<Cell<bool>>,
+    wire: Handle,
 }
 
 enum Driver {
@@ -54,18 +54,17 @@ pub(crate) struct Download {
 }
 
 impl Link {
-    pub(super) async fn connect(origin: &Origin, descriptor: Descriptor) -> io::Result<Self> {
-        let stream = OriginStream::connect(origin, descriptor).await?;
-        let mid_exchange = Rc::clone(&stream.mid_exchange);
+    pub(super) async fn connect(
+        origin: &Origin,
+        descriptor: Descriptor,
+        outbox: &Rc<Outbox>,
+    ) -> io::Result<Self> {
+        let stream = OriginStream::connect(origin, descriptor, outbox).await?;
+        let wire = stream.handle();
         let handshake =
             http1::Builder::new().max_buf_size(BUFFER_BYTES).handshake(TokioIo::new(stream));
         let (sender, connection) = handshake.await.map_err(io::Error::other)?;
-        Ok(Self {
-            sender,
-            driver: Driver::Running(Box::new(connection)),
-            gate: Gate::new(),
-            mid_exchange,
-        })
+        Ok(Self { sender, driver: Driver::Running(Box::new(connection)), gate: Gate::new(), wire })
     }
 
     /// Takes in whatever has happened on the socket, such as the origin closing it.
@@ -85,7 +84,8 @@ impl Link {
     ) -> Result<Response<Incoming>, SendError> {
         let patience = exchange.config.limits.response_timeout.duration();
         self.gate.detach();
-        self.mid_exchange.set(true);
+        self.wire.set_reset_on_drop(true);
+        exchange.origin_wire.set(self.wire.clone());
         let mut response = pin!(self.sender.try_send_request(request));
         let mut timeout = pin!(tokio::time::sleep_until(exchange.progressed.get() + patience));
         poll_fn(|cx| {
@@ -185,7 +185,8 @@ impl Download {
         else {
             return;
         };
-        link.mid_exchange.set(false);
+        link.wire.set_reset_on_drop(false);
+        self.exchange.origin_wire.take();
         if link.is_idle() {
             link.gate.detach();
             self.exchange.connection.worker.pool.put(&self.exchange.config, self.slot, link);

@@ -1,11 +1,9 @@
 //! A socket to an origin.
 
-use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use rustls_pki_types::ServerName;
 use socket2::SockRef;
@@ -16,33 +14,21 @@ use tokio_rustls::client::TlsStream;
 
 use super::{Origin, OriginAddress};
 use crate::server::{Descriptor, keep_alive};
+use crate::wire::{Handle, Outbox, Socket, Wire};
 
-pub(crate) struct OriginStream {
-    transport: Transport,
-    /// While set, dropping the stream resets it. An orderly close would go on delivering what
-    /// the kernel has buffered, and an origin that is not reading would never notice.
-    pub(crate) mid_exchange: Rc<Cell<bool>>,
-    _descriptor: Descriptor,
+pub(crate) enum OriginStream {
+    Plain(Wire),
+    Tls(Box<TlsStream<Wire>>),
 }
 
-enum Transport {
-    Tcp(TcpStream),
-    Tls(Box<TlsStream<TcpStream>>),
-    Unix(UnixStream),
-}
-
-macro_rules! on_transport {
+macro_rules! on_stream {
     ($stream:expr, |$io:ident| $call:expr) => {
-        match &mut $stream.get_mut().transport {
-            Transport::Tcp(io) => {
+        match $stream.get_mut() {
+            OriginStream::Plain(io) => {
                 let $io = Pin::new(io);
                 $call
             }
-            Transport::Tls(io) => {
-                let $io = Pin::new(io);
-                $call
-            }
-            Transport::Unix(io) => {
+            OriginStream::Tls(io) => {
                 let $io = Pin::new(io);
                 $call
             }
@@ -51,39 +37,38 @@ macro_rules! on_transport {
 }
 
 impl OriginStream {
-    pub(super) async fn connect(origin: &Origin, descriptor: Descriptor) -> io::Result<Self> {
-        let transport = match &origin.address {
-            OriginAddress::Unix(path) => Transport::Unix(UnixStream::connect(path).await?),
-            OriginAddress::Http(authority) | OriginAddress::Https(authority) => {
-                let host = authority.host().trim_matches(['[', ']']);
-                let port =
-                    authority.port_u16().unwrap_or(if origin.tls.is_some() { 443 } else { 80 });
-                let tcp = TcpStream::connect((host, port)).await?;
-                tcp.set_nodelay(true)?;
-                keep_alive(&SockRef::from(&tcp))?;
-                match origin.tls.clone().map(TlsConnector::from) {
-                    Some(connector) => {
-                        let name =
-                            ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-                        Transport::Tls(Box::new(connector.connect(name, tcp).await?))
-                    }
-                    None => Transport::Tcp(tcp),
-                }
+    pub(super) async fn connect(
+        origin: &Origin,
+        descriptor: Descriptor,
+        outbox: &Rc<Outbox>,
+    ) -> io::Result<Self> {
+        let authority = match &origin.address {
+            OriginAddress::Http(authority) | OriginAddress::Https(authority) => authority,
+            OriginAddress::Unix(path) => {
+                return Ok(Self::Plain(Wire::new(
+                    Socket::Unix(UnixStream::connect(path).await?),
+                    descriptor,
+                    outbox,
+                )));
             }
         };
-        Ok(Self { transport, mid_exchange: Rc::default(), _descriptor: descriptor })
-    }
-}
-
-impl Drop for OriginStream {
-    fn drop(&mut self) {
-        let tcp = match &self.transport {
-            Transport::Tcp(tcp) => tcp,
-            Transport::Tls(tls) => tls.get_ref().0,
-            Transport::Unix(_) => return,
+        let host = authority.host().trim_matches(['[', ']']);
+        let port = authority.port_u16().unwrap_or(if origin.tls.is_some() { 443 } else { 80 });
+        let tcp = TcpStream::connect((host, port)).await?;
+        tcp.set_nodelay(true)?;
+        keep_alive(&SockRef::from(&tcp))?;
+        let wire = Wire::new(Socket::Tcp(tcp), descriptor, outbox);
+        let Some(connector) = origin.tls.clone().map(TlsConnector::from) else {
+            return Ok(Self::Plain(wire));
         };
-        if self.mid_exchange.get() {
-            let _ = SockRef::from(tcp).set_linger(Some(Duration::ZERO));
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        Ok(Self::Tls(Box::new(connector.connect(name, wire).await?)))
+    }
+
+    pub(crate) fn handle(&self) -> Handle {
+        match self {
+            Self::Plain(wire) => wire.handle(),
+            Self::Tls(tls) => tls.get_ref().0.handle(),
         }
     }
 }
@@ -94,7 +79,7 @@ impl AsyncRead for OriginStream {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        on_transport!(self, |io| io.poll_read(cx, buffer))
+        on_stream!(self, |io| io.poll_read(cx, buffer))
     }
 }
 
@@ -104,7 +89,7 @@ impl AsyncWrite for OriginStream {
         cx: &mut Context<'_>,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        on_transport!(self, |io| io.poll_write(cx, data))
+        on_stream!(self, |io| io.poll_write(cx, data))
     }
 
     fn poll_write_vectored(
@@ -112,7 +97,7 @@ impl AsyncWrite for OriginStream {
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        on_transport!(self, |io| io.poll_write_vectored(cx, data))
+        on_stream!(self, |io| io.poll_write_vectored(cx, data))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -120,10 +105,10 @@ impl AsyncWrite for OriginStream {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        on_transport!(self, |io| io.poll_flush(cx))
+        on_stream!(self, |io| io.poll_flush(cx))
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        on_transport!(self, |io| io.poll_shutdown(cx))
+        on_stream!(self, |io| io.poll_shutdown(cx))
     }
 }
