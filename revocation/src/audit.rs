@@ -89,6 +89,10 @@ impl Caller {
     }
 }
 
+impl Cause {
+    pub const MAX_REASON_BYTES: usize = 1000;
+}
+
 impl From<Caller> for Cause {
     fn from(caller: Caller) -> Self {
         Self { caller, reason: None }

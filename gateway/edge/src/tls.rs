@@ -81,7 +81,7 @@ impl KeyedChain {
         Ok(loaded)
     }
 
-    pub(crate) fn resolver(&self) -> Arc<SingleCertAndKey> {
+    pub fn resolver(&self) -> Arc<SingleCertAndKey> {
         Arc::new(Arc::clone(&self.certified).into())
     }
 }

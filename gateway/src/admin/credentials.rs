@@ -4,7 +4,7 @@ use axum::extract::{Query, State};
 use axum::{Extension, Json};
 use drawbridge_authority::CertificateRequest;
 use drawbridge_certs::{Csr, DEFAULT_LIFETIME, Timestamp};
-use drawbridge_revocation::{Caller, CredentialId, Filter, Grant, HoldError, Rescope, ScopeError};
+use drawbridge_revocation::{Caller, CredentialId, Filter, Grant, HoldError, Rescope};
 
 use super::api::{
     Credential, HoldResponse, IssueRequest, IssueResponse, ListQuery, OneCredential, PAGE,
@@ -90,7 +90,6 @@ pub(super) async fn resume(
     }))
 }
 
-/// What goes is gone at once, whatever the disk does. What is added counts after its commit.
 pub(super) async fn set_scopes(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
@@ -99,13 +98,8 @@ pub(super) async fn set_scopes(
     let OneCredential { serial, issuer, reason } = credential;
     let (cause, wanted) = (cause(caller, reason)?, Rescope { serial, issuer, scopes });
     to_completion(async move {
-        let (registry, kept) = (gateway.registry(), wanted.clone());
-        registry.withdraw(cause.clone(), move |draft| draft.narrow_scopes(&kept)).await?;
-        let widened = registry.grant(cause, move |draft| {
-            draft.widen_scopes(&wanted)?;
-            Ok::<_, ScopeError>(draft.find(serial, issuer)?)
-        });
-        Ok(Json(Credential::new(&widened.await?, registry.index())))
+        let record = gateway.registry().set_scopes(cause, wanted).await?;
+        Ok(Json(Credential::new(&record, gateway.registry().index())))
     })
     .await
 }

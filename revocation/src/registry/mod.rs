@@ -14,9 +14,11 @@ use tokio::sync::{Semaphore, oneshot, watch};
 pub use self::reads::Filter;
 use crate::actor::{self, Command, Inbox, Progress, Reply, Settled, Verdict};
 use crate::audit::{AuditHead, Caller, Cause, MENTIONS_PER_EVENT};
+use crate::decide::{Rescope, ScopeError};
 use crate::draft::Draft;
 use crate::index::Index;
 use crate::ledger::Ledger;
+use crate::record::Record;
 use crate::store::{OpenError, Store, StoreError};
 
 /// Commands in each of the two queues. Further callers wait their turn.
@@ -154,6 +156,21 @@ impl Registry {
     ) -> Result<T, CommitError<E>> {
         let cause = Caller::new("gateway", "inspection").into();
         Ok(self.run(Queue::Withdrawals, Effect::DryRun, cause, decide).await?.0)
+    }
+
+    /// What goes is gone at once, whatever the disk does. What is added counts after its commit.
+    pub async fn set_scopes(
+        &self,
+        cause: Cause,
+        wanted: Rescope,
+    ) -> Result<Record, CommitError<ScopeError>> {
+        let kept = wanted.clone();
+        self.withdraw(cause.clone(), move |draft| draft.narrow_scopes(&kept)).await?;
+        self.grant(cause, move |draft| {
+            draft.widen_scopes(&wanted)?;
+            Ok(draft.find(wanted.serial, wanted.issuer)?)
+        })
+        .await
     }
 
     /// Removes records that have been dead for `retention`, and returns how many.
