@@ -49,9 +49,7 @@ pub(crate) async fn rotate(
     // Whole seconds, or the rounding of each certificate's end would add up along the line.
     let lifetime =
         Duration::from_secs(old.terms.not_after.since(old.terms.issued_at).as_secs().max(1));
-    let limit =
-        old.terms.authorised_at() + service.settings.renewal.max_authorisation_age.duration();
-    let limit = Timestamp::from_seconds(limit.seconds());
+    let limit = service.settings.renewal.authorisation_end(old.terms.authorised_at());
     if limit <= old.terms.not_after {
         let message = format!(
             "the sponsor's authorisation ends at {limit}, and no renewal can outlast it; enroll again"

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use drawbridge_certs::Span;
+use drawbridge_certs::{Span, Timestamp};
 use serde::Deserialize;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -64,6 +64,13 @@ impl Settings {
             paths.extend(crate::cullis::PATHS);
         }
         paths
+    }
+}
+
+impl Renewal {
+    /// In whole seconds, as a certificate states its end.
+    pub(crate) fn authorisation_end(&self, authorised_at: Timestamp) -> Timestamp {
+        Timestamp::from_seconds((authorised_at + self.max_authorisation_age.duration()).seconds())
     }
 }
 

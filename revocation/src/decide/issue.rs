@@ -112,9 +112,16 @@ impl Draft<'_> {
             renews: Some(old.line()),
             ..terms
         };
+        // A token can give a line a second certificate, which would keep a rotated key in use.
+        let mut replaced = if terms.allowance.is_some() { self.family(old.line()) } else { vec![] };
+        replaced.retain(|other| {
+            let is_certificate = other.terms.as_ref().is_some_and(|terms| terms.key.is_some());
+            other.id != old.id && other.line() == old.line() && is_certificate
+        });
+        replaced.push(old);
         let record = self.add("renew", id, terms)?;
         let supersession = Supersession { successor: id, grace_ends: self.now() + grace };
-        self.transition("supersede", None, [old], &Event::Renewed(supersession));
+        self.transition("supersede", None, replaced, &Event::Renewed(supersession));
         Ok(record)
     }
 

@@ -81,6 +81,7 @@ pub(super) async fn call(
         let answer = relay.send(&message, Some(&session)).await?;
         // The origin has forgotten the session, so it did not act. Some say 400 for that.
         let is_gone = session.id.is_some()
+            && answer.headers().get(REFUSAL_HEADER).is_none_or(|code| code == "session_unknown")
             && matches!(answer.status(), StatusCode::NOT_FOUND | StatusCode::BAD_REQUEST);
         if is_new || !is_gone {
             sessions.open.insert(live.line(), (session, Timestamp::now()));
@@ -130,8 +131,9 @@ impl Relay<'_> {
             }));
         };
         let session = Session { id: answer.headers().get(SESSION_HEADER).cloned(), version };
-        self.send(&message(None, "notifications/initialized", json!({})), Some(&session)).await?;
-        Ok(Ok(session))
+        let notice = message(None, "notifications/initialized", json!({}));
+        let answer = self.send(&notice, Some(&session)).await?;
+        Ok(if answer.headers().contains_key(REFUSAL_HEADER) { Err(answer) } else { Ok(session) })
     }
 
     async fn send(

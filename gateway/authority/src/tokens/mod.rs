@@ -14,6 +14,7 @@ use drawbridge_revocation::{
     Terms,
 };
 use http::StatusCode;
+use http::request::Parts;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::redeem::enroll;
@@ -95,12 +96,14 @@ impl Service {
         minter: Option<&Live>,
     ) -> Result<Minted, ApiError> {
         let now = Timestamp::now();
-        let mut not_after = request.expiry(now)?;
-        if let Some(minter) = minter {
-            not_after = not_after.min(
-                minter.terms.authorised_at()
-                    + self.settings.renewal.max_authorisation_age.duration(),
-            );
+        // No sponsor acts when an agent mints, so the token and its agents share the minter's age.
+        let authorised_at = minter.map(|minter| minter.terms.authorised_at());
+        let not_after = self.within_authorisation(request.expiry(now)?, authorised_at);
+        if not_after <= now {
+            return Err(ApiError::forbidden(
+                "authorisation_expired",
+                "the sponsor's authorisation of the minter has ended",
+            ));
         }
         let (quota, minting) = request.limits()?;
         let (token, secret) = SecretKind::EnrollmentToken.generate();
@@ -108,6 +111,7 @@ impl Service {
         let grant = Grant { agent: request.label, sponsor, scopes: request.scopes };
         let mut terms = Terms::new(Kind::EnrollmentToken, grant, secret.digest, not_after, now);
         terms.allowance = Some(Box::new(Allowance { token: id, domains: request.allowed_domains }));
+        terms.authorised_at = authorised_at;
         let minter = minter.map(|minter| minter.id);
         let details = self.registry().grant(cause, move |draft| {
             let record = match minter {
@@ -143,14 +147,23 @@ impl Service {
         }
         Ok(tokens)
     }
+
+    fn within_authorisation(&self, end: Timestamp, authorised_at: Option<Timestamp>) -> Timestamp {
+        authorised_at.map_or(end, |at| end.min(self.settings.renewal.authorisation_end(at)))
+    }
 }
 
 pub(crate) async fn mint_as_admin(
     State(service): Shared,
     Extension(visitor): Extension<Visitor>,
+    head: Parts,
     body: Bytes,
 ) -> Result<(StatusCode, Json<Minted>), ApiError> {
     let minter = visitor.admitted()?;
+    // The token's agents have no proof key, so minting must not be a way round the minter's.
+    if minter.terms.proof_key.is_some() {
+        service.check_pinned_proof(&head, &visitor.host, minter)?;
+    }
     if !minter.terms.scopes.iter().any(|scope| scope.as_str() == ADMIN_SCOPE) {
         return Err(ApiError::forbidden(
             "scope_denied",

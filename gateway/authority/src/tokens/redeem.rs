@@ -6,7 +6,8 @@ use axum::extract::State;
 use axum::{Extension, Json};
 use bytes::Bytes;
 use drawbridge_certs::{
-    AgentName, Csr, Domain, IssuedCertificate, Scope, SecretKind, Serial, Timestamp, random_bytes,
+    AgentName, Csr, Domain, IssuedCertificate, Scope, SecretKind, Serial, Span, Timestamp,
+    random_bytes,
 };
 use drawbridge_revocation::{
     Caller, CredentialId, Draft, Enrollment, Grant, Kind, Phase, Quota, Record, Terms,
@@ -96,25 +97,26 @@ pub(crate) async fn enroll(
     ensure_within(&scopes, &held.scopes, "the token")?;
     let (grant, now) = (Grant { agent, sponsor: held.sponsor.clone(), scopes }, Timestamp::now());
 
+    let end = |life: Span| service.within_authorisation(now + life.duration(), held.authorised_at);
     let (mut agent_key, mut certificate) = (None, None);
     let (id, mut terms) = if let Some(csr) = request.csr {
         let key = Csr::parse(csr.as_bytes()).map_err(ApiError::invalid)?.public_key().clone();
-        let (signed, id, terms) = service.issuer.sign(
-            CertificateRequest { grant, key, not_after: now + minting.ttl.duration() },
-            now,
-        )?;
+        let (signed, id, terms) = service
+            .issuer
+            .sign(CertificateRequest { grant, key, not_after: end(minting.ttl) }, now)?;
         certificate = Some(signed);
         (id, terms)
     } else {
         let (text, secret) = SecretKind::AgentKey.generate();
         agent_key = Some(text);
-        let not_after = now + service.settings.enrollment.agent_key_lifetime.duration();
+        let not_after = end(service.settings.enrollment.agent_key_lifetime);
         (
             CredentialId::of_secret(SecretKind::AgentKey, secret.id),
             Terms::new(Kind::AgentKey, grant, secret.digest, not_after, now),
         )
     };
     terms.allowance.clone_from(&held.allowance);
+    terms.authorised_at = held.authorised_at;
     let redemption = Redemption {
         token: token.id,
         id,
