@@ -51,7 +51,6 @@ struct Count {
 #[expect(clippy::needless_pass_by_value, reason = "rmcp passes the context so")]
 impl Tools {
     #[tool(description = "Shows the identity that the gateway passed to this server")]
-
     fn whoami(context: RequestContext<RoleServer>) -> String {
         let names = ["agent", "sponsor", "serial", "scopes"];
         names.map(|name| format!("{name}={}", gateway_header(&context, name))).join(" ")

@@ -1,6 +1,7 @@
 //! What a JSON-RPC message asks for, and whether the `Mcp-*` headers say the same.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD as BASE64;
@@ -237,9 +238,21 @@ impl Label {
         Some(&self.text[self.method_length..]).filter(|name| !name.is_empty())
     }
 
+    /// Names each method and tool once, so that no call hides behind another.
+    pub(super) fn of_batch(messages: &[Message<'_>]) -> Self {
+        let labels: Vec<_> = messages.iter().map(Message::label).collect();
+        let joined = |part: fn(&Self) -> Option<&str>| {
+            Vec::from_iter(labels.iter().filter_map(part).collect::<BTreeSet<_>>()).join(" ")
+        };
+        Self::cut(&joined(Self::method), &joined(Self::name))
+    }
+
     fn new(method: &str, name: Option<&str>) -> Self {
-        let name =
-            name.filter(|_| matches!(method, "tools/call" | "prompts/get")).unwrap_or_default();
+        let name = name.filter(|_| matches!(method, "tools/call" | "prompts/get"));
+        Self::cut(method, name.unwrap_or_default())
+    }
+
+    fn cut(method: &str, name: &str) -> Self {
         let [method, name] =
             [method, name].map(|text| &text[..text.floor_char_boundary(LABEL_BYTES)]);
         Self { text: [method, name].concat(), method_length: method.len() }

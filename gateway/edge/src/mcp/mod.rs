@@ -11,7 +11,6 @@ use drawbridge_certs::text::quoted;
 use drawbridge_revocation::{Caller, CommitError, SpendError};
 use http::header::{self, HeaderMap};
 use http::{Method, Response};
-use hyper::body::Body as _;
 
 pub(crate) use self::filter::ListFilter;
 pub(crate) use self::message::{Label, Target};
@@ -51,13 +50,15 @@ pub(crate) async fn decide(
     // A stream that is opened or resumed with GET carries the answers to other requests.
     let mut verdict =
         Verdict { may_list: inbound.head.method == Method::GET, ..Verdict::default() };
-    let text = match inbound.body.as_mut().filter(|body| !body.is_end_stream()) {
-        Some(body) => {
-            ensure_plain_json(headers)?;
-            body.buffer(exchange.config.limits.inspected_body_size.as_usize()).await?
-        }
+    let generation = &exchange.connection.worker.generation;
+    let admitted_in = generation.get();
+    let text = match &mut inbound.body {
+        Some(body) => body.buffer(exchange.config.limits.inspected_body_size.as_usize()).await?,
         None => bytes::Bytes::new(),
     };
+    if !text.is_empty() {
+        ensure_plain_json(headers)?;
+    }
     let messages = message::parse(&text)?;
     message::ensure_headers_agree(headers, &messages)?;
 
@@ -73,6 +74,18 @@ pub(crate) async fn decide(
             }
             verdict.targets.push(target);
         }
+    }
+    if messages.len() > 1 {
+        exchange.label.replace(Some(Label::of_batch(&messages)));
+    }
+    // A client can hold its body back until after its scopes or the rules have changed.
+    let is_outdated = generation.get() != admitted_in
+        || clearance.holder().is_some_and(|holder| holder.live.is_stale());
+    if is_outdated && !verdict.targets.iter().all(|target| exchange.may_use(target)) {
+        return Err(Refusal::new(
+            Code::ScopeDenied,
+            "the permission for this request was taken away while it was being sent",
+        ));
     }
     if verdict.may_list {
         headers.remove(header::ACCEPT_ENCODING);

@@ -84,15 +84,23 @@ impl Rules {
         if target.kind == Kind::Resource && !is_canonical(&target.name) {
             return Err(deny("is not in canonical form, so no rule can be trusted to match it"));
         }
-        let rule = self
-            .find(target.kind, &target.name)
-            .ok_or_else(|| deny("is not allowed on this route"))?;
-        match &rule.scope {
-            Some(scope) if !terms.is_some_and(|terms| terms.scopes.contains(scope)) => {
-                Err(deny(&format!("needs the scope {scope}")))
+        let permit = |name| {
+            let rule =
+                self.find(target.kind, name).ok_or_else(|| deny("is not allowed on this route"))?;
+            match &rule.scope {
+                Some(scope) if !terms.is_some_and(|terms| terms.scopes.contains(scope)) => {
+                    Err(deny(&format!("needs the scope {scope}")))
+                }
+                _ => Ok(Permit(Some(rule))),
             }
-            _ => Ok(Permit(Some(rule))),
+        };
+        // A server may drop a query or a fragment, so `a.key#.txt` must not pass for `*.txt`.
+        if target.kind == Kind::Resource
+            && let Some((located, _)) = target.name.split_once(['?', '#'])
+        {
+            permit(located)?;
         }
+        permit(&target.name)
     }
 
     fn find(&self, kind: Kind, name: &str) -> Option<&Rule> {
