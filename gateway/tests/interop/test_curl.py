@@ -69,14 +69,12 @@ def test_the_origin_learns_who_called(serve, echo, tls, http, key_type):
     }
 
 
-# Past what it reads of a refused request, the gateway resets an HTTP/2 stream after the answer
-# (RFC 9113, 8.1). curl 7.88 then drops that answer.
-@pytest.mark.parametrize(("http", "size"), [("1.1", 2_000_000), ("2", 60_000)])
-def test_a_refused_upload_still_gets_its_answer(serve, echo, tmp_path, http, size):
+@pytest.mark.parametrize("http", ["1.1", "2"])
+def test_a_refused_upload_still_gets_its_answer(serve, echo, tmp_path, http):
     gateway = serve("--origin", echo)
     agent = gateway.issue("alice")
     gateway.cli("revoke", agent.serial)
-    (tmp_path / "upload").write_bytes(b"x" * size)
+    (tmp_path / "upload").write_bytes(b"x" * 2_000_000)
     upload = (f"--http{http}", "--data-binary", f"@{tmp_path}/upload", gateway.url)
     assert "certificate_revoked" in curl(gateway, agent, *upload).stdout
     assert "certificate_required" in curl(gateway, None, *upload).stdout
