@@ -64,10 +64,10 @@ fn no_secret_reaches_an_origin_a_log_or_the_data_directory() {
 fn revoking_a_key_cuts_its_stream_and_no_other_on_the_connection() {
     let (origin, gateway) = stage("");
     let token = Token::mint(&gateway, "");
-    let [doomed, spared] = ["doomed", "spared"].map(|name| token.agent_key(&gateway, name));
+    let [doomed, bystander] = ["doomed", "bystander"].map(|name| token.agent_key(&gateway, name));
     let mut shared = gateway.anonymous().http2().connect();
     let cut = shared.open(with_key(get("/keys/1/sse"), &doomed));
-    let mut kept = shared.open(with_key(get("/keys/2/sse"), &spared));
+    let mut kept = shared.open(with_key(get("/keys/2/sse"), &bystander));
     let over_http1 = gateway.anonymous().connect().open(with_key(get("/keys/3/sse"), &doomed));
 
     gateway.run("revoke --agent doomed").succeeds();
@@ -77,7 +77,7 @@ fn revoking_a_key_cuts_its_stream_and_no_other_on_the_connection() {
     origin.push("data: still here\n\n");
     kept.read_through("still here");
     shared.send(with_key(get("/keys"), &doomed)).is_refused("certificate_revoked");
-    shared.send(with_key(get("/keys"), &spared)).is_ok();
+    shared.send(with_key(get("/keys"), &bystander)).is_ok();
     assert_eq!(gateway.logged("/keys/1/sse")["reason"], "certificate_revoked");
 }
 

@@ -63,8 +63,8 @@ fn ed25519_and_rsa_keys_enroll_too() {
         let key = PrivateKey::parse(pem.as_bytes()).unwrap();
         let signer = rustls::crypto::aws_lc_rs::sign::any_supported_type(&key.der()).unwrap();
         let message = format!("enrollment-pop:v1|{}", key.fingerprint());
-        let signed = signer.choose_scheme(&[scheme]).unwrap().sign(message.as_bytes()).unwrap();
-        let request = changed(start_request(&key), &json!({ "pop_signature": base64url(&signed) }));
+        let pop = signer.choose_scheme(&[scheme]).unwrap().sign(message.as_bytes()).unwrap();
+        let request = changed(start_request(&key), &json!({ "pop_signature": base64url(&pop) }));
         let agent = Asked::with(&gateway, &request, key).approve(&gateway, name);
         gateway.client(&agent).get("/x").is_ok();
     }

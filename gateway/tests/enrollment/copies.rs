@@ -98,7 +98,7 @@ fn a_copy_cannot_bring_back_a_revoked_agent_and_the_others_go_on() {
 
 #[test]
 fn a_revocation_after_expiry_holds_even_when_the_record_is_purged() {
-    let (_origin, gateway) = stage("retention = '3s'");
+    let (_origin, gateway) = stage("retention = '5s'");
     let (token, key) = (Token::mint(&gateway, "--ttl 1s"), new_key());
     let agent = token.enroll(&gateway, "bot", &key);
     wait_expired(&gateway, &agent.serial);

@@ -187,7 +187,7 @@ fn kept_agents_stay_under_the_quota_and_can_be_revoked_later() {
 #[test]
 fn agents_outlive_their_tokens_expiry_but_not_its_revocation() {
     let (_origin, gateway) = stage("");
-    let token = Token::mint(&gateway, "--expires 4s");
+    let token = Token::mint(&gateway, "--expires 6s");
     let client = gateway.client(&token.enroll(&gateway, "bot", &new_key()));
     wait_expired(&gateway, &token.id);
     client.get("/x").is_ok();

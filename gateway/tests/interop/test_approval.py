@@ -16,17 +16,20 @@ sign() {
     $SIGN -out signature message
     base64 -w0 signature | tr '+/' '-_' | tr -d =
 }
+# In the shape of `openssl dgst`, which takes no Ed25519 key.
+signed_raw() { openssl pkeyutl -sign -rawin -inkey agent.key "$1" "$2" -in "$3"; }
 
 $KEYGEN -out agent.key
 openssl pkey -in agent.key -pubout -out public.pem
-digest=$(openssl pkey -pubin -in public.pem -outform DER | openssl dgst -sha256 -binary | xxd -p -c 64)
+openssl pkey -pubin -in public.pem -outform DER -out public.der
+digest=$(openssl dgst -sha256 -binary public.der | xxd -p -c 64)
 possession=$(sign "enrollment-pop:v1|$digest")
 
 id=$(jq -n --rawfile key public.pem --arg possession "$possession" '{
         pubkey_pem: $key, pop_signature: $possession, principal_type: "agent",
         requester_name: "Ada", requester_email: "ada@example.com",
         reason: "a nightly job", device_info: "a shell"
-    }' | curl -sS --json @- "$gateway/v1/enrollment/start" | jq -r .session_id)
+    }' | curl -sS --json @- "$gateway/v1/enrollment/start" | tee start.json | jq -r .session_id)
 echo "waiting as $id with key $digest"
 
 proof=$(sign "enrollment-status:v1|$id")
@@ -51,7 +54,6 @@ KEYS = {
     "rsa-pss-longest-salt": (f"{RSA}2048", f"{PSS}max"),
     "ed25519": ("openssl genpkey -algorithm ed25519", "signed_raw"),
 }
-SIGNED_RAW = 'signed_raw() { openssl pkeyutl -sign -rawin -inkey agent.key "$1" "$2" -in "$3"; }'
 
 
 @pytest.fixture
@@ -63,7 +65,7 @@ def gateway(serve, echo):
 def ask(gateway, spawn):
     def start(keygen, sign):
         env = {"KEYGEN": keygen, "SIGN": sign, "CURL_CA_BUNDLE": str(gateway.ca)}
-        return spawn("bash", "-c", SIGNED_RAW + RECIPE, "recipe", gateway.url, env=env)
+        return spawn("bash", "-c", RECIPE, "recipe", gateway.url, env=env)
 
     return start
 
@@ -96,8 +98,9 @@ def test_a_shell_learns_why_it_was_rejected(gateway, ask):
     assert "rejected: no one knows this key" in shell.output()
 
 
-def test_a_small_rsa_key_is_refused(gateway, ask):
+def test_a_small_rsa_key_is_refused(gateway, ask, tmp_path):
     assert ask(f"{RSA}1024", DIGEST).wait() == 1
+    assert "1024 bits" in json.loads((tmp_path / "start.json").read_text())["detail"]
     assert gateway.json("enrollments", "list") == []
 
 

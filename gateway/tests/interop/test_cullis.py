@@ -87,7 +87,8 @@ def test_calls_at_once_do_not_take_each_others_answers(start, tmp_path):
     client = enroll(start(), tmp_path / "identity")
     whoami(client)
     with ThreadPoolExecutor(8) as pool:
-        calls = [(pool.submit(whoami, client), pool.submit(client.list_mcp_tools)) for _ in range(8)]
+        submit = pool.submit
+        calls = [(submit(whoami, client), submit(client.list_mcp_tools)) for _ in range(8)]
     for called, listed in calls:
         assert (called.result().split()[0], listed.result()[0]["name"]) == ("trader", "whoami")
 

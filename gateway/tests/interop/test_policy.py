@@ -44,7 +44,7 @@ def test_a_list_shows_what_the_scopes_allow(gateway, revision):
     assert asyncio.run(talk(gateway.issue("alice", "--scope", "run"))) == ["lockstep", "whoami"]
 
 
-# The client of 2024-11-05 does not read the answer to a POST, so it cannot show a denial.
+# The client of 2024-11-05 does not read the body of the answer to a POST, so it shows no denial.
 @pytest.mark.parametrize("revision", [*SESSIONS, STATELESS])
 def test_a_denial_is_readable_and_the_session_goes_on(gateway, revision):
     agent = gateway.issue("alice")
