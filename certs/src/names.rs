@@ -126,7 +126,10 @@ const SEGMENT_RULE: &str =
     "use 1 to 64 letters, digits, '.', '-' and '_', starting with a letter or digit";
 
 fn is_label(text: &str) -> bool {
-    (1..=256).contains(&text.len()) && text.trim() == text && !text.contains(is_unprintable)
+    // Start-up checks every stored name, so the usual case is tried first.
+    let is_plain = text.bytes().all(|c| c.is_ascii_graphic());
+    (1..=256).contains(&text.len())
+        && (is_plain || (text.trim() == text && !text.contains(is_unprintable)))
 }
 
 fn is_segment(text: &str) -> bool {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use dashmap::DashMap;
+use dashmap::{DashMap, Entry};
 use drawbridge_certs::Timestamp;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tokio_util::task::TaskTracker;
@@ -88,17 +88,27 @@ impl Index {
         let phase = record.map(|record| record.state.phase());
         let (previous, was_dead) = match record {
             Some(Record { state, terms: Some(terms), .. }) if state.phase().is_live() => {
-                let still_admitted = self.live(id).filter(|old| old.state.phase().is_admitted());
-                let live = Live {
-                    id,
-                    state: state.clone(),
-                    terms: Arc::clone(terms),
-                    stale: AtomicBool::new(false),
-                    presence: still_admitted
-                        .map(|old| old.presence().clone().into())
-                        .unwrap_or_default(),
+                let version = |presence| {
+                    Arc::new(Live {
+                        id,
+                        state: state.clone(),
+                        terms: Arc::clone(terms),
+                        stale: AtomicBool::new(false),
+                        presence,
+                    })
                 };
-                (self.live.insert(id, Arc::new(live)), None)
+                match self.live.entry(id) {
+                    Entry::Vacant(place) => {
+                        place.insert(version(OnceLock::new()));
+                        (None, None)
+                    }
+                    Entry::Occupied(mut place) => {
+                        let still_admitted =
+                            Some(place.get()).filter(|old| old.state.phase().is_admitted());
+                        let presence = still_admitted.map(|old| old.presence().clone().into());
+                        (Some(place.insert(version(presence.unwrap_or_default()))), None)
+                    }
+                }
             }
             Some(record) => {
                 let was_dead = self.dead.insert(id, record.state.phase());

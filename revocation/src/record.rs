@@ -3,6 +3,7 @@
 //! The numbers on fields and variants are the storage format. Never reuse one; a new field must
 //! be an `Option`, so that older records still decode.
 
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use drawbridge_certs::{
@@ -18,7 +19,7 @@ use crate::store::codec;
 pub const ATTACHED: &str = "attached";
 
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode, Serialize, Deserialize,
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Serialize, Deserialize,
 )]
 pub struct CredentialId {
     #[cbor(n(0), with = "codec")]
@@ -118,6 +119,14 @@ impl CredentialId {
         Self { issuer: kind.issuer(), serial }
     }
 
+    /// The issuer, then the serial.
+    pub(crate) fn to_bytes(self) -> [u8; 28] {
+        let mut bytes = [0; 28];
+        bytes[..8].copy_from_slice(&self.issuer.0);
+        bytes[8..].copy_from_slice(&self.serial.0);
+        bytes
+    }
+
     /// The name of a document in [`ATTACHED`], which is purged together with this credential.
     pub fn attached(self, name: impl std::fmt::Display) -> String {
         format!("{}:{}/{name}", self.issuer, self.serial)
@@ -125,6 +134,13 @@ impl CredentialId {
 
     pub(crate) const MIN: Self = Self { issuer: IssuerId([0; 8]), serial: Serial([0; 20]) };
     pub(crate) const MAX: Self = Self { issuer: IssuerId([255; 8]), serial: Serial([255; 20]) };
+}
+
+/// One write, where deriving would make four.
+impl Hash for CredentialId {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write(&self.to_bytes());
+    }
 }
 
 impl Record {

@@ -5,7 +5,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use drawbridge_certs::Timestamp;
 use drawbridge_revocation::{Attachment, Index, Standing};
@@ -64,6 +64,9 @@ pub(crate) struct Exchange {
     pub(crate) is_opaque: Cell<bool>,
     reason: OnceCell<Cow<'static, str>>,
     is_refused: Cell<bool>,
+    /// The task that waits for the origin's response. It sets no timer: the supervisor wakes it.
+    waiting: Cell<Option<Waker>>,
+    is_overdue: Cell<bool>,
     /// How much had been sent when the client was first seen not to take more, and when that was.
     stalled: Cell<Option<(u64, Instant)>>,
     /// For a credential that came with the request. It is dropped after the origin's socket.
@@ -100,6 +103,8 @@ impl Exchange {
             is_opaque: Cell::new(false),
             reason: OnceCell::new(),
             is_refused: Cell::new(false),
+            waiting: Cell::new(None),
+            is_overdue: Cell::new(false),
             stalled: Cell::new(None),
             awaits_client: Cell::new(false),
             attachment: RefCell::new(None),
@@ -142,6 +147,27 @@ impl Exchange {
             _ if now >= holder.live.deadline() => Code::CertificateExpired,
             _ => Code::CertificateSuspended,
         })
+    }
+
+    /// Ready once [`Self::check_response_timeout`] has found the origin too slow.
+    pub(crate) fn poll_overdue(&self, cx: &Context<'_>) -> Poll<()> {
+        if self.is_overdue.get() {
+            return Poll::Ready(());
+        }
+        self.waiting.set(Some(cx.waker().clone()));
+        Poll::Pending
+    }
+
+    /// The wait is counted from the last piece of the upload. It has to be checked regularly.
+    pub(crate) fn check_response_timeout(&self, now: Instant) {
+        let is_late = now - self.progressed.get() >= self.config.limits.response_timeout.duration();
+        if is_late
+            && self.status.get().is_none()
+            && let Some(task) = self.waiting.take()
+        {
+            self.is_overdue.set(true);
+            task.wake();
+        }
     }
 
     /// Whether the client has taken nothing for the send timeout. It has to be asked regularly.

@@ -19,6 +19,25 @@ pub(crate) const SESSION: HeaderName = HeaderName::from_static("mcp-session-id")
 
 /// Removes from a request what is meant for this hop, and what only the gateway may say.
 pub(crate) fn clean_request(headers: &mut HeaderMap) -> Result<(), Refusal> {
+    // One pass over the names finds whether any of the rarer steps is needed.
+    let is_ordinary = |name: &HeaderName| {
+        matches!(
+            name.as_str(),
+            "host"
+                | "accept"
+                | "accept-encoding"
+                | "content-type"
+                | "content-length"
+                | "user-agent"
+                | "mcp-protocol-version"
+                | "mcp-session-id"
+                | "mcp-method"
+                | "mcp-name"
+        )
+    };
+    if headers.keys().all(is_ordinary) {
+        return Ok(());
+    }
     if let Some(coding) = single(headers, &header::TRANSFER_ENCODING)? {
         if !coding.as_bytes().eq_ignore_ascii_case(b"chunked") {
             return Err(Refusal::new(
@@ -153,9 +172,6 @@ fn is_reserved(name: &str) -> bool {
     const INTERPRETED: [&[u8]; 4] =
         [b"contentlength", b"contentencoding", b"contenttype", b"transferencoding"];
 
-    if matches!(name, "host" | "accept" | "content-type" | "content-length" | "user-agent") {
-        return false;
-    }
     let mut buffer = [0; 24];
     let letters = name.bytes().filter(u8::is_ascii_alphanumeric);
     let length = buffer.iter_mut().zip(letters).map(|(slot, letter)| *slot = letter).count();

@@ -58,7 +58,7 @@ impl Reader {
     }
 
     pub(crate) fn record(&self, id: CredentialId) -> Result<Option<Record>, StoreError> {
-        self.records.get(&key(id))?.map(|row| decode(id, row.value())).transpose()
+        self.records.get(&id.to_bytes())?.map(|row| decode(id, row.value())).transpose()
     }
 
     /// Visits records in the order of their identifiers.
@@ -67,7 +67,7 @@ impl Reader {
         after: Option<CredentialId>,
         mut visit: impl FnMut(Record) -> ControlFlow<()>,
     ) -> Result<(), StoreError> {
-        let after = after.map(key);
+        let after = after.map(CredentialId::to_bytes);
         let start = after.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
         for row in self.records.range((start, Bound::Unbounded))? {
             let (key, value) = row?;
@@ -150,9 +150,9 @@ impl<'a> Writer<'a> {
         let before = match record {
             Some(record) => {
                 let row = minicbor::to_vec((&record.state, record.terms.as_deref()));
-                self.records.insert(&key(id), row.map_err(StoreError::new)?.as_slice())?
+                self.records.insert(&id.to_bytes(), row.map_err(StoreError::new)?.as_slice())?
             }
-            None => self.records.remove(&key(id))?,
+            None => self.records.remove(&id.to_bytes())?,
         };
         before.map(|row| decode(id, row.value())).transpose()
     }
@@ -180,13 +180,6 @@ impl<'a> Writer<'a> {
     pub(crate) fn drop_links_after(&mut self, number: u64) -> Result<(), StoreError> {
         Ok(self.audit.retain_in(number.saturating_add(1).., |_, _| false)?)
     }
-}
-
-fn key(id: CredentialId) -> [u8; 28] {
-    let mut key = [0; 28];
-    key[..8].copy_from_slice(&id.issuer.0);
-    key[8..].copy_from_slice(&id.serial.0);
-    key
 }
 
 fn decode(id: CredentialId, row: &[u8]) -> Result<Record, StoreError> {

@@ -13,6 +13,7 @@ use std::pin::Pin;
 use std::rc::{Rc, Weak};
 
 use drawbridge_certs::Timestamp;
+use futures_util::FutureExt as _;
 use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 use rustls::HandshakeKind;
@@ -226,6 +227,6 @@ impl hyper::service::Service<Request<Incoming>> for Service {
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         let exchange = Exchange::open(&self.0, &request);
         let request = request.map(|incoming| RequestBody::new(incoming, &exchange));
-        Box::pin(async move { Ok(pipeline::respond(exchange, request).await) })
+        Box::pin(pipeline::respond(exchange, request).map(Ok))
     }
 }

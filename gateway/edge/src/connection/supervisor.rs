@@ -203,12 +203,13 @@ impl Supervisor {
         }
         let open: Vec<_> =
             connection.exchanges.borrow().iter().filter_map(|(_, open)| open.upgrade()).collect();
-        let mut order = None;
+        let (mut order, instant) = (None, Instant::now());
         for exchange in open.iter().filter(|exchange| !exchange.cut.get()) {
+            exchange.check_response_timeout(instant);
             let changed = exchange.holder.get().is_some_and(|holder| holder.live.is_stale());
             let reason = match exchange.poll_severed(cx, now) {
                 Poll::Ready(code) => code.name(),
-                Poll::Pending if exchange.is_stalled(Instant::now()) => "send_timeout",
+                Poll::Pending if exchange.is_stalled(instant) => "send_timeout",
                 Poll::Pending if !(reloaded || changed) || exchange.is_authorised_by(&config) => {
                     continue;
                 }

@@ -12,7 +12,6 @@ use http::{Request, Response};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
-use tokio::time::Instant;
 
 use super::{Origin, OriginStream};
 use crate::body::{Broken, RequestBody};
@@ -82,12 +81,10 @@ impl Link {
         request: Request<RequestBody>,
         exchange: &Exchange,
     ) -> Result<Response<Incoming>, SendError> {
-        let patience = exchange.config.limits.response_timeout.duration();
         self.gate.detach();
         self.wire.set_reset_on_drop(true);
         exchange.origin_wire.set(self.wire.clone());
         let mut response = pin!(self.sender.try_send_request(request));
-        let mut timeout = pin!(tokio::time::sleep_until(exchange.progressed.get() + patience));
         poll_fn(|cx| {
             let answered = self.gate.poll(cx, |cx, woken| {
                 if woken {
@@ -95,21 +92,13 @@ impl Link {
                 }
                 response.as_mut().poll(cx)
             });
-            if let Poll::Ready(answer) = answered {
-                return Poll::Ready(answer.map_err(|mut error| match error.take_message() {
-                    Some(request) => SendError::Unsent(Box::new(request)),
-                    None => SendError::Failed(error.into_error()),
-                }));
-            }
-            // The wait is counted from the last piece of the upload.
-            loop {
-                ready!(timeout.as_mut().poll(cx));
-                let deadline = exchange.progressed.get() + patience;
-                if deadline <= Instant::now() {
-                    return Poll::Ready(Err(SendError::TimedOut));
-                }
-                timeout.as_mut().reset(deadline);
-            }
+            let Poll::Ready(answer) = answered else {
+                return exchange.poll_overdue(cx).map(|()| Err(SendError::TimedOut));
+            };
+            Poll::Ready(answer.map_err(|mut error| match error.take_message() {
+                Some(request) => SendError::Unsent(Box::new(request)),
+                None => SendError::Failed(error.into_error()),
+            }))
         })
         .await
     }
