@@ -3,6 +3,7 @@
 //! [`Service`] holds the rules, and [`Service::router`] the endpoints that the edge serves.
 
 pub mod approval;
+pub mod console;
 mod cullis;
 mod dpop;
 mod error;

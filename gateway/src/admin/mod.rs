@@ -1,6 +1,7 @@
 //! The admin socket: HTTP and JSON over a Unix socket that only its owner can use.
 
 pub(crate) mod api;
+mod console;
 mod credentials;
 mod enrollment;
 mod error;
@@ -31,7 +32,7 @@ const MAX_REASON_BYTES: usize = 1000;
 /// The metrics listener is open to its network, and must not use up the reserved descriptors.
 const PROBE_CONNECTIONS: usize = 32;
 const PROBE_LIFETIME: Duration = Duration::from_secs(10);
-const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+pub(crate) const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 
 type Shared = axum::extract::State<Arc<Gateway>>;
 
@@ -65,6 +66,7 @@ pub(crate) fn serve(
         .route("/v1/enrollments", get(enrollment::pending))
         .route("/v1/approve", post(enrollment::approve))
         .route("/v1/reject", post(enrollment::reject))
+        .route("/v1/console", post(console::login_link))
         .route("/v1/unban", post(revoke::unban))
         .route("/v1/bans", get(revoke::bans))
         .route("/v1/credential", get(credentials::show))

@@ -4,6 +4,7 @@ mod agent;
 mod audit;
 mod check;
 mod client;
+mod console;
 mod credentials;
 mod enrollments;
 mod issue;
@@ -66,6 +67,8 @@ enum Command {
     /// List, approve and reject agents that have asked to enroll
     #[command(subcommand)]
     Enrollments(enrollments::Command),
+    /// Print a one-time link that logs you in to the web console
+    Console,
     /// Show one credential
     Show(credentials::OneArgs),
     /// List credentials
@@ -140,6 +143,7 @@ impl Cli {
             Command::SetScopes(args) => credentials::set_scopes(args, &admin).await,
             Command::Token(command) => tokens::run(command, &admin).await,
             Command::Enrollments(command) => enrollments::run(command, &admin).await,
+            Command::Console => console::run(&admin).await,
             Command::Show(args) => credentials::show(&args, &admin).await,
             Command::List(args) => credentials::list(args, &admin).await,
             Command::Watch => audit::watch(&admin).await,

@@ -51,6 +51,10 @@ impl PublicUrl {
         }
     }
 
+    pub(super) fn with_port(self, port: u16) -> Self {
+        Self { port, ..self }
+    }
+
     pub(crate) fn host(&self) -> &Host {
         &self.host
     }

@@ -36,12 +36,22 @@ impl Settings {
                         certificate.display()
                     );
                 }
+                if let Some(host) = self.console_host()
+                    && !covered.iter().any(|name| host_matches(name, &host))
+                {
+                    bail!(
+                        "{} does not cover the console's host, {host}; set console.url to a name that it covers",
+                        certificate.display()
+                    );
+                }
                 hosts.extend(covered);
                 own
             }
             (None, None) => {
+                let console = self.console_host().filter(|host| !hosts.contains(host));
+                let covered: Vec<_> = hosts.iter().cloned().chain(console).collect();
                 let (issued, key) = authority.issue_server(
-                    &hosts,
+                    &covered,
                     self.tls.certificate_lifetime.duration(),
                     now,
                 )?;

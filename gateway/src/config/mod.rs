@@ -1,6 +1,7 @@
 //! The configuration file, and the flags of `serve` that stand in for it.
 
 mod address;
+mod console;
 mod file;
 mod inputs;
 
@@ -16,6 +17,7 @@ use drawbridge_edge::{Destination, OriginAddress};
 use serde::Deserialize;
 
 pub(crate) use self::address::{Host, ListenAddress, PublicUrl};
+pub(crate) use self::console::ConsoleSettings;
 pub(crate) use self::file::directory_of;
 use self::file::parse;
 use crate::data_dir::DataDir;
@@ -37,6 +39,7 @@ pub(crate) struct Settings {
     pub(crate) authority: AuthoritySettings,
     access_log: AccessLogSettings,
     pub(crate) metrics: MetricsSettings,
+    pub(crate) console: ConsoleSettings,
     limits: Limits,
     enrollment: ways_in::Enrollment,
     approval: ways_in::Approval,
@@ -177,6 +180,7 @@ impl Settings {
             ("[authority]", self.authority == next.authority),
             ("[access_log]", self.access_log == next.access_log),
             ("[metrics]", self.metrics == next.metrics),
+            ("[console]", self.console == next.console),
             ("[enrollment], [approval] or [renewal]", self.ways_in() == next.ways_in()),
         ];
         match fixed.iter().find(|(_, same)| !same) {
@@ -242,6 +246,7 @@ impl Settings {
 
     fn validate(&self) -> anyhow::Result<()> {
         self.realm()?;
+        self.validate_console()?;
         let own = self.listen.0;
         let is_own = |origin: &OriginAddress| origin.to_string().ends_with(&format!("//{own}"));
         let is_routed = |path: RoutePath| self.route.iter().any(|route| route.path.covers(&path));
@@ -313,6 +318,7 @@ impl Default for Settings {
             authority: AuthoritySettings::default(),
             access_log: AccessLogSettings::default(),
             metrics: MetricsSettings::default(),
+            console: ConsoleSettings::default(),
             limits: Limits::default(),
             enrollment: ways_in::Enrollment::default(),
             approval: ways_in::Approval::default(),

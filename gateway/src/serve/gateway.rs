@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt as _;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use drawbridge_authority::Service;
+use drawbridge_authority::console::Console;
 use drawbridge_certs::Timestamp;
 use drawbridge_certs::text::printable;
 use drawbridge_edge::{Edge, Inputs, Metrics};
@@ -17,6 +18,8 @@ use crate::data_dir::DataDir;
 pub(crate) struct Gateway {
     pub(crate) edge: Edge,
     pub(crate) service: Arc<Service>,
+    /// Empty if the console is off.
+    pub(crate) console: OnceLock<Arc<Console>>,
     pub(crate) url: PublicUrl,
     pub(crate) address: SocketAddr,
     pub(crate) started: Timestamp,

@@ -1,5 +1,6 @@
 //! `drawbridge serve`: start-up in order, the signals, and shutdown in order.
 
+mod console;
 mod endpoints;
 mod gateway;
 mod upkeep;
@@ -7,7 +8,7 @@ mod welcome;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{Issuer, Service};
@@ -80,6 +81,7 @@ pub(crate) async fn run(
         .context("the access log cannot be opened")?;
     let probes = settings.metrics.listen.map(listen).transpose()?;
     let listener = listen(settings.listen)?;
+    let console_listener = console::bind(&settings.console)?;
     let admin_socket = admin::bind(&data_dir)?;
     let address = listener.local_addr()?;
     let issuer = Issuer { authority, realm: settings.realm()?, registry: registry.clone() };
@@ -92,7 +94,8 @@ pub(crate) async fn run(
             .workers
             .or(std::thread::available_parallelism().ok())
             .unwrap_or(NonZeroUsize::MIN),
-        descriptors: descriptor_budget(),
+        descriptors: descriptor_budget()
+            .saturating_sub(console_listener.as_ref().map_or(0, |_| console::DESCRIPTORS)),
         session_secret,
         registry: registry.clone(),
         log,
@@ -101,6 +104,7 @@ pub(crate) async fn run(
     let gateway = Arc::new(Gateway {
         edge: Edge::start(resources, &inputs)?,
         service,
+        console: OnceLock::new(),
         url: settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address)),
         loaded: parking_lot::Mutex::new(Arc::new(Loaded {
             settings,
@@ -116,6 +120,7 @@ pub(crate) async fn run(
         overrides,
         data_dir,
     });
+    console_listener.map(|listener| console::serve(&gateway, listener)).transpose()?;
     admin::serve(&gateway, admin_socket, probes)?;
     upkeep::start(&gateway);
     welcome::print(&gateway, sample, history).await;

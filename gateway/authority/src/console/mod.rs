@@ -1,0 +1,121 @@
+//! The web console: server-rendered pages for those who approve, watch and revoke.
+//!
+//! A request passes `guard`, which makes a `Viewer` of its session. The `pages` can read and
+//! change things only through that viewer.
+
+mod failure;
+mod form;
+mod guard;
+mod pages;
+mod sessions;
+mod url;
+mod viewer;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::middleware::from_fn_with_state;
+use axum::response::Redirect;
+use axum::routing::get;
+use drawbridge_certs::{AgentName, Sponsor, Timestamp, random_bytes};
+use http::header;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+
+use self::failure::Failure;
+use self::sessions::Sessions;
+pub use self::url::ConsoleUrl;
+use crate::service::Service;
+
+/// Searches that run at once. Each may read every record, on a thread of its own.
+const SCANS: usize = 2;
+const ASSETS: [(&str, &str, &str); 3] = [
+    ("/console.css", "text/css; charset=utf-8", include_str!("assets/console.css")),
+    ("/console.js", "text/javascript; charset=utf-8", include_str!("assets/console.js")),
+    ("/icon.svg", "image/svg+xml", include_str!("assets/icon.svg")),
+];
+
+pub struct Console {
+    service: Arc<Service>,
+    url: ConsoleUrl,
+    gateway_url: String,
+    /// The pages and the cookie live under this random path. Browsers send a host's cookies to all
+    /// of its ports, and the path keeps ours from other servers there, other consoles included.
+    base: String,
+    sessions: Sessions,
+    traffic: Box<dyn Fn() -> Traffic + Send + Sync>,
+    scans: Arc<Semaphore>,
+}
+
+/// What the edge has seen.
+pub struct Traffic {
+    pub since: Timestamp,
+    pub connections: u64,
+    pub calls: Vec<Calls>,
+}
+
+pub struct Calls {
+    pub agent: AgentName,
+    /// Empty for requests that name none. It is the agent's own text.
+    pub tool: String,
+    pub allowed: u64,
+    pub denied: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LoginLink {
+    pub url: String,
+    pub expires_at: Timestamp,
+}
+
+impl Console {
+    /// Also points the edge's `/proxy/enrollments` here.
+    pub fn new(
+        service: Arc<Service>,
+        url: ConsoleUrl,
+        gateway_url: String,
+        traffic: impl Fn() -> Traffic + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        let base = format!("/{}/", hex::encode(random_bytes::<6>()));
+        service.pending_page.get_or_init(|| format!("{url}{base}enrollments"));
+        Arc::new(Self {
+            service,
+            url,
+            gateway_url,
+            base,
+            sessions: Sessions::default(),
+            traffic: Box::new(traffic),
+            scans: Arc::new(Semaphore::new(SCANS)),
+        })
+    }
+
+    pub fn url(&self) -> &ConsoleUrl {
+        &self.url
+    }
+
+    /// Whoever opens the link first acts as `user`.
+    pub fn login_link(&self, user: Sponsor) -> LoginLink {
+        let (code, expires_at) = self.sessions.invite(user, Timestamp::now());
+        LoginLink { url: format!("{}/login?code={code}", self.url), expires_at }
+    }
+
+    pub fn router(self: &Arc<Self>) -> Router {
+        let mut router = Router::new();
+        // Every page is directly under the base, so links between them are relative.
+        for (name, page) in pages::routes().into_iter().chain(guard::routes()) {
+            router = router.route(&format!("{}{name}", self.base), page);
+        }
+        router = router.route_layer(from_fn_with_state(Arc::clone(self), guard::require_session));
+        for (path, kind, content) in ASSETS {
+            router = router.route(path, get(([(header::CONTENT_TYPE, kind)], content)));
+        }
+        router
+            .route("/", get(Redirect::to(&self.base)))
+            .route("/login", get(guard::log_in))
+            .fallback(async || {
+                Failure::not_found("there is no such page; the console's addresses change when the gateway restarts")
+            })
+            .layer(from_fn_with_state(Arc::clone(self), guard::protect))
+            .with_state(Arc::clone(self))
+    }
+}

@@ -1,0 +1,144 @@
+//! What surrounds every page.
+
+use axum::response::{IntoResponse, Response};
+use drawbridge_certs::Timestamp;
+use http::StatusCode;
+use maud::{DOCTYPE, Markup, html};
+
+use super::parts::{form, problem, text};
+use crate::console::failure::Failure;
+use crate::console::viewer::{Viewer, Visit};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Section {
+    Overview,
+    Enrollments,
+    Agents,
+    Tokens,
+    Bans,
+    Audit,
+}
+
+/// With the link, the label, and the key that follows `g`.
+const SECTIONS: [(Section, &str, &str, char); 6] = [
+    (Section::Overview, "./", "Overview", 'o'),
+    (Section::Enrollments, "enrollments", "Enrollments", 'e'),
+    (Section::Agents, "agents", "Agents", 'a'),
+    (Section::Tokens, "tokens", "Tokens", 't'),
+    (Section::Bans, "bans", "Bans", 'b'),
+    (Section::Audit, "audit", "Audit", 'l'),
+];
+
+pub(super) async fn page(viewer: &Viewer, section: Section, title: &str, content: Markup) -> Response {
+    // Only a badge depends on this. The pages that list the requests report a failure.
+    let waiting = viewer.pending().await.map_or(0, |pending| pending.len());
+    let body = html! {
+        body data-now=(Timestamp::now().millis()) data-csrf=(viewer.csrf())
+            data-bound[viewer.is_bound()] data-polls[viewer.visit != Visit::Action] {
+            a.skip href="#main" { "Skip to content" }
+            header.top { div.bar {
+                a.brand href="./" { (brand()) }
+                nav aria-label="Sections" {
+                    @for (this, link, label, key) in SECTIONS {
+                        a href=(link) data-key=(key) aria-current=[(this == section).then_some("page")] {
+                            (label)
+                            @if this == Section::Enrollments {
+                                span #waiting data-live { @if waiting > 0 { span.count { (waiting) } } }
+                            }
+                        }
+                    }
+                }
+                div.account {
+                    span #pulse role="status" {}
+                    span.user { (text(viewer.name())) }
+                    (form(viewer, "logout", &html! { button.quiet { "Log out" } }))
+                }
+            } }
+            main #main {
+                div #fault data-live {
+                    @if let Some(fault) = viewer.store_fault() {
+                        (problem(&format!("The store cannot be written ({fault}). Revocations hold until a restart, and nothing new can be granted.")))
+                    }
+                }
+                @if let Some(notice) = viewer.take_notice() { div.notice.good role="status" { (notice) } }
+                (content)
+            }
+            footer {
+                span { "Drawbridge " (env!("CARGO_PKG_VERSION")) " · " (viewer.gateway_url()) }
+                button #help.quiet type="button" popovertarget="keys" hidden { "Keyboard shortcuts " kbd { "?" } }
+            }
+            (shortcuts())
+            script src="/console.js" type="module" {}
+        }
+    };
+    document(title, &body).into_response()
+}
+
+/// A form's own page again, under the reason why it was refused.
+pub(super) async fn refused(
+    viewer: &Viewer,
+    section: Section,
+    failure: &Failure,
+    content: Markup,
+) -> Response {
+    let content = html! { (problem(&failure.message)) (content) };
+    (failure.status, page(viewer, section, "That did not work", content).await).into_response()
+}
+
+pub(in crate::console) fn failed(failure: &Failure) -> Markup {
+    let title = if failure.status == StatusCode::NOT_FOUND { "Not found" } else { "That did not work" };
+    alone(title, &html! {
+        (problem(&failure.message))
+        a.button href="/" { "Back to the console" }
+    })
+}
+
+pub(in crate::console) fn logged_out(cause: Option<&str>) -> Markup {
+    alone("Log in", &html! {
+        @if let Some(cause) = cause { (problem(cause)) }
+        p { "Run this on the gateway’s machine, and open the link that it prints." }
+        pre { code { "drawbridge console" } }
+        p.muted { "A link works once, within five minutes." }
+    })
+}
+
+fn alone(title: &str, content: &Markup) -> Markup {
+    document(title, &html! {
+        body { main.alone { div.brand { (brand()) } div.card { h1 { (title) } (content) } } }
+    })
+}
+
+fn document(title: &str, body: &Markup) -> Markup {
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (title) " · Drawbridge" }
+                link rel="icon" href="/icon.svg";
+                link rel="stylesheet" href="/console.css";
+            }
+            (body)
+        }
+    }
+}
+
+fn brand() -> Markup {
+    html! { img src="/icon.svg" alt="" width="26" height="26"; "Drawbridge" }
+}
+
+fn shortcuts() -> Markup {
+    html! {
+        div #keys.card popover {
+            h2 { "Keyboard shortcuts" }
+            dl.facts {
+                @for (_, _, label, key) in SECTIONS { dt { kbd { "g" } " " kbd { (key) } } dd { (label) } }
+                dt { kbd { "/" } } dd { "Search" }
+                dt { kbd { "j" } " " kbd { "k" } } dd { "Next and previous row" }
+                dt { kbd { "Enter" } } dd { "Open the row" }
+                dt { kbd { "Esc" } } dd { "Leave a field" }
+            }
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! The pages, and the forms that they submit. maud escapes every value that is put into them.
+
+mod agents;
+mod audit;
+mod bans;
+mod chart;
+mod credential;
+mod enrollments;
+mod layout;
+mod listing;
+mod overview;
+mod parts;
+mod revoke;
+mod tokens;
+
+use std::sync::Arc;
+
+use axum::routing::{MethodRouter, get, post};
+
+pub(super) use self::layout::{failed, logged_out};
+use super::Console;
+
+/// A name under the console's base path, and what answers there.
+pub(super) type Route = (&'static str, MethodRouter<Arc<Console>>);
+
+pub(super) fn routes() -> [Route; 15] {
+    [
+        ("", get(overview::show)),
+        ("enrollments", get(enrollments::show)),
+        ("approve", post(enrollments::approve)),
+        ("reject", post(enrollments::reject)),
+        ("agents", get(agents::show)),
+        ("credential", get(credential::show)),
+        ("suspend", post(credential::suspend)),
+        ("resume", post(credential::resume)),
+        ("scopes", post(credential::set_scopes)),
+        ("revoke", get(revoke::preview).post(revoke::revoke)),
+        ("tokens", get(tokens::show)),
+        ("mint", get(tokens::ask).post(tokens::mint)),
+        ("bans", get(bans::show).post(bans::lift)),
+        ("audit", get(audit::show)),
+        ("verify", post(audit::verify)),
+    ]
+}

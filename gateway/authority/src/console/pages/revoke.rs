@@ -1,0 +1,129 @@
+//! Revoking, after a dry run has shown what it will hit.
+
+use axum::response::{Redirect, Response};
+use drawbridge_certs::{IssuerId, Serial};
+use drawbridge_revocation::{CredentialId, Effect, Record, Report, Withdrawn};
+use maud::{Markup, html};
+use serde::{Deserialize, Serialize};
+
+use super::credential::section;
+use super::layout::{Section, page};
+use super::parts::{counted, field, form, grouped, heading, link, mention, name, text};
+use crate::console::failure::Failure;
+use crate::console::form::Fields;
+use crate::console::viewer::{Reach, Viewer};
+
+/// The counts are of all.
+const LISTED: usize = 100;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Target {
+    issuer: IssuerId,
+    serial: Serial,
+    #[serde(default)]
+    reach: Reach,
+    #[serde(default, skip_serializing)]
+    reason: String,
+}
+
+pub(super) async fn preview(viewer: Viewer, Fields(target): Fields<Target>) -> Result<Response, Failure> {
+    let record = viewer.credential(target.id()).await?;
+    let Withdrawn { outcome: report, connections_closed } =
+        viewer.revoke(&record, target.reach, "", Effect::DryRun).await?;
+    let title = format!("Revoke {}", name(&record));
+    let content = html! {
+        (heading(&title, "This is a preview. Nothing has changed yet, and a revocation cannot be undone.", &html! {}))
+        div.stack.narrow {
+            (reaches(&record, target.reach))
+            section #preview.card.flush {
+                header { h2 {
+                    "This will revoke " (counted(report.changed, "credential"))
+                    " and close " (counted(connections_closed, "connection"))
+                } }
+                (hits(&report))
+            }
+            @if let Some(subject) = &report.banned {
+                div.notice.warning { p { "It also bans " strong { (text(subject)) } " from getting new credentials, until you lift the ban." } }
+            }
+            div.card { (form(&viewer, "revoke", &html! {
+                (target.fields())
+                (field("Reason", "reason", "", "for the audit trail"))
+                div.actions {
+                    button.danger disabled[report.changed == 0 && report.banned.is_none()] { "Revoke" }
+                    a.button href=(link("credential", &record.id)) { "Cancel" }
+                }
+            })) }
+        }
+    };
+    Ok(page(&viewer, section(&record), &title, content).await)
+}
+
+pub(super) async fn revoke(viewer: Viewer, Fields(target): Fields<Target>) -> Result<Redirect, Failure> {
+    let record = viewer.credential(target.id()).await?;
+    let Withdrawn { outcome: report, connections_closed } =
+        viewer.revoke(&record, target.reach, &target.reason, Effect::Apply).await?;
+    Ok(viewer.done(&link("credential", &record.id), html! {
+        p {
+            @if report.changed == 0 { "It was already revoked." } @else {
+                "Revoked " (counted(report.changed, "credential")) " and closed " (counted(connections_closed, "connection")) "."
+            }
+            @if let Some(subject) = &report.banned { " Banned " (text(subject)) "." }
+        }
+    }))
+}
+
+impl Target {
+    fn id(&self) -> CredentialId {
+        CredentialId { issuer: self.issuer, serial: self.serial }
+    }
+
+    /// The same target as hidden fields.
+    fn fields(&self) -> Markup {
+        let encoded = serde_urlencoded::to_string(self).unwrap_or_default();
+        let pairs: Vec<(String, String)> = serde_urlencoded::from_str(&encoded).unwrap_or_default();
+        html! { @for (name, value) in pairs { input type="hidden" name=(name) value=(value); } }
+    }
+}
+
+fn reaches(record: &Record, chosen: Reach) -> Markup {
+    let own = if section(record) == Section::Tokens { "The token and its agents" } else { "This credential" };
+    let all = [
+        (Reach::Credential, own),
+        (Reach::TokenAlone, "Only the token"),
+        (Reach::Agent, "The whole agent"),
+        (Reach::Key, "All with its key"),
+        (Reach::Sponsor, "All of its sponsor"),
+    ];
+    let CredentialId { issuer, serial } = record.id;
+    html! {
+        nav.tabs aria-label="What to revoke" {
+            @for (reach, label) in all {
+                @if reach.selection(record).is_some() {
+                    a href=(link("revoke", &Target { issuer, serial, reach, reason: String::new() }))
+                        aria-current=[(reach == chosen).then_some("true")] { (label) }
+                }
+            }
+        }
+    }
+}
+
+fn hits(report: &Report) -> Markup {
+    html! {
+        @if report.changed > 0 {
+            table {
+                thead { tr { th { "Name" } th { "Sponsor" } th { "Serial" } } }
+                tbody {
+                    @for hit in report.credentials.iter().take(report.changed.min(LISTED)) {
+                        tr {
+                            td.lead { (mention(hit)) }
+                            td data-label="Sponsor" { @if let Some(sponsor) = &hit.sponsor { (text(sponsor)) } }
+                            td data-label="Serial" { code { (hit.serial) } }
+                        }
+                    }
+                }
+            }
+        }
+        @if report.changed > LISTED { p.aside { "And " (grouped(report.changed - LISTED)) " more." } }
+        @if report.already_revoked > 0 { p.aside { "Already revoked: " (counted(report.already_revoked, "credential")) "." } }
+    }
+}

@@ -1,0 +1,112 @@
+//! The changes that a viewer can make. Each is audited as `console:NAME`.
+
+use drawbridge_certs::Scope;
+use drawbridge_revocation::{
+    Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Kind, Mention, Record, Report, Rescope,
+    Revoke, Selection, Subject, UnknownSerials, Withdrawn,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Failure, Viewer};
+use crate::approval::Approval;
+use crate::issuer::Delivery;
+use crate::tokens::{MintRequest, Minted};
+
+/// How far a revocation goes from the credential that it starts at.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(in crate::console) enum Reach {
+    #[default]
+    Credential,
+    TokenAlone,
+    Agent,
+    Key,
+    Sponsor,
+}
+
+impl Reach {
+    /// `None` where this reach makes no sense for the credential.
+    pub(in crate::console) fn selection(self, record: &Record) -> Option<Selection> {
+        let CredentialId { issuer, serial } = record.id;
+        let terms = record.terms.as_deref();
+        let is_token = terms.is_some_and(|terms| terms.kind == Kind::EnrollmentToken);
+        let subject = match self {
+            Self::Credential => {
+                let unknown = UnknownSerials::Refuse;
+                return Some(Selection::Serials { serials: vec![serial], issuer: Some(issuer), unknown });
+            }
+            Self::TokenAlone => return is_token.then_some(Selection::TokenAlone(serial)),
+            Self::Agent => Subject::Agent(terms.filter(|_| !is_token)?.agent.clone()),
+            Self::Key => Subject::Key(terms?.key?),
+            Self::Sponsor => Subject::Sponsor(terms?.sponsor.clone()),
+        };
+        Some(Selection::Holder { subject, ban: BanPolicy::Ban, expired: Vec::new() })
+    }
+}
+
+impl Viewer {
+    pub(in crate::console) async fn approve(&self, id: &str, approval: Approval) -> Result<Delivery, Failure> {
+        let service = &self.console.service;
+        Ok(service.approve(self.caller().into(), self.name().clone(), id, approval).await?)
+    }
+
+    pub(in crate::console) async fn reject(&self, id: &str, reason: &str) -> Result<(), Failure> {
+        Ok(self.console.service.reject(self.caller(), id, reason).await?)
+    }
+
+    pub(in crate::console) async fn mint(&self, request: MintRequest) -> Result<Minted, Failure> {
+        let service = &self.console.service;
+        Ok(service.mint(self.caller().into(), self.name().clone(), request, None).await?)
+    }
+
+    pub(in crate::console) async fn revoke(
+        &self,
+        record: &Record,
+        reach: Reach,
+        reason: &str,
+        effect: Effect,
+    ) -> Result<Withdrawn<Report>, Failure> {
+        let unfit = || Failure::invalid("that kind of revocation does not apply to this credential");
+        let request = Revoke { selection: reach.selection(record).ok_or_else(unfit)?, detail: None };
+        Ok(self.registry().revoke(self.cause(reason)?, request, effect).await?)
+    }
+
+    pub(in crate::console) async fn suspend(&self, record: &Record) -> Result<Withdrawn<Vec<Mention>>, Failure> {
+        let CredentialId { issuer, serial } = record.id;
+        let cause = self.caller().into();
+        Ok(self.registry().withdraw(cause, move |draft| draft.suspend(serial, Some(issuer))).await?)
+    }
+
+    pub(in crate::console) async fn resume(&self, record: &Record) -> Result<Vec<Mention>, Failure> {
+        let CredentialId { issuer, serial } = record.id;
+        let cause = self.caller().into();
+        Ok(self.registry().grant(cause, move |draft| draft.resume(serial, Some(issuer))).await?)
+    }
+
+    pub(in crate::console) async fn set_scopes(&self, record: &Record, scopes: Vec<Scope>) -> Result<Record, Failure> {
+        let wanted = Rescope { serial: record.id.serial, issuer: Some(record.id.issuer), scopes };
+        Ok(self.registry().set_scopes(self.caller().into(), wanted).await?)
+    }
+
+    /// `name` is a key of [`Self::bans`].
+    pub(in crate::console) async fn lift_ban(&self, name: &str) -> Result<Subject, Failure> {
+        let gone = || Failure::not_found("there is no such ban; it may have been lifted already");
+        let Ban { subject, .. } = self.registry().document(name).await?.ok_or_else(gone)?;
+        let named = subject.clone();
+        let lifted = self.registry().grant(self.caller().into(), move |draft| draft.lift_ban(&named));
+        lifted.await?.then_some(subject).ok_or_else(gone)
+    }
+
+    fn caller(&self) -> Caller {
+        Caller::new("console", self.name())
+    }
+
+    fn cause(&self, reason: &str) -> Result<Cause, Failure> {
+        let limit = Cause::MAX_REASON_BYTES;
+        if reason.len() > limit {
+            return Err(Failure::invalid(format_args!("a reason is at most {limit} bytes")));
+        }
+        let reason = Some(reason.trim()).filter(|reason| !reason.is_empty());
+        Ok(Cause { caller: self.caller(), reason: reason.map(Into::into) })
+    }
+}

@@ -1,0 +1,97 @@
+//! The console's listener, and what the console is told of the edge.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context as _;
+use axum::Router;
+use drawbridge_authority::console::{Calls, Console, Traffic};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::Gateway;
+use crate::admin::ACCEPT_BACKOFF;
+use crate::config::ConsoleSettings;
+
+/// They come out of the edge's share, so the admin socket's reserve stays whole.
+pub(super) const DESCRIPTORS: usize = CONNECTIONS + 1;
+/// Each carries one request, so an open tab holds none. Further ones wait in the backlog.
+const CONNECTIONS: usize = 32;
+/// For the handshake, and again for the request's head.
+const SILENCE: Duration = Duration::from_secs(5);
+/// Long enough to verify a large audit log.
+const CONNECTION_LIFETIME: Duration = Duration::from_mins(2);
+/// Browsers also send the cookies of everything else on the host.
+const MAX_HEAD_BYTES: usize = 64 << 10;
+
+pub(super) fn bind(settings: &ConsoleSettings) -> anyhow::Result<Option<std::net::TcpListener>> {
+    settings.enabled.then(|| super::listen(settings.listen)).transpose().context("console.listen")
+}
+
+pub(super) fn serve(gateway: &Arc<Gateway>, listener: std::net::TcpListener) -> anyhow::Result<()> {
+    let url = gateway.loaded().settings.console_url(listener.local_addr()?)?;
+    let observed = Arc::clone(gateway);
+    let console = gateway.console.get_or_init(|| {
+        let gateway_url = gateway.url.to_string();
+        Console::new(Arc::clone(&gateway.service), url, gateway_url, move || traffic(&observed))
+    });
+    tokio::spawn(accept(TcpListener::from_std(listener)?, Arc::clone(gateway), console.router()));
+    Ok(())
+}
+
+fn traffic(gateway: &Gateway) -> Traffic {
+    let activity = gateway.edge.activity();
+    let calls = activity.iter().map(|(agent, tool, tally)| Calls {
+        agent: agent.clone(),
+        tool: tool.to_owned(),
+        allowed: tally.allowed,
+        denied: tally.denied,
+    });
+    Traffic {
+        since: gateway.started,
+        connections: gateway.metrics.open_connections().try_into().unwrap_or(0),
+        calls: calls.collect(),
+    }
+}
+
+async fn accept(listener: TcpListener, gateway: Arc<Gateway>, routes: Router) {
+    let places = Arc::new(Semaphore::new(CONNECTIONS));
+    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_BACKOFF).await;
+            continue;
+        };
+        let connection = connect(stream, Arc::clone(&gateway), routes.clone());
+        tokio::spawn(async move { drop((timeout(CONNECTION_LIFETIME, connection).await, place)) });
+    }
+}
+
+/// The certificate is looked up each time, so a renewal or a reload applies here too.
+async fn connect(stream: TcpStream, gateway: Arc<Gateway>, routes: Router) -> anyhow::Result<()> {
+    stream.set_nodelay(true)?;
+    let loaded = gateway.loaded();
+    if !loaded.settings.console.uses_tls() {
+        return answer(stream, routes).await;
+    }
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let config = rustls::ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_cert_resolver(loaded.inputs.server.resolver());
+    let handshake = TlsAcceptor::from(Arc::new(config)).accept(stream);
+    answer(timeout(SILENCE, handshake).await??, routes).await
+}
+
+async fn answer(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) -> anyhow::Result<()> {
+    let mut http = hyper::server::conn::http1::Builder::new();
+    http.timer(TokioTimer::new())
+        .header_read_timeout(SILENCE)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .keep_alive(false);
+    Ok(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)).await?)
+}
