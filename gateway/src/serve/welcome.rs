@@ -38,7 +38,10 @@ pub(super) async fn print(gateway: &Gateway, sample: Option<Sample>, history: Hi
     say!("Drawbridge is listening on {} ({})", gateway.url, gateway.address);
     say!("Its data is in {data_dir}");
     if let Some(console) = gateway.console.get() {
-        say!("Its console is at {}; log in with: {program} console --data-dir {data_dir}", console.url());
+        say!(
+            "Its console is at {}; log in with: {program} console --data-dir {data_dir}",
+            console.url()
+        );
     }
     let serial =
         serial.inspect_err(|error| tracing::warn!("no sample identity was issued: {error:#}"));

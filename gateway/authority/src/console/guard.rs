@@ -78,7 +78,8 @@ pub(super) async fn require_session(
 ) -> Result<Response, Failure> {
     let (mut head, body) = request.into_parts();
     let Some(session) = session_of(&console, &head.headers) else {
-        let cause = (head.method == Method::POST).then_some("Your session has ended, so nothing was changed.");
+        let cause = (head.method == Method::POST)
+            .then_some("Your session has ended, so nothing was changed.");
         return Ok((StatusCode::FORBIDDEN, pages::logged_out(cause)).into_response());
     };
     let visit = match head.method {
@@ -108,9 +109,8 @@ pub(super) async fn log_in(State(console): Shared, head: Parts) -> Response {
     }
     let link = form::decode::<Link>(head.uri.query().unwrap_or_default().as_bytes()).ok();
     match link.and_then(|link| console.sessions.log_in(&link.code, Timestamp::now())) {
-        Some(secret) => {
-            (cookie(&console, &secret, SESSION_LIFETIME), Redirect::to(&console.base)).into_response()
-        }
+        Some(secret) => (cookie(&console, &secret, SESSION_LIFETIME), Redirect::to(&console.base))
+            .into_response(),
         None => {
             let page = pages::logged_out(Some("This link has been used or has expired."));
             (StatusCode::FORBIDDEN, page).into_response()
@@ -159,7 +159,9 @@ async fn checked_form(
     let body = read
         .await
         .map_err(|_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the form did not arrive in time"))?
-        .map_err(|_| Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "the form is too large or cut short"))?;
+        .map_err(|_| {
+            Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "the form is too large or cut short")
+        })?;
     let Proofs { csrf, browser_key } = form::decode(&body)?;
     if !session.has_csrf(&csrf) {
         return Err(Failure::forbidden(
@@ -176,10 +178,16 @@ async fn checked_form(
 
 /// `Lax`, because the login link and the edge's redirect arrive from other sites. No page changes
 /// anything on a GET.
-fn cookie(console: &Console, secret: &str, lifetime: Duration) -> [(header::HeaderName, String); 1] {
+fn cookie(
+    console: &Console,
+    secret: &str,
+    lifetime: Duration,
+) -> [(header::HeaderName, String); 1] {
     let (path, seconds) = (&console.base, lifetime.as_secs());
     let secure = if console.url.is_https() { "; Secure" } else { "" };
-    let value = format!("{COOKIE}={secret}; Path={path}; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
+    let value = format!(
+        "{COOKIE}={secret}; Path={path}; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}"
+    );
     [(header::SET_COOKIE, value)]
 }
 

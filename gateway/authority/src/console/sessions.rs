@@ -45,8 +45,12 @@ impl Sessions {
     /// Uses up a link, and returns the new session's secret.
     pub(super) fn log_in(&self, code: &str, now: Timestamp) -> Option<String> {
         let user = self.links.lock().take(code, now)?;
-        let session =
-            Session { user, csrf: secret(), browser_key: OnceLock::new(), notice: Mutex::default() };
+        let session = Session {
+            user,
+            csrf: secret(),
+            browser_key: OnceLock::new(),
+            notice: Mutex::default(),
+        };
         Some(self.open.lock().insert(Arc::new(session), now + SESSION_LIFETIME))
     }
 
@@ -73,7 +77,11 @@ impl Session {
     /// The first key that is presented binds the session.
     pub(super) fn admits_browser(&self, key: &str) -> bool {
         let digest = Sha256::of(key.as_bytes());
-        if key.is_empty() { !self.is_bound() } else { *self.browser_key.get_or_init(|| digest) == digest }
+        if key.is_empty() {
+            !self.is_bound()
+        } else {
+            *self.browser_key.get_or_init(|| digest) == digest
+        }
     }
 }
 

@@ -10,7 +10,10 @@ use crate::console::failure::Failure;
 use crate::console::form::Fields;
 use crate::console::viewer::{Search, Shelf, Viewer};
 
-pub(super) async fn show(viewer: Viewer, Fields(search): Fields<Search>) -> Result<Response, Failure> {
+pub(super) async fn show(
+    viewer: Viewer,
+    Fields(search): Fields<Search>,
+) -> Result<Response, Failure> {
     let found = viewer.search(Shelf::Agents, &search).await?;
     let table = html! {
         table {
@@ -26,10 +29,13 @@ pub(super) async fn show(viewer: Viewer, Fields(search): Fields<Search>) -> Resu
             }
         }
     };
-    let first_steps = empty("No agent has a live credential", &html! {
-        p { a href="mint" { "Mint a token" } " with which agents enroll themselves, or issue a certificate:" }
-        pre { code { "drawbridge issue my-agent --sponsor \"$USER\" --out my-agent" } }
-    });
+    let first_steps = empty(
+        "No agent has a live credential",
+        &html! {
+            p { a href="mint" { "Mint a token" } " with which agents enroll themselves, or issue a certificate:" }
+            pre { code { "drawbridge issue my-agent --sponsor \"$USER\" --out my-agent" } }
+        },
+    );
     let content = html! {
         (heading("Agents", "Each certificate and agent key, as the gateway sees it now.", &html! {}))
         (listing("agents", &search, &found, &table, &first_steps))

@@ -6,7 +6,9 @@ use maud::{Markup, html};
 use serde::{Deserialize, Serialize};
 
 use super::layout::{Section, page};
-use super::parts::{ago, empty, fingerprint, form, grouped, heading, link, mention, search_box, text};
+use super::parts::{
+    ago, empty, fingerprint, form, grouped, heading, link, mention, search_box, text,
+};
 use crate::console::failure::Failure;
 use crate::console::form::Fields;
 use crate::console::viewer::Viewer;
@@ -21,7 +23,10 @@ pub(super) struct Place {
     from: Option<u64>,
 }
 
-pub(super) async fn show(viewer: Viewer, Fields(Place { q, from }): Fields<Place>) -> Result<Response, Failure> {
+pub(super) async fn show(
+    viewer: Viewer,
+    Fields(Place { q, from }): Fields<Place>,
+) -> Result<Response, Failure> {
     let (events, older) = viewer.events(&q, from, PAGE).await?;
     let at = |from| link("audit", &Place { q: q.clone(), from });
     let verify = form(&viewer, "verify", &html! { button { "Verify the chain" } });
@@ -47,10 +52,13 @@ pub(super) async fn show(viewer: Viewer, Fields(Place { q, from }): Fields<Place
 
 pub(super) async fn verify(viewer: Viewer) -> Result<Redirect, Failure> {
     let head = viewer.verify_audit().await?;
-    Ok(viewer.done("audit", html! {
-        p { "The chain is intact up to event " (grouped(head.number)) ", whose hash is" }
-        (fingerprint(head.hash))
-    }))
+    Ok(viewer.done(
+        "audit",
+        html! {
+            p { "The chain is intact up to event " (grouped(head.number)) ", whose hash is" }
+            (fingerprint(head.hash))
+        },
+    ))
 }
 
 pub(super) fn table(events: &[AuditEvent]) -> Markup {

@@ -24,9 +24,13 @@ pub(super) struct Named {
     name: String,
 }
 
-pub(super) async fn show(viewer: Viewer, Fields(Place { q, after }): Fields<Place>) -> Result<Response, Failure> {
+pub(super) async fn show(
+    viewer: Viewer,
+    Fields(Place { q, after }): Fields<Place>,
+) -> Result<Response, Failure> {
     let (all, wanted) = (viewer.bans().await?, q.trim().to_lowercase());
-    let mut matching = all.iter().filter(|(name, _)| **name > after && name.to_lowercase().contains(&wanted));
+    let mut matching =
+        all.iter().filter(|(name, _)| **name > after && name.to_lowercase().contains(&wanted));
     let bans: Vec<_> = matching.by_ref().take(PAGE).collect();
     let next = matching.next().and(bans.last());
     let content = html! {
@@ -55,7 +59,10 @@ pub(super) async fn show(viewer: Viewer, Fields(Place { q, after }): Fields<Plac
     Ok(page(&viewer, Section::Bans, "Bans", content).await)
 }
 
-pub(super) async fn lift(viewer: Viewer, Fields(Named { name }): Fields<Named>) -> Result<Redirect, Failure> {
+pub(super) async fn lift(
+    viewer: Viewer,
+    Fields(Named { name }): Fields<Named>,
+) -> Result<Redirect, Failure> {
     let subject = viewer.lift_ban(&name).await?;
     Ok(viewer.done("bans", html! { p { "Lifted the ban on " (text(subject)) "." } }))
 }

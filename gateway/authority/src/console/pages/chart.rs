@@ -27,14 +27,17 @@ pub(super) fn by_agent(calls: &[Calls]) -> Markup {
 }
 
 pub(super) fn by_tool(calls: &[Calls]) -> Markup {
-    chart("Calls by tool", calls, |calls| if calls.tool.is_empty() { "(other requests)" } else { &calls.tool })
+    chart("Calls by tool", calls, |calls| {
+        if calls.tool.is_empty() { "(other requests)" } else { &calls.tool }
+    })
 }
 
 fn chart(title: &str, calls: &[Calls], label: fn(&Calls) -> &str) -> Markup {
     let bars = bars(calls, label);
     let longest = bars.iter().map(|(_, bar)| bar.total()).max().unwrap_or(0).max(1);
     // In thousandths. Even one call among a million stays visible.
-    let length = |count: u64| if count == 0 { 0 } else { (count.saturating_mul(990) / longest).max(5) };
+    let length =
+        |count: u64| if count == 0 { 0 } else { (count.saturating_mul(990) / longest).max(5) };
     let percent = |length: u64| format!("{}.{}%", length / 10, length % 10);
     html! {
         section.card {
@@ -67,7 +70,9 @@ fn chart(title: &str, calls: &[Calls], label: fn(&Calls) -> &str) -> Markup {
 fn bars(calls: &[Calls], label: fn(&Calls) -> &str) -> Vec<(String, Bar)> {
     let mut sums = BTreeMap::<_, Bar>::new();
     for calls in calls {
-        sums.entry(label(calls)).or_default().add(Bar { allowed: calls.allowed, denied: calls.denied });
+        sums.entry(label(calls))
+            .or_default()
+            .add(Bar { allowed: calls.allowed, denied: calls.denied });
     }
     let mut sums: Vec<_> = sums.into_iter().collect();
     sums.sort_by_key(|(_, bar)| Reverse(bar.total()));

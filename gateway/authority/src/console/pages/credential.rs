@@ -22,7 +22,10 @@ pub(super) struct NewScopes {
     scopes: String,
 }
 
-pub(super) async fn show(viewer: Viewer, Fields(id): Fields<CredentialId>) -> Result<Response, Failure> {
+pub(super) async fn show(
+    viewer: Viewer,
+    Fields(id): Fields<CredentialId>,
+) -> Result<Response, Failure> {
     let record = viewer.credential(id).await?;
     let (name, phase, section) = (parts::name(&record), record.state.phase(), section(&record));
     let activity = if section == Section::Tokens {
@@ -60,19 +63,31 @@ pub(super) async fn show(viewer: Viewer, Fields(id): Fields<CredentialId>) -> Re
     Ok(page(&viewer, section, &name, content).await)
 }
 
-pub(super) async fn suspend(viewer: Viewer, Fields(id): Fields<CredentialId>) -> Result<Redirect, Failure> {
+pub(super) async fn suspend(
+    viewer: Viewer,
+    Fields(id): Fields<CredentialId>,
+) -> Result<Redirect, Failure> {
     let done = viewer.suspend(&viewer.credential(id).await?).await?;
     Ok(viewer.done(&link("credential", &id), html! {
         p { "Suspended " (counted(done.outcome.len(), "credential")) " and closed " (counted(done.connections_closed, "connection")) "." }
     }))
 }
 
-pub(super) async fn resume(viewer: Viewer, Fields(id): Fields<CredentialId>) -> Result<Redirect, Failure> {
+pub(super) async fn resume(
+    viewer: Viewer,
+    Fields(id): Fields<CredentialId>,
+) -> Result<Redirect, Failure> {
     let changed = viewer.resume(&viewer.credential(id).await?).await?;
-    Ok(viewer.done(&link("credential", &id), html! { p { "Lifted the suspension of " (counted(changed.len(), "credential")) "." } }))
+    Ok(viewer.done(
+        &link("credential", &id),
+        html! { p { "Lifted the suspension of " (counted(changed.len(), "credential")) "." } },
+    ))
 }
 
-pub(super) async fn set_scopes(viewer: Viewer, Fields(typed): Fields<NewScopes>) -> Result<Redirect, Failure> {
+pub(super) async fn set_scopes(
+    viewer: Viewer,
+    Fields(typed): Fields<NewScopes>,
+) -> Result<Redirect, Failure> {
     let id = CredentialId { issuer: typed.issuer, serial: typed.serial };
     viewer.set_scopes(&viewer.credential(id).await?, list("Scopes", &typed.scopes)?).await?;
     Ok(viewer.done(&link("credential", &id), html! { p { "The scopes are saved." } }))
@@ -100,8 +115,10 @@ async fn token_usage(viewer: &Viewer, token: &Record) -> Result<Markup, Failure>
 }
 
 fn facts(viewer: &Viewer, record: &Record) -> Markup {
-    let relative = |label: &str, id: Option<CredentialId>| html! {
-        @if let Some(id) = id { dt { (label) } dd { a href=(link("credential", &id)) { code { (short(id.serial)) } } } }
+    let relative = |label: &str, id: Option<CredentialId>| {
+        html! {
+            @if let Some(id) = id { dt { (label) } dd { a href=(link("credential", &id)) { code { (short(id.serial)) } } } }
+        }
     };
     html! {
         dl.facts {

@@ -6,7 +6,8 @@ use serde::Deserialize;
 
 use super::layout::{Section, page, refused};
 use super::parts::{
-    ago, counted, empty, field, fingerprint, form, heading, hidden, link, required_field, short, text, until,
+    ago, counted, empty, field, fingerprint, form, heading, hidden, link, required_field, short,
+    text, until,
 };
 use crate::approval::{Approval, Pending};
 use crate::console::failure::Failure;
@@ -32,7 +33,10 @@ pub(super) async fn show(viewer: Viewer) -> Result<Response, Failure> {
     Ok(page(&viewer, Section::Enrollments, "Enrollments", content).await)
 }
 
-pub(super) async fn approve(viewer: Viewer, Fields(typed): Fields<Decision>) -> Result<Response, Failure> {
+pub(super) async fn approve(
+    viewer: Viewer,
+    Fields(typed): Fields<Decision>,
+) -> Result<Response, Failure> {
     let attempt = async {
         let approval = Approval {
             agent: required("Agent name", &typed.agent)?,
@@ -50,17 +54,25 @@ pub(super) async fn approve(viewer: Viewer, Fields(typed): Fields<Decision>) -> 
     conclude(&viewer, &typed, attempt.await).await
 }
 
-pub(super) async fn reject(viewer: Viewer, Fields(typed): Fields<Decision>) -> Result<Response, Failure> {
+pub(super) async fn reject(
+    viewer: Viewer,
+    Fields(typed): Fields<Decision>,
+) -> Result<Response, Failure> {
     let reason = Some(typed.reason.trim()).filter(|reason| !reason.is_empty());
     let reason = reason.unwrap_or("no reason was given");
     let outcome = viewer.reject(&typed.id, reason).await.map(|()| {
-        viewer.done("enrollments", html! { p { "Rejected. The requester is told: " (text(reason)) } })
+        viewer
+            .done("enrollments", html! { p { "Rejected. The requester is told: " (text(reason)) } })
     });
     conclude(&viewer, &typed, outcome).await
 }
 
 /// A refusal shows that request alone, with what was typed.
-async fn conclude(viewer: &Viewer, typed: &Decision, outcome: Result<Redirect, Failure>) -> Result<Response, Failure> {
+async fn conclude(
+    viewer: &Viewer,
+    typed: &Decision,
+    outcome: Result<Redirect, Failure>,
+) -> Result<Response, Failure> {
     let failure = match outcome {
         Ok(done) => return Ok(done.into_response()),
         Err(failure) => failure,
@@ -69,7 +81,8 @@ async fn conclude(viewer: &Viewer, typed: &Decision, outcome: Result<Redirect, F
     if pending.iter().any(|request| request.id == typed.id) {
         pending.retain(|request| request.id == typed.id);
     }
-    Ok(refused(viewer, Section::Enrollments, &failure, requests(viewer, &pending, Some(typed))).await)
+    Ok(refused(viewer, Section::Enrollments, &failure, requests(viewer, &pending, Some(typed)))
+        .await)
 }
 
 fn requests(viewer: &Viewer, pending: &[Pending], typed: Option<&Decision>) -> Markup {

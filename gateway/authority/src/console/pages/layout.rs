@@ -29,7 +29,12 @@ const SECTIONS: [(Section, &str, &str, char); 6] = [
     (Section::Audit, "audit", "Audit", 'l'),
 ];
 
-pub(super) async fn page(viewer: &Viewer, section: Section, title: &str, content: Markup) -> Response {
+pub(super) async fn page(
+    viewer: &Viewer,
+    section: Section,
+    title: &str,
+    content: Markup,
+) -> Response {
     // Only a badge depends on this. The pages that list the requests report a failure.
     let waiting = viewer.pending().await.map_or(0, |pending| pending.len());
     let body = html! {
@@ -86,26 +91,36 @@ pub(super) async fn refused(
 }
 
 pub(in crate::console) fn failed(failure: &Failure) -> Markup {
-    let title = if failure.status == StatusCode::NOT_FOUND { "Not found" } else { "That did not work" };
-    alone(title, &html! {
-        (problem(&failure.message))
-        a.button href="/" { "Back to the console" }
-    })
+    let title =
+        if failure.status == StatusCode::NOT_FOUND { "Not found" } else { "That did not work" };
+    alone(
+        title,
+        &html! {
+            (problem(&failure.message))
+            a.button href="/" { "Back to the console" }
+        },
+    )
 }
 
 pub(in crate::console) fn logged_out(cause: Option<&str>) -> Markup {
-    alone("Log in", &html! {
-        @if let Some(cause) = cause { (problem(cause)) }
-        p { "Run this on the gateway’s machine, and open the link that it prints." }
-        pre { code { "drawbridge console" } }
-        p.muted { "A link works once, within five minutes." }
-    })
+    alone(
+        "Log in",
+        &html! {
+            @if let Some(cause) = cause { (problem(cause)) }
+            p { "Run this on the gateway’s machine, and open the link that it prints." }
+            pre { code { "drawbridge console" } }
+            p.muted { "A link works once, within five minutes." }
+        },
+    )
 }
 
 fn alone(title: &str, content: &Markup) -> Markup {
-    document(title, &html! {
-        body { main.alone { div.brand { (brand()) } div.card { h1 { (title) } (content) } } }
-    })
+    document(
+        title,
+        &html! {
+            body { main.alone { div.brand { (brand()) } div.card { h1 { (title) } (content) } } }
+        },
+    )
 }
 
 fn document(title: &str, body: &Markup) -> Markup {

@@ -3,7 +3,9 @@
 use drawbridge_revocation::{Phase, Record};
 use maud::{Markup, html};
 
-use super::parts::{empty, grouped, hidden, kind, link, name, search_box, short, state, text, time_left};
+use super::parts::{
+    empty, grouped, hidden, kind, link, name, search_box, short, state, text, time_left,
+};
 use crate::console::viewer::{Found, Search, StateFilter};
 
 const FILTERS: [(StateFilter, &str); 5] = [
@@ -15,7 +17,13 @@ const FILTERS: [(StateFilter, &str); 5] = [
 ];
 
 /// `table` is shown if anything was found, and `first_steps` if nothing was looked for.
-pub(super) fn listing(page: &str, search: &Search, found: &Found, table: &Markup, first_steps: &Markup) -> Markup {
+pub(super) fn listing(
+    page: &str,
+    search: &Search,
+    found: &Found,
+    table: &Markup,
+    first_steps: &Markup,
+) -> Markup {
     let first = |state| link(page, &Search::new(&search.q, state));
     let chosen = FILTERS.iter().find(|(state, _)| *state == search.state);
     html! {

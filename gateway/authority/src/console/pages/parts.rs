@@ -38,8 +38,17 @@ pub(super) fn form(viewer: &Viewer, action: &str, content: &Markup) -> Markup {
 }
 
 /// A form about one credential.
-pub(super) fn form_for(viewer: &Viewer, action: &str, id: CredentialId, content: &Markup) -> Markup {
-    form(viewer, action, &html! { (hidden("issuer", id.issuer)) (hidden("serial", id.serial)) (content) })
+pub(super) fn form_for(
+    viewer: &Viewer,
+    action: &str,
+    id: CredentialId,
+    content: &Markup,
+) -> Markup {
+    form(
+        viewer,
+        action,
+        &html! { (hidden("issuer", id.issuer)) (hidden("serial", id.serial)) (content) },
+    )
 }
 
 pub(super) fn hidden(name: &str, value: impl Display) -> Markup {

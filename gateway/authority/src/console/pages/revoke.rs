@@ -26,7 +26,10 @@ pub(super) struct Target {
     reason: String,
 }
 
-pub(super) async fn preview(viewer: Viewer, Fields(target): Fields<Target>) -> Result<Response, Failure> {
+pub(super) async fn preview(
+    viewer: Viewer,
+    Fields(target): Fields<Target>,
+) -> Result<Response, Failure> {
     let record = viewer.credential(target.id()).await?;
     let Withdrawn { outcome: report, connections_closed } =
         viewer.revoke(&record, target.reach, "", Effect::DryRun).await?;
@@ -58,7 +61,10 @@ pub(super) async fn preview(viewer: Viewer, Fields(target): Fields<Target>) -> R
     Ok(page(&viewer, section(&record), &title, content).await)
 }
 
-pub(super) async fn revoke(viewer: Viewer, Fields(target): Fields<Target>) -> Result<Redirect, Failure> {
+pub(super) async fn revoke(
+    viewer: Viewer,
+    Fields(target): Fields<Target>,
+) -> Result<Redirect, Failure> {
     let record = viewer.credential(target.id()).await?;
     let Withdrawn { outcome: report, connections_closed } =
         viewer.revoke(&record, target.reach, &target.reason, Effect::Apply).await?;
@@ -86,7 +92,11 @@ impl Target {
 }
 
 fn reaches(record: &Record, chosen: Reach) -> Markup {
-    let own = if section(record) == Section::Tokens { "The token and its agents" } else { "This credential" };
+    let own = if section(record) == Section::Tokens {
+        "The token and its agents"
+    } else {
+        "This credential"
+    };
     let all = [
         (Reach::Credential, own),
         (Reach::TokenAlone, "Only the token"),

@@ -24,7 +24,10 @@ pub(super) struct Typed {
     ttl: String,
 }
 
-pub(super) async fn show(viewer: Viewer, Fields(search): Fields<Search>) -> Result<Response, Failure> {
+pub(super) async fn show(
+    viewer: Viewer,
+    Fields(search): Fields<Search>,
+) -> Result<Response, Failure> {
     let found = viewer.search(Shelf::Tokens, &search).await?;
     let mut rows = Vec::new();
     for record in &found.records {
@@ -41,9 +44,12 @@ pub(super) async fn show(viewer: Viewer, Fields(search): Fields<Search>) -> Resu
             tbody { @for row in rows { (row) } }
         }
     };
-    let first_steps = empty("No token is live", &html! {
-        p { a href="mint" { "Mint one" } ", and hand it to the agents that should enroll." }
-    });
+    let first_steps = empty(
+        "No token is live",
+        &html! {
+            p { a href="mint" { "Mint one" } ", and hand it to the agents that should enroll." }
+        },
+    );
     let content = html! {
         (heading("Tokens", "With a token, agents enroll themselves, within the limits that you set.", &html! {
             a.button.primary href="mint" { "New token" }
@@ -60,7 +66,9 @@ pub(super) async fn ask(viewer: Viewer) -> Response {
 pub(super) async fn mint(viewer: Viewer, Fields(typed): Fields<Typed>) -> Response {
     match async { viewer.mint(typed.request()?).await }.await {
         Ok(minted) => viewer.done("tokens", reveal(&viewer, &minted)).into_response(),
-        Err(failure) => refused(&viewer, Section::Tokens, &failure, questions(&viewer, &typed)).await,
+        Err(failure) => {
+            refused(&viewer, Section::Tokens, &failure, questions(&viewer, &typed)).await
+        }
     }
 }
 

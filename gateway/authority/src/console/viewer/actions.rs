@@ -33,7 +33,11 @@ impl Reach {
         let subject = match self {
             Self::Credential => {
                 let unknown = UnknownSerials::Refuse;
-                return Some(Selection::Serials { serials: vec![serial], issuer: Some(issuer), unknown });
+                return Some(Selection::Serials {
+                    serials: vec![serial],
+                    issuer: Some(issuer),
+                    unknown,
+                });
             }
             Self::TokenAlone => return is_token.then_some(Selection::TokenAlone(serial)),
             Self::Agent => Subject::Agent(terms.filter(|_| !is_token)?.agent.clone()),
@@ -45,7 +49,11 @@ impl Reach {
 }
 
 impl Viewer {
-    pub(in crate::console) async fn approve(&self, id: &str, approval: Approval) -> Result<Delivery, Failure> {
+    pub(in crate::console) async fn approve(
+        &self,
+        id: &str,
+        approval: Approval,
+    ) -> Result<Delivery, Failure> {
         let service = &self.console.service;
         Ok(service.approve(self.caller().into(), self.name().clone(), id, approval).await?)
     }
@@ -66,24 +74,39 @@ impl Viewer {
         reason: &str,
         effect: Effect,
     ) -> Result<Withdrawn<Report>, Failure> {
-        let unfit = || Failure::invalid("that kind of revocation does not apply to this credential");
-        let request = Revoke { selection: reach.selection(record).ok_or_else(unfit)?, detail: None };
+        let unfit =
+            || Failure::invalid("that kind of revocation does not apply to this credential");
+        let request =
+            Revoke { selection: reach.selection(record).ok_or_else(unfit)?, detail: None };
         Ok(self.registry().revoke(self.cause(reason)?, request, effect).await?)
     }
 
-    pub(in crate::console) async fn suspend(&self, record: &Record) -> Result<Withdrawn<Vec<Mention>>, Failure> {
+    pub(in crate::console) async fn suspend(
+        &self,
+        record: &Record,
+    ) -> Result<Withdrawn<Vec<Mention>>, Failure> {
         let CredentialId { issuer, serial } = record.id;
         let cause = self.caller().into();
-        Ok(self.registry().withdraw(cause, move |draft| draft.suspend(serial, Some(issuer))).await?)
+        Ok(self
+            .registry()
+            .withdraw(cause, move |draft| draft.suspend(serial, Some(issuer)))
+            .await?)
     }
 
-    pub(in crate::console) async fn resume(&self, record: &Record) -> Result<Vec<Mention>, Failure> {
+    pub(in crate::console) async fn resume(
+        &self,
+        record: &Record,
+    ) -> Result<Vec<Mention>, Failure> {
         let CredentialId { issuer, serial } = record.id;
         let cause = self.caller().into();
         Ok(self.registry().grant(cause, move |draft| draft.resume(serial, Some(issuer))).await?)
     }
 
-    pub(in crate::console) async fn set_scopes(&self, record: &Record, scopes: Vec<Scope>) -> Result<Record, Failure> {
+    pub(in crate::console) async fn set_scopes(
+        &self,
+        record: &Record,
+        scopes: Vec<Scope>,
+    ) -> Result<Record, Failure> {
         let wanted = Rescope { serial: record.id.serial, issuer: Some(record.id.issuer), scopes };
         Ok(self.registry().set_scopes(self.caller().into(), wanted).await?)
     }
@@ -93,7 +116,8 @@ impl Viewer {
         let gone = || Failure::not_found("there is no such ban; it may have been lifted already");
         let Ban { subject, .. } = self.registry().document(name).await?.ok_or_else(gone)?;
         let named = subject.clone();
-        let lifted = self.registry().grant(self.caller().into(), move |draft| draft.lift_ban(&named));
+        let lifted =
+            self.registry().grant(self.caller().into(), move |draft| draft.lift_ban(&named));
         lifted.await?.then_some(subject).ok_or_else(gone)
     }
 

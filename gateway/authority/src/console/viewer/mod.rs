@@ -91,7 +91,9 @@ impl Viewer {
     /// As the edge sees it, even if the disk is behind.
     pub(super) async fn credential(&self, id: CredentialId) -> Result<Record, Failure> {
         let record = self.registry().inspect(move |draft| draft.record(id)).await?;
-        record.ok_or_else(|| Failure::not_found(format_args!("no credential has the serial {}", id.serial)))
+        record.ok_or_else(|| {
+            Failure::not_found(format_args!("no credential has the serial {}", id.serial))
+        })
     }
 
     pub(super) fn connections(&self, record: &Record) -> usize {

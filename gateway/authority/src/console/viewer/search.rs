@@ -73,13 +73,19 @@ struct Sieve {
 struct Words(Vec<String>);
 
 impl Viewer {
-    pub(in crate::console) async fn search(&self, shelf: Shelf, search: &Search) -> Result<Found, Failure> {
+    pub(in crate::console) async fn search(
+        &self,
+        shelf: Shelf,
+        search: &Search,
+    ) -> Result<Found, Failure> {
         let after = search.after_issuer.zip(search.after_serial);
         let sieve = Arc::new(Mutex::new(Sieve {
             shelf,
             state: search.state,
             words: Words::new(&search.q),
-            after: after.map(|(issuer, serial)| place(search.after.clone(), CredentialId { issuer, serial })),
+            after: after.map(|(issuer, serial)| {
+                place(search.after.clone(), CredentialId { issuer, serial })
+            }),
             kept: BTreeMap::new(),
             skipped: 0,
             total: 0,
@@ -106,7 +112,12 @@ impl Viewer {
             after_serial: Some(id.serial),
             ..search.clone()
         });
-        Ok(Found { records: std::mem::take(kept).into_values().collect(), skipped: *skipped, total: *total, next })
+        Ok(Found {
+            records: std::mem::take(kept).into_values().collect(),
+            skipped: *skipped,
+            total: *total,
+            next,
+        })
     }
 
     /// Up to `limit` events, newest first, from the one numbered `from`. Also returns where the
@@ -158,7 +169,10 @@ impl Sieve {
             StateFilter::Revoked => phase == Phase::Revoked,
             StateFilter::All => true,
         };
-        if is_token != (self.shelf == Shelf::Tokens) || !is_in_state || !self.words.are_in(|| record_text(record)) {
+        if is_token != (self.shelf == Shelf::Tokens)
+            || !is_in_state
+            || !self.words.are_in(|| record_text(record))
+        {
             return;
         }
         self.total += 1;
@@ -209,7 +223,8 @@ fn record_text(record: &Record) -> Vec<String> {
 
 fn event_text(event: &AuditEvent) -> Vec<String> {
     let mut fields = vec![event.action.clone(), event.caller.as_str().to_owned()];
-    fields.extend(event.reason.as_deref().map(str::to_owned).into_iter().chain(event.detail.clone()));
+    fields
+        .extend(event.reason.as_deref().map(str::to_owned).into_iter().chain(event.detail.clone()));
     for mention in &event.credentials {
         fields.push(mention.serial.to_string());
         fields.extend(mention.agent.as_ref().map(ToString::to_string));
