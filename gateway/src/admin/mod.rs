@@ -28,7 +28,6 @@ use self::error::ApiError;
 use crate::data_dir::DataDir;
 use crate::serve::Gateway;
 
-const MAX_REASON_BYTES: usize = 1000;
 /// The metrics listener is open to its network, and must not use up the reserved descriptors.
 const PROBE_CONNECTIONS: usize = 32;
 const PROBE_LIFETIME: Duration = Duration::from_secs(10);
@@ -137,8 +136,9 @@ async fn serve_connection(
 }
 
 fn cause(caller: Caller, reason: Option<String>) -> Result<Cause, ApiError> {
-    if reason.as_ref().is_some_and(|reason| reason.len() > MAX_REASON_BYTES) {
-        return Err(ApiError::invalid(format!("a reason is at most {MAX_REASON_BYTES} bytes")));
+    let limit = Cause::MAX_REASON_BYTES;
+    if reason.as_ref().is_some_and(|reason| reason.len() > limit) {
+        return Err(ApiError::invalid(format!("a reason is at most {limit} bytes")));
     }
     Ok(Cause { caller, reason: reason.map(Into::into) })
 }

@@ -108,14 +108,12 @@ pub(super) async fn log_in(State(console): Shared, head: Parts) -> Response {
         return Failure::forbidden("a login link must be opened, not previewed").into_response();
     }
     let link = form::decode::<Link>(head.uri.query().unwrap_or_default().as_bytes()).ok();
-    match link.and_then(|link| console.sessions.log_in(&link.code, Timestamp::now())) {
-        Some(secret) => (cookie(&console, &secret, SESSION_LIFETIME), Redirect::to(&console.base))
-            .into_response(),
-        None => {
-            let page = pages::logged_out(Some("This link has been used or has expired."));
-            (StatusCode::FORBIDDEN, page).into_response()
-        }
-    }
+    let Some(secret) = link.and_then(|link| console.sessions.log_in(&link.code, Timestamp::now()))
+    else {
+        let page = pages::logged_out(Some("This link has been used or has expired."));
+        return (StatusCode::FORBIDDEN, page).into_response();
+    };
+    (cookie(&console, &secret, SESSION_LIFETIME), Redirect::to(&console.base)).into_response()
 }
 
 async fn log_out(State(console): Shared, Extension(session): Extension<Arc<Session>>) -> Response {

@@ -8,13 +8,13 @@ use super::listing::{columns, listing, row};
 use super::parts::{chips, empty, heading};
 use crate::console::failure::Failure;
 use crate::console::form::Fields;
-use crate::console::viewer::{Search, Shelf, Viewer};
+use crate::console::viewer::{List, Search, Viewer};
 
 pub(super) async fn show(
     viewer: Viewer,
     Fields(search): Fields<Search>,
 ) -> Result<Response, Failure> {
-    let found = viewer.search(Shelf::Agents, &search).await?;
+    let found = viewer.search(List::Agents, &search).await?;
     let table = html! {
         table {
             (columns("Agent", &html! { th { "Scopes" } th.number { "Connections" } }))

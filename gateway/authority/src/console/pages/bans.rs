@@ -52,7 +52,7 @@ pub(super) async fn show(
                 } }
             }
             @if let Some((last, _)) = next {
-                nav.pager aria-label="Pages" { a.button href=(link("bans", &[("q", &q), ("after", last)])) rel="next" { "Next page" } }
+                nav.pager aria-label="Pages" { a.button href=(link("bans", &[("q", &q), ("after", *last)])) rel="next" { "Next page" } }
             }
         }
     };

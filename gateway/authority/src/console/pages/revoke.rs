@@ -1,5 +1,6 @@
 //! Revoking, after a dry run has shown what it will hit.
 
+use axum::extract::Query;
 use axum::response::{Redirect, Response};
 use drawbridge_certs::{IssuerId, Serial};
 use drawbridge_revocation::{CredentialId, Effect, Record, Report, Withdrawn};
@@ -22,7 +23,11 @@ pub(super) struct Target {
     serial: Serial,
     #[serde(default)]
     reach: Reach,
-    #[serde(default, skip_serializing)]
+}
+
+#[derive(Deserialize)]
+pub(super) struct Confirmation {
+    #[serde(default)]
     reason: String,
 }
 
@@ -48,8 +53,7 @@ pub(super) async fn preview(
             @if let Some(subject) = &report.banned {
                 div.notice.warning { p { "It also bans " strong { (text(subject)) } " from getting new credentials, until you lift the ban." } }
             }
-            div.card { (form(&viewer, "revoke", &html! {
-                (target.fields())
+            div.card { (form(&viewer, &link("revoke", &target), &html! {
                 (field("Reason", "reason", "", "for the audit trail"))
                 div.actions {
                     button.danger disabled[report.changed == 0 && report.banned.is_none()] { "Revoke" }
@@ -63,11 +67,12 @@ pub(super) async fn preview(
 
 pub(super) async fn revoke(
     viewer: Viewer,
-    Fields(target): Fields<Target>,
+    Query(target): Query<Target>,
+    Fields(Confirmation { reason }): Fields<Confirmation>,
 ) -> Result<Redirect, Failure> {
     let record = viewer.credential(target.id()).await?;
     let Withdrawn { outcome: report, connections_closed } =
-        viewer.revoke(&record, target.reach, &target.reason, Effect::Apply).await?;
+        viewer.revoke(&record, target.reach, &reason, Effect::Apply).await?;
     Ok(viewer.done(&link("credential", &record.id), html! {
         p {
             @if report.changed == 0 { "It was already revoked." } @else {
@@ -81,13 +86,6 @@ pub(super) async fn revoke(
 impl Target {
     fn id(&self) -> CredentialId {
         CredentialId { issuer: self.issuer, serial: self.serial }
-    }
-
-    /// The same target as hidden fields.
-    fn fields(&self) -> Markup {
-        let encoded = serde_urlencoded::to_string(self).unwrap_or_default();
-        let pairs: Vec<(String, String)> = serde_urlencoded::from_str(&encoded).unwrap_or_default();
-        html! { @for (name, value) in pairs { input type="hidden" name=(name) value=(value); } }
     }
 }
 
@@ -109,7 +107,7 @@ fn reaches(record: &Record, chosen: Reach) -> Markup {
         nav.tabs aria-label="What to revoke" {
             @for (reach, label) in all {
                 @if reach.selection(record).is_some() {
-                    a href=(link("revoke", &Target { issuer, serial, reach, reason: String::new() }))
+                    a href=(link("revoke", &Target { issuer, serial, reach }))
                         aria-current=[(reach == chosen).then_some("true")] { (label) }
                 }
             }

@@ -9,7 +9,7 @@ use super::listing::{columns, listing, row};
 use super::parts::{chips, empty, field, form, grouped, heading, required_field, text};
 use crate::console::failure::Failure;
 use crate::console::form::{Fields, list, optional, required};
-use crate::console::viewer::{Search, Shelf, Viewer};
+use crate::console::viewer::{List, Search, Viewer};
 use crate::tokens::{MintRequest, Minted};
 
 #[derive(Default, Deserialize)]
@@ -28,7 +28,7 @@ pub(super) async fn show(
     viewer: Viewer,
     Fields(search): Fields<Search>,
 ) -> Result<Response, Failure> {
-    let found = viewer.search(Shelf::Tokens, &search).await?;
+    let found = viewer.search(List::Tokens, &search).await?;
     let mut rows = Vec::new();
     for record in &found.records {
         let quota = viewer.quota(record).await?;

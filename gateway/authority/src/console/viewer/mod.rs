@@ -18,7 +18,7 @@ use http::request::Parts;
 use maud::Markup;
 
 pub(super) use self::actions::Reach;
-pub(super) use self::search::{Found, Search, Shelf, StateFilter};
+pub(super) use self::search::{Found, List, Search, StateFilter};
 use super::failure::Failure;
 use super::sessions::Session;
 use super::{Console, Traffic};

@@ -17,7 +17,7 @@ const EVENTS_PER_SEARCH: u64 = 20_000;
 const MAX_WORDS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::console) enum Shelf {
+pub(in crate::console) enum List {
     Agents,
     Tokens,
 }
@@ -58,7 +58,7 @@ type Place = (bool, Option<AgentName>, CredentialId);
 
 /// Is shown every record, and keeps the first page of those that match.
 struct Sieve {
-    shelf: Shelf,
+    list: List,
     state: StateFilter,
     words: Words,
     after: Option<Place>,
@@ -75,12 +75,12 @@ struct Words(Vec<String>);
 impl Viewer {
     pub(in crate::console) async fn search(
         &self,
-        shelf: Shelf,
+        list: List,
         search: &Search,
     ) -> Result<Found, Failure> {
         let after = search.after_issuer.zip(search.after_serial);
         let sieve = Arc::new(Mutex::new(Sieve {
-            shelf,
+            list,
             state: search.state,
             words: Words::new(&search.q),
             after: after.map(|(issuer, serial)| {
@@ -169,7 +169,7 @@ impl Sieve {
             StateFilter::Revoked => phase == Phase::Revoked,
             StateFilter::All => true,
         };
-        if is_token != (self.shelf == Shelf::Tokens)
+        if is_token != (self.list == List::Tokens)
             || !is_in_state
             || !self.words.are_in(|| record_text(record))
         {
