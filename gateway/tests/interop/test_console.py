@@ -7,8 +7,11 @@ import http.client
 import json
 import re
 import shutil
+import socket
 import threading
+from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import httpx
@@ -21,6 +24,7 @@ from harness import BINARY, PATIENCE, free_port, run
 
 USER = getpass.getuser()
 MCP = {"Content-Type": "application/json", "Accept": "application/json, text/event-stream"}
+ROUTE = "[[route]]\npath = '/'\norigin = 'http://127.0.0.1:1'\n"
 expect.set_options(timeout=PATIENCE * 1000)
 
 
@@ -388,6 +392,29 @@ def test_beyond_loopback_the_console_speaks_tls(serve):
         assert [cookie.secure for cookie in client.cookies.jar] == [True]
 
 
+def test_a_certificate_that_does_not_cover_the_console_is_refused(gateway, tmp_path):
+    unfit, file = gateway.issue("not-a-server"), tmp_path / "drawbridge.toml"
+    file.write_text(
+        f"{ROUTE}[tls]\ncertificate = '{unfit.certificate}'\nkey = '{unfit.key}'\n"
+        "[console]\nlisten = '0.0.0.0:0'"
+    )
+    refusal = run(BINARY, "check-config", file, check=False).stderr
+    assert "does not cover the console's host" in refusal
+
+
+def test_silent_connections_are_bounded_and_dropped(gateway, client):
+    agent, link = gateway.issue("deploy-bot"), login_link(gateway)
+    descriptors = Path(f"/proc/{gateway.process.child.pid}/fd")
+    before = len(list(descriptors.iterdir()))
+    with ExitStack() as crowd:
+        for _ in range(60):
+            address = ("127.0.0.1", urlsplit(link).port)
+            crowd.enter_context(socket.create_connection(address))
+        gateway.cli("revoke", agent.serial)
+        assert len(list(descriptors.iterdir())) < before + 40
+        client.get(link).raise_for_status()
+
+
 def test_behind_a_proxy_the_console_answers_to_its_url(serve, client):
     port, url = free_port(), "https://console.example.com"
     gateway = serve("--demo", config=f"[console]\nlisten = '127.0.0.1:{port}'\nurl = '{url}'")
@@ -413,5 +440,5 @@ def test_the_console_can_be_turned_off(serve):
 )
 def test_unsafe_settings_are_refused(settings, cause, tmp_path):
     file = tmp_path / "drawbridge.toml"
-    file.write_text(f"[[route]]\npath = '/'\norigin = 'http://127.0.0.1:1'\n[console]\n{settings}")
+    file.write_text(f"{ROUTE}[console]\n{settings}")
     assert cause in run(BINARY, "check-config", file, check=False).stderr

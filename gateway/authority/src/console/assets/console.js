@@ -138,7 +138,7 @@ if (browserKey && !("bound" in body.dataset)) {
   const proofs = new URLSearchParams({ csrf: body.dataset.csrf, browser_key: browserKey });
   fetch("bind", { method: "POST", body: proofs, keepalive: true });
 }
-if ("polls" in body.dataset) {
+if ("polls" in body.dataset && document.querySelector("main [data-live]:not(#fault)")) {
   report("live", "Live");
   setTimeout(poll, POLL_MS);
 }

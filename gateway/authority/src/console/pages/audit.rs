@@ -1,7 +1,7 @@
 //! The audit trail.
 
 use axum::response::{Redirect, Response};
-use drawbridge_revocation::AuditEvent;
+use drawbridge_revocation::{AuditEvent, Mention};
 use maud::{Markup, html};
 use serde::{Deserialize, Serialize};
 
@@ -83,7 +83,8 @@ fn concerns(event: &AuditEvent) -> Markup {
             (mention(credential))
         }
         @if event.credentials.len() > NAMED_PER_EVENT { " and " (grouped(event.credentials.len() - NAMED_PER_EVENT)) " more" }
-        @if let Some(reason) = &event.reason { " " q { (text(reason)) } }
+        @if let [Mention { sponsor: Some(sponsor), .. }] = &event.credentials[..] { span.muted { " of " (text(sponsor)) } }
+        @if let Some(reason) = &event.reason { small { q { (text(reason)) } } }
         @if let Some(detail) = &event.detail { small { (text(detail)) } }
     }
 }

@@ -37,7 +37,7 @@ fn chart(title: &str, calls: &[Calls], label: fn(&Calls) -> &str) -> Markup {
     let longest = bars.iter().map(|(_, bar)| bar.total()).max().unwrap_or(0).max(1);
     // In thousandths. Even one call among a million stays visible.
     let length =
-        |count: u64| if count == 0 { 0 } else { (count.saturating_mul(990) / longest).max(5) };
+        |count: u64| if count == 0 { 0 } else { (count.saturating_mul(1000) / longest).max(5) };
     let percent = |length: u64| format!("{}.{}%", length / 10, length % 10);
     html! {
         section.card {

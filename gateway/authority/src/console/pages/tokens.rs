@@ -122,7 +122,7 @@ fn reveal(viewer: &Viewer, minted: &Minted) -> Markup {
                 code #secret { (minted.token) }
                 button type="button" data-copy="secret" hidden { "Copy" }
             }
-            p { "An agent enrolls with " code { "drawbridge enroll " (viewer.gateway_url()) " --ca ca.crt --out identity --token TOKEN" } }
+            p { "An agent enrolls with " code { "drawbridge enroll " (viewer.gateway_url()) " --ca ca.crt --out identity --name AGENT --token TOKEN" } }
         }
     }
 }
