@@ -105,8 +105,8 @@ impl Viewer {
             self.registry().list(offer, None, 1).await?;
         }
         let Sieve { kept, skipped, total, .. } = &mut *sieve.lock();
-        let last = kept.keys().next_back().filter(|_| *skipped + kept.len() < *total);
-        let next = last.map(|(_, name, id)| Search {
+        let final_row = kept.keys().next_back().filter(|_| *skipped + kept.len() < *total);
+        let next = final_row.map(|(_, name, id)| Search {
             after: name.clone(),
             after_issuer: Some(id.issuer),
             after_serial: Some(id.serial),
