@@ -32,7 +32,7 @@ pub struct IdentityMeta {
 pub enum IdentityError {
     #[error(transparent)]
     File(#[from] FileError),
-    #[error("meta.json: {0}")]
+    #[error(transparent)]
     Meta(#[from] serde_json::Error),
 }
 
@@ -49,7 +49,12 @@ impl Identity {
     pub fn load(directory: &Path) -> Result<Self, IdentityError> {
         let chain = files::load(&directory.join(Self::CHAIN), Certificate::parse_chain)?;
         let roots = files::load(&directory.join(Self::ROOTS), Certificate::parse_all)?;
-        let meta = serde_json::from_str(&files::load(&directory.join(Self::META), text::decode)?)?;
+        let meta = files::load(
+            &directory.join(Self::META),
+            |file| -> Result<_, Box<dyn std::error::Error + Send + Sync>> {
+                Ok(serde_json::from_str(&text::decode(file)?)?)
+            },
+        )?;
         let matches = |key: &PrivateKey| {
             chain.first().is_some_and(|leaf| leaf.key_fingerprint() == key.fingerprint())
         };
@@ -70,13 +75,17 @@ impl Identity {
         let public = |name: &str, text: String| {
             files::write(&directory.join(name), text.as_bytes(), Readers::Anyone)
         };
-        let pem = |all: &[Certificate]| all.iter().map(Certificate::to_pem).collect();
+        let pem = |all: &[Certificate]| all.iter().map(Certificate::to_pem).collect::<String>();
         files::create_private_directory(directory)?;
         if let Some(key) = &self.key {
             finish_interrupted_save(directory)?;
             files::write(&directory.join(NEXT_KEY), key.to_pem().as_bytes(), Readers::Owner)?;
         }
-        public(Self::ROOTS, pem(&self.roots))?;
+        // It may be a link to a bundle that someone else keeps.
+        let present = files::load(&directory.join(Self::ROOTS), Certificate::parse_all);
+        if !present.is_ok_and(|present| pem(&present) == pem(&self.roots)) {
+            public(Self::ROOTS, pem(&self.roots))?;
+        }
         public(Self::META, serde_json::to_string_pretty(&self.meta)? + "\n")?;
         public(Self::CHAIN, pem(&self.chain))?;
         if self.key.is_some() {

@@ -72,15 +72,19 @@ pub(super) async fn one_more(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
 pub(super) async fn sponsor(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
     let agents = lab.pki.agents("streamer", lab.sizes.held)?;
     let streams = format!("Revoking a sponsor with {} open streams", count(agents.len()));
-    for _ in 0..lab.sizes.slow_rounds() {
-        let gateway = lab.start(Kind::Drawbridge).await?;
+    for is_pinned in (0..lab.sizes.slow_rounds()).flat_map(|_| [true, false]) {
+        let (gateway, cores) = if is_pinned {
+            (lab.start(Kind::Drawbridge).await?, "one core")
+        } else {
+            (lab.start_unpinned_gateway().await?, "all cores")
+        };
         let times = revoke(lab, &gateway, &agents, &["revoke", "--sponsor", SPONSOR]).await?;
         for (event, goal, time) in [
             ("the last agent sees its stream close", Goal::AtMost(250.0), times.agents),
             ("the origin sees the last one close", Goal::AtMost(250.0), times.origin),
             ("the command returns", Goal::None, times.command),
         ] {
-            sheet.record_own(&format!("{streams}: {event}, ms"), goal, time);
+            sheet.record_own(&format!("{streams}, {cores}: {event}, ms"), goal, time);
         }
     }
     Ok(())

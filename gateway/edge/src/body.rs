@@ -36,6 +36,7 @@ pub(crate) struct ResponseBody {
     // Dropped first: the exchange keeps a revocation waiting until the origin's socket is closed.
     source: Source,
     keep_alive: Option<Box<KeepAlive>>,
+    is_broken: bool,
     exchange: Rc<Exchange>,
 }
 
@@ -191,7 +192,8 @@ impl ResponseBody {
         keep_alive: Option<KeepAlive>,
         exchange: Rc<Exchange>,
     ) -> Self {
-        let body = Self { source, keep_alive: keep_alive.map(Box::new), exchange };
+        let body =
+            Self { source, keep_alive: keep_alive.map(Box::new), is_broken: false, exchange };
         body.exchange.response_complete.set(body.is_end_stream());
         body.exchange.awaits_client.set(!body.is_end_stream());
         body
@@ -207,6 +209,9 @@ impl Body for ResponseBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         let this = self.get_mut();
+        if this.is_broken {
+            return Poll::Ready(Some(Err(Broken)));
+        }
         let polled = this.source.poll_frame(cx);
         this.exchange.awaits_client.set(polled.is_ready());
         let frame = match (polled, &mut this.keep_alive) {
@@ -228,6 +233,10 @@ impl Body for ResponseBody {
             }
             Some(Err(Broken)) => {
                 exchange.blame(exchange.body_fault.get().unwrap_or(Code::OriginFailed).name());
+                // hyper drops what it has buffered at an error, so it is given a turn to send that.
+                this.is_broken = true;
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
             }
             None => exchange.response_complete.set(true),
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 
-use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
 
 const WOKEN: u8 = 1;
 const POLLING: u8 = 2;
@@ -20,13 +20,15 @@ pub(crate) struct Gate {
 
 struct Shared {
     state: AtomicU8,
-    parent: AtomicWaker,
+    /// Kept when it is woken. A wake-up from another thread can land after the poll that answered
+    /// it, and taking the waker then would lose every later one.
+    parent: Mutex<Option<Waker>>,
 }
 
 impl Gate {
     /// A new gate counts as woken.
     pub(crate) fn new() -> Self {
-        let shared = Arc::new(Shared { state: AtomicU8::new(WOKEN), parent: AtomicWaker::new() });
+        let shared = Arc::new(Shared { state: AtomicU8::new(WOKEN), parent: Mutex::new(None) });
         Self { waker: Waker::from(Arc::clone(&shared)), shared }
     }
 
@@ -53,7 +55,10 @@ impl Gate {
         cx: &mut Context<'_>,
         mut work: impl FnMut(&mut Context<'_>, bool) -> Poll<T>,
     ) -> Poll<T> {
-        self.shared.parent.register(cx.waker());
+        match &mut *self.shared.parent.lock() {
+            Some(parent) => parent.clone_from(cx.waker()),
+            parent @ None => *parent = Some(cx.waker().clone()),
+        }
         let mut inner = Context::from_waker(&self.waker);
         for _ in 0..ROUNDS {
             let woken = self.shared.state.swap(POLLING, Ordering::AcqRel) & WOKEN != 0;
@@ -69,7 +74,7 @@ impl Gate {
 
     /// Stops passing wake-ups on, until the next poll.
     pub(crate) fn detach(&self) {
-        self.shared.parent.take();
+        self.shared.parent.lock().take();
     }
 }
 
@@ -79,8 +84,28 @@ impl Wake for Shared {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if self.state.fetch_or(WOKEN, Ordering::AcqRel) & POLLING == 0 {
-            self.parent.wake();
+        if self.state.fetch_or(WOKEN, Ordering::AcqRel) & POLLING == 0
+            && let Some(parent) = &*self.parent.lock()
+        {
+            parent.wake_by_ref();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wake_up_that_lands_late_does_not_cost_the_next() {
+        let (parent, gate) = (Gate::new(), Gate::new());
+        let idle = |_: &mut Context<'_>, _| Poll::<()>::Pending;
+        let settle = || parent.poll(&mut Context::from_waker(Waker::noop()), idle);
+        let _ = gate.poll(&mut Context::from_waker(&parent.waker), idle);
+        for _ in 0..2 {
+            let _ = settle();
+            gate.wake();
+            assert!(parent.is_woken());
         }
     }
 }

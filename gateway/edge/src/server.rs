@@ -25,6 +25,10 @@ use crate::worker::{Arrival, Worker};
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 /// What a runtime holds for polling and for being woken.
 const DESCRIPTORS_PER_WORKER: usize = 4;
+/// What the kernel may hold unsent for a client. It would take megabytes, and deliver a whole
+/// response after its exchange has ended, where no revocation could reach it.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 64 << 10;
 const LOG_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Edge {
@@ -137,6 +141,8 @@ impl Edge {
         listener.set_nonblocking(true)?;
         SockRef::from(&listener).set_tcp_nodelay(true)?;
         keep_alive(&SockRef::from(&listener))?;
+        #[cfg(target_os = "linux")]
+        SockRef::from(&listener).set_tcp_notsent_lowat(UNSENT_BYTES)?;
 
         // The queues need no bound of their own: each arrival in them holds a seat.
         let channels = (0..workers.get()).map(|_| mpsc::unbounded_channel());

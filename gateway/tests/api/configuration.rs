@@ -36,7 +36,6 @@ fn each_mistake_is_named_and_where_it_can_be_by_its_line() {
         (format!("{good}origin_ca = 'a.pem'"), "https origin"),
         (format!("{good}accept = []"), "accept"),
         (format!("{good}{good}"), "listed twice"),
-        (format!("tls.client_auth = 'required'\n{good}access = 'public'"), "it is public"),
         (route("/.drawbridge/x", "unix:a"), "would hide it"),
         (route("/mcp/*", "unix:a"), "line 2"),
         (route("/a/../b", "unix:a"), "dot segment"),
@@ -47,6 +46,9 @@ fn each_mistake_is_named_and_where_it_can_be_by_its_line() {
     for (config, message) in cases {
         check(&home, config).fails(message);
     }
+    let unreachable =
+        check(&home, format!("tls.client_auth = 'required'\n{good}access = 'public'"));
+    assert!(unreachable.succeeds().stderr.contains("route /mcp is public"));
     let with_password = check(&home, route("/", "http://user:hunter2@a.test"));
     assert!(!with_password.fails("password").stderr.contains("hunter2"));
 }

@@ -239,3 +239,22 @@ fn an_answer_to_head_has_no_body_and_keeps_the_connection() {
         connection.get("/public").is_ok();
     }
 }
+
+#[test]
+fn a_response_that_breaks_off_arrives_as_far_as_it_got_and_never_looks_whole() {
+    let origin = RawOrigin::start();
+    let gateway = Gateway::start(&route("/", &origin.url));
+    let agent = gateway.issue("agent");
+    for version in ["1.1", "1.0"] {
+        let mut client = gateway.client(&agent).raw();
+        client.send(format!("GET /x HTTP/{version}\r\nHost: localhost\r\n\r\n"));
+        let mut server = origin.accept();
+        server.head();
+        server.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\npart\r\nbroken");
+        drop(server);
+        let mut received = Vec::new();
+        let end = std::io::Read::read_to_end(client.socket(), &mut received);
+        assert_contains(&String::from_utf8_lossy(&received), "part");
+        assert!(end.is_err(), "HTTP/{version} ended with a close_notify");
+    }
+}

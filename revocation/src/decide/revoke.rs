@@ -134,6 +134,10 @@ impl Draft<'_> {
         if let Selection::TokenAlone(_) = request.selection {
             lines.clear();
         }
+        // Most credentials are alone in their line, and have been reached already.
+        lines.retain(|line| {
+            !reached.contains_key(line) || self.ledger.family(*line).next().is_some()
+        });
         let families = lines.into_iter().flat_map(|line| self.family(line));
         reached.extend(families.map(|record| (record.id, record)));
 

@@ -76,12 +76,17 @@ async fn serve_requests(
             Poll::Ready(Order::Park) | Poll::Pending => {}
         }
         // An error has been answered by hyper where it can be, as with a malformed head.
-        if Pin::new(&mut http).poll(cx).is_ready() {
-            return Poll::Ready(Some(End::Finished));
+        let last_used = connection.last_used.get();
+        match Pin::new(&mut http).poll(cx) {
+            // A close_notify would tell an HTTP/1.0 client that a broken body is whole.
+            Poll::Ready(Err(error)) if error.is_user() => return Poll::Ready(None),
+            Poll::Ready(_) => return Poll::Ready(Some(End::Finished)),
+            Poll::Pending => {}
         }
         // Asked again, because hyper has just read whatever was waiting. If it still holds, all
         // that hyper has is the start of a head: a body that was left unread retires the connection.
         if order == Poll::Ready(Order::Park)
+            && connection.last_used.get() == last_used
             && !connection.is_in_use()
             && !connection.is_retiring()
             && connection.flushed.get()

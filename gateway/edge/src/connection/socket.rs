@@ -28,12 +28,14 @@ pub(super) struct ClientSocket {
     pub(super) unread: Bytes,
     /// Closed between requests, so there is nothing to wait for.
     pub(super) was_idle: bool,
+    /// What an HTTP/2 client has sent since our side was shut.
+    discarded: Option<u64>,
     connection: Rc<Connection>,
 }
 
 impl ClientSocket {
     pub(super) fn new(tls: Box<TlsStream<Wire>>, connection: Rc<Connection>) -> Self {
-        Self { tls, unread: Bytes::new(), was_idle: false, connection }
+        Self { tls, unread: Bytes::new(), was_idle: false, discarded: None, connection }
     }
 
     /// Ready with `true` when there is something new to read, and `false` at the end.
@@ -104,10 +106,26 @@ impl AsyncWrite for ClientSocket {
 
     /// HTTP/1 gets the socket back from hyper, to park it or to call [`Self::close`].
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.connection.is_multiplexed {
-            Pin::new(&mut *self.tls).poll_shutdown(cx)
-        } else {
-            self.poll_flush(cx)
+        if !self.connection.is_multiplexed {
+            return self.poll_flush(cx);
         }
+        if self.discarded.is_none() {
+            ready!(Pin::new(&mut *self.tls).poll_shutdown(cx))?;
+            // That makes the supervisor bound the wait below.
+            self.connection.retire();
+        }
+        // A client that is still reading sends window updates, which a closed socket would reset.
+        let this = self.get_mut();
+        let discarded = this.discarded.get_or_insert(0);
+        let mut scrap = [0; 4096];
+        while *discarded < LINGER_BYTES {
+            let mut read = ReadBuf::new(&mut scrap);
+            ready!(Pin::new(this.tls.get_mut().0).poll_read(cx, &mut read))?;
+            if read.filled().is_empty() {
+                break;
+            }
+            *discarded += read.filled().len() as u64;
+        }
+        Poll::Ready(Ok(()))
     }
 }

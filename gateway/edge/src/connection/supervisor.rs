@@ -216,8 +216,10 @@ impl Supervisor {
                 Poll::Pending if reloaded => "reloaded",
                 Poll::Pending => Code::ScopeDenied.name(),
             };
-            // Only an HTTP/2 stream can end by itself.
-            if !connection.is_multiplexed || exchange.is_relayed.get() {
+            // Only an HTTP/2 stream can end by itself, and only if its reset is not stuck behind
+            // data that the client has yet to read.
+            if !connection.is_multiplexed || exchange.is_relayed.get() || !connection.flushed.get()
+            {
                 return Err(reason);
             }
             exchange.blame(reason);
