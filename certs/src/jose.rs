@@ -229,10 +229,20 @@ impl<'a> Jws<'a> {
         serde_json::from_slice(&self.header).map_err(|_| JoseError::Fields)
     }
 
+    /// For choosing a key, and nothing else.
+    pub fn unverified_claims<T: DeserializeOwned>(&self) -> Result<T, JoseError> {
+        serde_json::from_slice(&self.claims).map_err(|_| JoseError::Fields)
+    }
+
+    /// The header and the claims as they were sent.
+    pub fn signed_part(&self) -> &str {
+        self.signed
+    }
+
     /// Returns the claims if `key` signed them.
     pub fn verify<T: DeserializeOwned>(&self, key: &Jwk) -> Result<T, JoseError> {
         key.verify(&self.algorithm, self.signed.as_bytes(), &self.signature)?;
-        serde_json::from_slice(&self.claims).map_err(|_| JoseError::Fields)
+        self.unverified_claims()
     }
 
     /// Signs with a P-256 or Ed25519 key, and sets `alg` in the header to match.

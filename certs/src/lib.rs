@@ -30,7 +30,7 @@ pub use digest::{DigestError, Sha256, random_bytes};
 pub use identity::{Identity, IdentityError, IdentityMeta};
 pub use keys::{KeyError, KeyFamily, KeyType, PrivateKey, PublicKey};
 pub use names::{AgentName, Domain, NameError, Realm, Scope, Sponsor};
-pub use profile::{BACKDATING, BridgeProfile, DEFAULT_LIFETIME, MAX_LIFETIME};
+pub use profile::{BACKDATING, BridgeProfile, BuildFact, DEFAULT_LIFETIME, MAX_LIFETIME};
 pub use secret::{SecretDigest, SecretKind};
 pub use serial::{Serial, SerialError};
 pub use trust::{ClientTrust, Provenance, TrustError, TrustedChain};

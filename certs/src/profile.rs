@@ -37,6 +37,29 @@ pub struct BridgeProfile<'a> {
     pub key: &'a PublicKey,
     /// Rounded up to a whole second.
     pub not_after: Timestamp,
+    pub build: &'a [(BuildFact, String)],
+}
+
+/// What a workload's certificate says of its build. The number is the last arc of the extension
+/// that Sigstore has published for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BuildFact {
+    Issuer = 8,
+    SignerUri = 9,
+    SignerDigest = 10,
+    RunnerEnvironment = 11,
+    RepositoryUri = 12,
+    RepositoryDigest = 13,
+    RepositoryRef = 14,
+    RepositoryId = 15,
+    OwnerUri = 16,
+    OwnerId = 17,
+    ConfigUri = 18,
+    ConfigDigest = 19,
+    Trigger = 20,
+    RunUri = 21,
+    Visibility = 22,
+    Environment = 23,
 }
 
 pub(crate) fn root(name: &str, now: Timestamp) -> CertificateParams {
@@ -80,6 +103,12 @@ pub(crate) fn bridge(
     subject.push(DnType::CommonName, profile.agent.as_str());
     let spiffe_id = profile.realm.spiffe_id(profile.agent);
     params.subject_alt_names = vec![SanType::URI(spiffe_id.try_into()?)];
+    for (fact, text) in profile.build {
+        let value =
+            der::Encode::to_der(text).map_err(|_| rcgen::Error::CouldNotParseCertificate)?;
+        let oid = [1, 3, 6, 1, 4, 1, 57264, 1, *fact as u64];
+        params.custom_extensions.push(rcgen::CustomExtension::from_oid_content(&oid, value));
+    }
     Ok(params)
 }
 

@@ -16,6 +16,8 @@ pub enum Subject {
     Agent(AgentName),
     /// Matched without regard to case, as people treat e-mail addresses.
     Sponsor(Sponsor),
+    /// A sponsor by issuer and subject, under whatever address.
+    Person(Arc<str>),
     Key(Sha256),
     /// Certificates of an outside CA that predate the ban and have not been seen yet.
     Unseen,
@@ -37,6 +39,7 @@ impl Subject {
         agent
             .into_iter()
             .chain([Self::Sponsor(terms.sponsor.clone())])
+            .chain(terms.sponsor_id.clone().map(Self::Person))
             .chain(terms.key.map(Self::Key))
             .chain(unseen)
     }
@@ -47,6 +50,7 @@ impl Subject {
             // A token has a label where an agent has its name.
             Self::Agent(agent) => terms.agent == *agent && terms.kind != Kind::EnrollmentToken,
             Self::Sponsor(sponsor) => fold(&terms.sponsor).eq(fold(sponsor)),
+            Self::Person(id) => terms.sponsor_id.as_ref() == Some(id),
             Self::Key(key) => terms.key == Some(*key),
             Self::Unseen => false,
         }
@@ -56,6 +60,7 @@ impl Subject {
         match self {
             Self::Agent(agent) => format!("agent:{agent}"),
             Self::Sponsor(sponsor) => "sponsor:".chars().chain(fold(sponsor)).collect(),
+            Self::Person(id) => format!("person:{id}"),
             Self::Key(key) => format!("key:{key}"),
             Self::Unseen => "unseen".to_owned(),
         }
@@ -78,6 +83,7 @@ impl fmt::Display for Subject {
         match self {
             Self::Agent(agent) => write!(f, "agent {agent}"),
             Self::Sponsor(sponsor) => write!(f, "sponsor {sponsor}"),
+            Self::Person(id) => write!(f, "the person {id}"),
             Self::Key(key) => write!(f, "key {key}"),
             Self::Unseen => f.write_str("every earlier outside certificate not yet seen"),
         }

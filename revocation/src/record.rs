@@ -3,6 +3,7 @@
 //! The numbers on fields and variants are the storage format. Never reuse one; a new field must
 //! be an `Option`, so that older records still decode.
 
+use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
@@ -75,6 +76,12 @@ pub struct Terms {
     /// The thumbprint of the key that signs the holder's DPoP proofs.
     #[cbor(n(13), with = "codec::optional", has_nil)]
     pub proof_key: Option<Sha256>,
+    /// The issuer and subject of a sponsor who signed in, as `issuer#subject`.
+    #[cbor(n(14), with = "codec::optional", has_nil)]
+    pub sponsor_id: Option<Arc<str>>,
+    /// What a workload's token said, such as who started the job.
+    #[n(15)]
+    pub attributes: Option<BTreeMap<String, String>>,
 }
 
 /// Who is to hold a credential, who answers for them, and what they may do.
@@ -112,6 +119,9 @@ pub enum Kind {
     /// A bearer key.
     #[n(3)]
     AgentKey,
+    /// A certificate for an ID token. It cannot be renewed.
+    #[n(4)]
+    Workload,
 }
 
 impl CredentialId {
@@ -199,6 +209,8 @@ impl Terms {
             authorised_at: None,
             allowance: None,
             proof_key: None,
+            sponsor_id: None,
+            attributes: None,
         }
     }
 
@@ -240,6 +252,7 @@ impl Kind {
             Self::Outside { .. } => "outside_cert",
             Self::EnrollmentToken => "enrollment_token",
             Self::AgentKey => "agent_key",
+            Self::Workload => "workload_cert",
         }
     }
 }

@@ -39,6 +39,7 @@ impl Fixture {
     ) -> Result<(IssuedCertificate, PrivateKey), AuthorityError> {
         let key = PrivateKey::generate(KeyType::Ed25519)?;
         let profile = BridgeProfile {
+            build: &[],
             realm: &Realm::new("example.test", "acme")?,
             agent: &"agent".parse()?,
             sponsor: &"alice".parse()?,

@@ -20,7 +20,7 @@ mod transport;
 mod url;
 
 pub use agent::Agent;
-pub use enroll::{Enrollment, Method, Requester};
+pub use enroll::{Enrollment, Method, Requester, Wish};
 pub use error::{Error, Refusal};
 pub use notice::{Notice, Reporter, Summary};
 pub use proxy::{Loopback, Proxy};

@@ -13,6 +13,12 @@ pub enum Notice {
         id: String,
         key: Sha256,
     },
+    /// The sponsor opens the link on any device, and types the code there.
+    AwaitingLogin {
+        link: String,
+        code: String,
+        key: Sha256,
+    },
     Renewed(Summary),
     /// May quote a peer, so it has to be escaped for a terminal.
     Trouble(String),

@@ -20,7 +20,7 @@ pub struct GatewayUrl {
 }
 
 impl GatewayUrl {
-    pub(crate) fn origin(&self) -> String {
+    pub fn origin(&self) -> String {
         format!("https://{}", self.authority)
     }
 

@@ -73,7 +73,7 @@ pub(crate) fn parse_body<T: DeserializeOwned>(body: &Bytes) -> Result<T, ApiErro
     let text = drawbridge_certs::text::decode(body)
         .map_err(|_| ApiError::invalid("the body is not UTF-8"))?;
     serde_json::from_str(&text).map_err(|error| match error.to_string() {
-        message if message.contains("pk_") || message.len() > 400 => {
+        message if message.contains("pk_") || message.contains("eyJ") || message.len() > 400 => {
             ApiError::invalid(format_args!(
                 "the body has a wrong value at line {}, column {}",
                 error.line(),

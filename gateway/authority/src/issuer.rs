@@ -1,8 +1,8 @@
 //! Signs a bridge certificate and registers it. No certificate leaves before its record is on disk.
 
 use drawbridge_certs::{
-    AgentName, Authority, AuthorityError, BridgeProfile, IssuedCertificate, PublicKey, Realm,
-    Scope, Serial, Timestamp,
+    AgentName, Authority, AuthorityError, BridgeProfile, BuildFact, IssuedCertificate, PublicKey,
+    Realm, Scope, Serial, Timestamp,
 };
 use drawbridge_revocation::{
     ATTACHED, Cause, CommitError, CredentialId, Document, Draft, Grant, IssueError, Kind, Record,
@@ -23,6 +23,8 @@ pub struct CertificateRequest {
     pub key: PublicKey,
     pub not_after: Timestamp,
 }
+
+type Signed = (IssuedCertificate, CredentialId, Terms);
 
 pub struct Issued {
     pub certificate: IssuedCertificate,
@@ -74,7 +76,16 @@ impl Issuer {
         &self,
         request: CertificateRequest,
         now: Timestamp,
-    ) -> Result<(IssuedCertificate, CredentialId, Terms), AuthorityError> {
+    ) -> Result<Signed, AuthorityError> {
+        self.sign_with_facts(request, &[], now)
+    }
+
+    pub(crate) fn sign_with_facts(
+        &self,
+        request: CertificateRequest,
+        build: &[(BuildFact, String)],
+        now: Timestamp,
+    ) -> Result<Signed, AuthorityError> {
         let CertificateRequest { grant, key, not_after } = request;
         let profile = BridgeProfile {
             realm: &self.realm,
@@ -82,6 +93,7 @@ impl Issuer {
             sponsor: &grant.sponsor,
             key: &key,
             not_after,
+            build,
         };
         let certificate = self.authority.issue_bridge(&profile, now)?;
         let id = CredentialId {

@@ -9,13 +9,16 @@ mod dpop;
 mod error;
 mod issuer;
 mod limits;
+pub mod oidc;
 mod renewal;
 mod service;
 pub mod settings;
+mod signatory;
 pub mod tokens;
 mod visitor;
 
 pub use error::ApiError;
 pub use issuer::{CertificateRequest, Delivery, IssuanceError, Issued, Issuer};
 pub use service::Service;
+pub use signatory::Signatory;
 pub use visitor::Visitor;

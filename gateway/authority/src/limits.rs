@@ -7,7 +7,7 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use dashmap::DashMap;
-use drawbridge_certs::{Sha256, Timestamp};
+use drawbridge_certs::{AgentName, Sha256, Timestamp};
 use drawbridge_revocation::CredentialId;
 use governor::clock::Clock as _;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
@@ -29,6 +29,10 @@ pub(crate) struct Rates {
     pub(crate) redemptions: Rate<CredentialId>,
     /// Renewals and mints, by renewal line.
     pub(crate) issuances: Rate<CredentialId>,
+    /// Browsers that are sent to the identity provider.
+    pub(crate) sign_ins: Rate<IpAddr>,
+    /// ID tokens that a rule admitted.
+    pub(crate) exchanges: Rate<AgentName>,
 }
 
 pub(crate) struct Rate<K: Hash + Eq + Clone>(DefaultKeyedRateLimiter<K>);
@@ -45,11 +49,14 @@ impl Rates {
             bad_tokens: Rate::per_minute(120),
             redemptions: Rate::per_minute(6000),
             issuances: Rate::per_minute(600),
+            sign_ins: Rate::per_minute(120),
+            exchanges: Rate::per_minute(1200),
         }
     }
 
     pub(crate) fn sweep(&self) {
-        for rate in [&self.starts, &self.polls, &self.bad_tokens] {
+        self.exchanges.0.retain_recent();
+        for rate in [&self.starts, &self.polls, &self.bad_tokens, &self.sign_ins] {
             rate.0.retain_recent();
         }
         for rate in [&self.redemptions, &self.issuances] {

@@ -31,7 +31,7 @@ pub(crate) async fn rotate(
     if old.terms.kind != Kind::Bridge {
         return Err(ApiError::forbidden(
             "not_renewable",
-            "only the bridge authority's certificates are renewed here",
+            "a workload's certificate, or an outside CA's, is not renewed here; get a new one the way it came",
         ));
     }
     if !service.issuer.is_id_of(&named, &old.terms.agent) {

@@ -1,6 +1,6 @@
 //! What the ways in share, and the routes that lead to them.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use axum::Router;
@@ -9,11 +9,14 @@ use axum::routing::{get, post};
 use drawbridge_certs::Timestamp;
 use drawbridge_revocation::Registry;
 use http::StatusCode;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::console::Console;
 use crate::error::ApiError;
 use crate::issuer::Issuer;
 use crate::limits::{Rates, SeenOnce};
+use crate::oidc::{self, Oidc, Person};
 use crate::settings::Settings;
 use crate::{approval, cullis, renewal, tokens};
 
@@ -22,8 +25,12 @@ const SWEEP: Duration = Duration::from_secs(10);
 pub struct Service {
     pub issuer: Issuer,
     pub settings: Settings,
-    /// Where `/proxy/enrollments` leads, once the console is listening.
-    pub pending_page: OnceLock<String>,
+    /// The gateway's public URL, with no final slash.
+    pub(crate) url: String,
+    oidc: Mutex<Arc<Oidc>>,
+    pub(crate) flows: oidc::Flows,
+    /// Set once the console is listening.
+    pub(crate) console: OnceLock<Weak<Console>>,
     pub(crate) rates: Rates,
     pub(crate) seen: SeenOnce,
     pub(crate) cullis: cullis::Logins,
@@ -35,19 +42,31 @@ pub(crate) type Shared = axum::extract::State<Arc<Service>>;
 
 impl Service {
     /// Also starts the timers, on the current runtime.
-    pub fn start(issuer: Issuer, settings: Settings) -> Arc<Self> {
+    pub fn start(issuer: Issuer, settings: Settings, oidc: Oidc, url: String) -> Arc<Self> {
         let service = Arc::new(Self {
             issuer,
             rates: Rates::new(settings.approval.starts_per_minute),
             settings,
-            pending_page: OnceLock::new(),
+            url,
+            oidc: Mutex::new(Arc::new(oidc)),
+            flows: oidc::Flows::default(),
+            console: OnceLock::new(),
             seen: SeenOnce::default(),
             cullis: cullis::Logins::new(),
             enrollment_started: Notify::new(),
         });
         tokio::spawn(approval::keep_time(Arc::clone(&service)));
+        tokio::spawn(oidc::purge_used_tokens(Arc::clone(&service)));
         tokio::spawn(Arc::clone(&service).sweep());
         service
+    }
+
+    pub fn oidc(&self) -> Arc<Oidc> {
+        Arc::clone(&self.oidc.lock())
+    }
+
+    pub fn replace_oidc(&self, oidc: Oidc) {
+        *self.oidc.lock() = Arc::new(oidc);
     }
 
     pub fn registry(&self) -> &Registry {
@@ -65,6 +84,7 @@ impl Service {
             .route("/v1/enrollment/{id}/status", get(approval::status))
             .route("/proxy/enrollments", get(approval::to_console))
             .merge(cullis::router())
+            .merge(oidc::router())
             .fallback(async || {
                 ApiError::new(
                     StatusCode::NOT_FOUND,
@@ -92,12 +112,24 @@ impl Service {
             .with_state(Arc::clone(self))
     }
 
+    pub(crate) fn console(&self) -> Result<Arc<Console>, ApiError> {
+        let off =
+            || ApiError::new(StatusCode::NOT_FOUND, "not_found", "this gateway's console is off");
+        self.console.get().and_then(Weak::upgrade).ok_or_else(off)
+    }
+
+    /// Hands a person who has signed in over to the console, which is on another port.
+    pub(crate) fn console_link_for(&self, person: Person) -> Result<String, ApiError> {
+        Ok(self.console()?.link_for(person))
+    }
+
     async fn sweep(self: Arc<Self>) {
         loop {
             tokio::time::sleep(SWEEP).await;
             let now = Timestamp::now();
             self.rates.sweep();
             self.seen.sweep(now);
+            self.flows.sweep(now);
             self.cullis.sweep(now);
         }
     }

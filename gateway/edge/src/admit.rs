@@ -204,7 +204,9 @@ impl<'a> Clearance<'a> {
 
 pub(crate) fn accepts(route: &Route, holder: &Holder) -> bool {
     match holder.live.terms.kind {
-        Kind::Bridge | Kind::Outside { .. } => route.settings.accept.contains(&Accept::BridgeCert),
+        Kind::Bridge | Kind::Workload | Kind::Outside { .. } => {
+            route.settings.accept.contains(&Accept::BridgeCert)
+        }
         Kind::AgentKey => route.settings.accept.contains(&Accept::AgentKey),
         Kind::EnrollmentToken => false,
     }

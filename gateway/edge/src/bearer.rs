@@ -6,8 +6,9 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use crate::refusal::{Code, Refusal};
 
 const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
-/// Browsers send a host's cookies to all of its ports, so the console's reach the edge too.
-const CONSOLE_COOKIE: &[u8] = b"drawbridge_console";
+/// A login's is set by the edge's host. The console's comes too, since browsers send a host's
+/// cookies to all of its ports.
+const OWN_COOKIES: [&[u8]; 2] = [b"drawbridge_console", b"drawbridge_login"];
 
 /// The agent key that a request presents, if it presents one.
 pub(crate) fn agent_key(headers: &HeaderMap) -> Option<Result<SecretDigest, Refusal>> {
@@ -39,19 +40,13 @@ pub(crate) fn strip_from_request(headers: &mut HeaderMap) {
             headers.remove(name);
         }
     }
-    if headers
-        .get_all(header::COOKIE)
-        .iter()
-        .any(|value| contains(value.as_bytes(), CONSOLE_COOKIE))
-    {
+    if headers.get_all(header::COOKIE).iter().any(|value| has_own_cookie(value.as_bytes())) {
         let crumbs = headers
             .get_all(header::COOKIE)
             .iter()
             .flat_map(|value| value.as_bytes().split(|byte| *byte == b';'));
-        let kept: Vec<_> = crumbs
-            .filter(|crumb| !contains(crumb, CONSOLE_COOKIE))
-            .map(<[u8]>::trim_ascii)
-            .collect();
+        let kept: Vec<_> =
+            crumbs.filter(|crumb| !has_own_cookie(crumb)).map(<[u8]>::trim_ascii).collect();
         match HeaderValue::from_bytes(&kept.join(&b"; "[..])) {
             Ok(rest) if !rest.is_empty() => headers.insert(header::COOKIE, rest),
             _ => headers.remove(header::COOKIE),
@@ -61,7 +56,7 @@ pub(crate) fn strip_from_request(headers: &mut HeaderMap) {
 
 /// An origin must not plant a console session either.
 pub(crate) fn strip_from_response(headers: &mut HeaderMap) {
-    let is_ours = |value: &&HeaderValue| contains(value.as_bytes(), CONSOLE_COOKIE);
+    let is_ours = |value: &&HeaderValue| has_own_cookie(value.as_bytes());
     if headers.get_all(header::SET_COOKIE).iter().any(|value| is_ours(&value)) {
         let kept: Vec<_> = headers
             .get_all(header::SET_COOKIE)
@@ -72,6 +67,10 @@ pub(crate) fn strip_from_response(headers: &mut HeaderMap) {
         headers.remove(header::SET_COOKIE);
         headers.extend(kept.into_iter().map(|value| (header::SET_COOKIE, value)));
     }
+}
+
+fn has_own_cookie(text: &[u8]) -> bool {
+    OWN_COOKIES.iter().any(|name| contains(text, name))
 }
 
 fn contains(text: &[u8], part: &[u8]) -> bool {

@@ -1,5 +1,6 @@
 //! The JSON of the admin socket. The command line prints these same shapes under `--json`.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -154,6 +155,10 @@ pub(crate) struct Credential {
     pub(crate) key_sha256: Option<Sha256>,
     pub(crate) parent: Option<Serial>,
     pub(crate) successor: Option<Serial>,
+    /// The issuer and subject of a sponsor who signed in.
+    pub(crate) sponsor_id: Option<Arc<str>>,
+    /// What a workload's token said.
+    pub(crate) attributes: BTreeMap<String, String>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -236,6 +241,8 @@ impl Credential {
             sha256: terms.map(|terms| terms.digest),
             key_sha256: terms.and_then(|terms| terms.key),
             parent: terms.and_then(|terms| terms.ancestors.first()).map(|parent| parent.serial),
+            sponsor_id: terms.and_then(|terms| terms.sponsor_id.clone()),
+            attributes: terms.and_then(|terms| terms.attributes.clone()).unwrap_or_default(),
             successor: record.state.supersession().map(|grace| grace.successor.serial),
         }
     }

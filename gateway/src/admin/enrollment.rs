@@ -5,6 +5,7 @@ use axum::{Extension, Json};
 use drawbridge_authority::Delivery;
 use drawbridge_authority::approval::Pending;
 use drawbridge_authority::tokens::{Minted, Token};
+use drawbridge_certs::Sponsor;
 use drawbridge_revocation::Caller;
 
 use super::api::{ApproveRequest, MintForSponsor, PAGE, RejectRequest, TokensQuery};
@@ -15,7 +16,7 @@ pub(super) async fn mint(
     Extension(caller): Extension<Caller>,
     Json(MintForSponsor { sponsor, token }): Json<MintForSponsor>,
 ) -> Result<Json<Minted>, ApiError> {
-    Ok(Json(gateway.service.mint(caller.into(), sponsor, token, None).await?))
+    Ok(Json(gateway.service.mint(caller.into(), sponsor.into(), token, None).await?))
 }
 
 pub(super) async fn tokens(
@@ -34,8 +35,8 @@ pub(super) async fn approve(
     Extension(caller): Extension<Caller>,
     Json(ApproveRequest { id, approval }): Json<ApproveRequest>,
 ) -> Result<Json<Delivery>, ApiError> {
-    let approver = caller.name().parse().map_err(ApiError::invalid)?;
-    Ok(Json(gateway.service.approve(caller.into(), approver, &id, approval).await?))
+    let approver: Sponsor = caller.name().parse().map_err(ApiError::invalid)?;
+    Ok(Json(gateway.service.approve(caller.into(), approver.into(), &id, approval).await?))
 }
 
 pub(super) async fn reject(

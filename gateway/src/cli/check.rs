@@ -24,6 +24,7 @@ pub(super) fn run(args: &CheckArgs, config: Option<&Path>, format: Format) -> an
         .ok_or_else(|| Usage("name the file to check, with --config FILE".to_owned()))?;
     crate::serve::log_to_standard_error();
     let settings = Settings::load(Some(path), &Overrides::default())?;
+    settings.load_oidc(None)?;
     // A throw-away CA stands in for the real one, which may not exist yet or be readable.
     let scratch = tempfile::tempdir()?;
     let authority = Authority::create(

@@ -138,13 +138,16 @@ pub(super) async fn set_scopes(args: ScopesArgs, admin: &Admin) -> anyhow::Resul
 }
 
 pub(super) fn print(credential: &Credential) {
-    output::fields([
+    let attributes =
+        credential.attributes.iter().map(|(name, value)| (name.as_str(), Some(value.clone())));
+    let fields = [
         ("serial", text(Some(&credential.serial))),
         ("issuer", text(Some(&credential.issuer))),
         ("state", text(Some(&credential.state))),
         ("kind", credential.kind.clone()),
         ("agent", text(credential.agent.as_ref())),
         ("sponsor", text(credential.sponsor.as_ref())),
+        ("sponsor id", text(credential.sponsor_id.as_ref())),
         ("scopes", joined(&credential.scopes)),
         ("issued", text(credential.issued_at.as_ref())),
         ("not after", text(credential.not_after.as_ref())),
@@ -154,7 +157,8 @@ pub(super) fn print(credential: &Credential) {
         ("revoked", text(credential.revoked_at.as_ref())),
         ("reason", text(credential.reason.as_ref())),
         ("connections", text(Some(&credential.connections).filter(|open| **open > 0))),
-    ]);
+    ];
+    output::fields(fields.into_iter().chain(attributes));
 }
 
 fn row(credential: &Credential) -> [String; 7] {

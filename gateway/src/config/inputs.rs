@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context as _, anyhow, bail};
+use drawbridge_authority::oidc::{self, Oidc};
 use drawbridge_certs::{Authority, Certificate, ClientTrust, Timestamp, files};
 use drawbridge_edge::{Inputs, KeyedChain, OutsideDefaults, host_matches};
 
@@ -69,6 +70,7 @@ impl Settings {
             None => ClientTrust::new(authority.bridge_authority(), &[])?,
         };
         let own_origin = self.public_url.iter().map(PublicUrl::to_string);
+        let oidc_path = self.oidc.is_in_use().then_some(oidc::PATH);
         Ok(Inputs {
             routes: self.route.clone(),
             limits: self.limits.clone(),
@@ -83,8 +85,13 @@ impl Settings {
             anonymous_hosts: self.tls.anonymous_hosts.iter().map(Host::to_string).collect(),
             web_origins: self.allowed_origins.iter().cloned().chain(own_origin).collect(),
             cors: self.cors,
-            own_paths: self.ways_in().paths(),
+            own_paths: self.ways_in().paths().into_iter().chain(oidc_path).collect(),
         })
+    }
+
+    /// What `previous` has cached of its issuers is kept.
+    pub(crate) fn load_oidc(&self, previous: Option<&Oidc>) -> anyhow::Result<Oidc> {
+        Oidc::load(&self.oidc, previous).map_err(anyhow::Error::msg)
     }
 
     /// The hosts that the gateway answers for, and that its own certificate covers.

@@ -10,7 +10,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail};
-use drawbridge_authority::settings as ways_in;
+use drawbridge_authority::{oidc, settings as ways_in};
 use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor};
 use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, RoutePath, RouteSettings};
 use drawbridge_edge::{Destination, OriginAddress};
@@ -44,6 +44,7 @@ pub(crate) struct Settings {
     enrollment: ways_in::Enrollment,
     approval: ways_in::Approval,
     renewal: ways_in::Renewal,
+    pub(crate) oidc: oidc::settings::Settings,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -189,7 +190,7 @@ impl Settings {
         }
     }
 
-    /// The certificate and key files, whose change triggers a reload.
+    /// The certificate, key and secret files, whose change triggers a reload.
     pub(crate) fn watched_files(&self) -> Vec<PathBuf> {
         self.clone().files().map(|path| path.clone()).collect()
     }
@@ -200,6 +201,7 @@ impl Settings {
         });
         of_routes
             .chain([&mut self.tls.certificate, &mut self.tls.key, &mut self.client_ca.file])
+            .chain(self.oidc.files())
             .flatten()
     }
 
@@ -323,6 +325,7 @@ impl Default for Settings {
             enrollment: ways_in::Enrollment::default(),
             approval: ways_in::Approval::default(),
             renewal: ways_in::Renewal::default(),
+            oidc: oidc::settings::Settings::default(),
         }
     }
 }

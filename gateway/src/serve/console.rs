@@ -37,8 +37,7 @@ pub(super) fn serve(gateway: &Arc<Gateway>, listener: std::net::TcpListener) -> 
     let url = gateway.loaded().settings.console_url(listener.local_addr()?)?;
     let observed = Arc::clone(gateway);
     let console = gateway.console.get_or_init(|| {
-        let gateway_url = gateway.url.to_string();
-        Console::new(Arc::clone(&gateway.service), url, gateway_url, move || traffic(&observed))
+        Console::new(Arc::clone(&gateway.service), url, move || traffic(&observed))
     });
     tokio::spawn(accept(TcpListener::from_std(listener)?, Arc::clone(gateway), console.router()));
     Ok(())

@@ -84,7 +84,9 @@ impl Gateway {
     async fn swap(&self, settings: Settings) -> anyhow::Result<()> {
         let at = Timestamp::now();
         let inputs = settings.inputs(&self.service.issuer.authority, at)?;
+        let oidc = settings.load_oidc(Some(&self.service.oidc()))?;
         self.edge.reload(&inputs).await?;
+        self.service.replace_oidc(oidc);
         *self.loaded.lock() = Arc::new(Loaded { settings, inputs, at });
         Ok(())
     }

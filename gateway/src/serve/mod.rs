@@ -69,6 +69,7 @@ pub(crate) async fn run(
         data_dir.open(settings.authority.key_type)?;
     let files_as_read = gateway::file_stamps(&settings);
     let inputs = settings.inputs(&authority, Timestamp::now())?;
+    let oidc = settings.load_oidc(None)?;
     let registry =
         Registry::start(store).with_context(|| data_dir.store().display().to_string())?;
     if history == History::StoreLost {
@@ -85,7 +86,8 @@ pub(crate) async fn run(
     let admin_socket = admin::bind(&data_dir)?;
     let address = listener.local_addr()?;
     let issuer = Issuer { authority, realm: settings.realm()?, registry: registry.clone() };
-    let service = Service::start(issuer, settings.ways_in());
+    let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
+    let service = Service::start(issuer, settings.ways_in(), oidc, url.to_string());
     let resources = Resources {
         endpoints: AuthorityEndpoints::new(&service),
         listener,
@@ -105,7 +107,7 @@ pub(crate) async fn run(
         edge: Edge::start(resources, &inputs)?,
         service,
         console: OnceLock::new(),
-        url: settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address)),
+        url,
         loaded: parking_lot::Mutex::new(Arc::new(Loaded {
             settings,
             inputs,
@@ -144,14 +146,18 @@ pub(crate) async fn run(
         }
     }
     gateway.edge.stop().await;
+    close_store(&gateway).and(outcome)
+}
+
+fn close_store(gateway: &Gateway) -> anyhow::Result<()> {
     let _ = std::fs::remove_file(gateway.data_dir.socket());
-    tokio::task::block_in_place(|| registry.stop());
-    if let Some(fault) = registry.fault() {
+    tokio::task::block_in_place(|| gateway.registry().stop());
+    if let Some(fault) = gateway.registry().fault() {
         bail!(
             "stopped with changes that are not on disk ({fault}); repeat the revocations that failed"
         );
     }
-    outcome
+    Ok(())
 }
 
 /// Our own certificates are refused when unknown. An outside CA's would be registered again,

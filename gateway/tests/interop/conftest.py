@@ -10,8 +10,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import Browser, expect, sync_playwright
 
-from harness import BINARY, HERE, NODE_BIN, TOOLS, Gateway, Process
+from harness import BINARY, HERE, NODE_BIN, PATIENCE, TOOLS, Gateway, Process
+from oidc_kit import Organisation
 from outside_ca import OutsideCa
 
 
@@ -78,6 +80,25 @@ def python_origin(spawn: Callable[..., Process]) -> Callable[[str], tuple[str, P
 @pytest.fixture
 def outside_ca(tmp_path: Path) -> OutsideCa:
     return OutsideCa(tmp_path / "outside-ca")
+
+
+@pytest.fixture(scope="module")
+def browser() -> Iterator[Browser]:
+    expect.set_options(timeout=PATIENCE * 1000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@pytest.fixture
+def organisation(
+    serve: Callable[..., Gateway],
+    browser: Browser,
+    spawn: Callable[..., Process],
+    node: Callable[..., Process],
+) -> Iterator[Organisation]:
+    yield Organisation(serve("--demo", config=""), browser, spawn, node)
+    for context in browser.contexts:
+        context.close()
 
 
 class Echo(BaseHTTPRequestHandler):

@@ -6,7 +6,6 @@ import hashlib
 import http.client
 import json
 import re
-import shutil
 import socket
 import threading
 from contextlib import ExitStack
@@ -18,14 +17,13 @@ import httpx
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from harness import BINARY, PATIENCE, free_port, run
 
 USER = getpass.getuser()
 MCP = {"Content-Type": "application/json", "Accept": "application/json, text/event-stream"}
 ROUTE = "[[route]]\npath = '/'\norigin = 'http://127.0.0.1:1'\n"
-expect.set_options(timeout=PATIENCE * 1000)
 
 
 class Requester:
@@ -94,12 +92,6 @@ def gateway(serve):
 def client():
     with plain_client() as client:
         yield client
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
 
 
 @pytest.fixture

@@ -49,6 +49,14 @@ def test_the_configuration_examples_are_valid(page, tmp_path):
         assert json.loads(run(BINARY, "check-config", "--json", tmp_path / "example.toml").stdout)
 
 
+def test_the_oidc_examples_are_valid(tmp_path):
+    (tmp_path / "oidc.secret").write_text("secret")
+    route = '[[route]]\npath = "/"\norigin = "unix:origin.sock"\n'
+    for _, code in blocks("oidc", "toml"):
+        (tmp_path / "example.toml").write_text(route + code)
+        assert "is valid" in run(BINARY, "check-config", tmp_path / "example.toml").stdout
+
+
 @pytest.mark.usefixtures("node")
 def test_getting_started(gateway):
     curl, python, javascript, revoke = run_examples("getting-started", gateway)

@@ -30,7 +30,11 @@ pub struct Enrollment {
 
 /// An agent's name has been used. Claims are never purged: origins key their data by the name.
 #[derive(Serialize, Deserialize)]
-struct NameClaim {}
+struct NameClaim {
+    /// Who may have a new certificate under it without an operator. See [`owner`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    owner: Option<String>,
+}
 
 /// The key of an enrolled agent's latest certificate.
 #[derive(Serialize, Deserialize)]
@@ -103,9 +107,18 @@ impl Draft<'_> {
         Ok(self.document::<NameClaim>(&agent.as_str().to_lowercase())?.is_some())
     }
 
+    /// Whether the name is new, or has the same owner as before.
+    pub fn is_name_free_for(&self, terms: &Terms) -> Result<bool, StoreError> {
+        let claim = self.document::<NameClaim>(&terms.agent.as_str().to_lowercase())?;
+        Ok(claim.is_none_or(|claim| claim.owner.is_some() && claim.owner == owner(terms)))
+    }
+
     pub(super) fn claim_name(&mut self, terms: &Terms) -> Result<(), StoreError> {
         if terms.kind != Kind::EnrollmentToken && !self.is_name_taken(&terms.agent)? {
-            self.put_document(&terms.agent.as_str().to_lowercase(), &NameClaim {});
+            self.put_document(
+                &terms.agent.as_str().to_lowercase(),
+                &NameClaim { owner: owner(terms) },
+            );
         }
         Ok(())
     }
@@ -150,4 +163,12 @@ impl Document for BoundKey {
 
 impl Document for NameClaim {
     const COLLECTION: &'static str = "names";
+}
+
+/// Workloads, or the person who signed in to sponsor the agent.
+fn owner(terms: &Terms) -> Option<String> {
+    match terms.kind {
+        Kind::Workload => Some("workloads".to_owned()),
+        _ => terms.sponsor_id.as_deref().map(str::to_owned),
+    }
 }

@@ -83,8 +83,10 @@ impl Draft<'_> {
         let parent = self.record(parent)?.ok_or(IssueError::UnknownParent)?;
         let phase = parent.after(Event::Timer, self.now()).state.phase();
         let inherited = parent.terms.as_ref().filter(|_| phase.is_admitted());
-        let inherited = &inherited.ok_or(IssueError::Ancestor(phase))?.ancestors;
-        terms.ancestors = std::iter::once(parent.line()).chain(inherited.iter().copied()).collect();
+        let inherited = inherited.ok_or(IssueError::Ancestor(phase))?;
+        terms.ancestors =
+            std::iter::once(parent.line()).chain(inherited.ancestors.iter().copied()).collect();
+        terms.sponsor_id.clone_from(&inherited.sponsor_id);
         self.add("issue", id, terms)
     }
 
@@ -109,6 +111,7 @@ impl Draft<'_> {
             authorised_at: Some(kept.authorised_at()),
             allowance: kept.allowance.clone(),
             proof_key: kept.proof_key,
+            sponsor_id: kept.sponsor_id.clone(),
             renews: Some(old.line()),
             ..terms
         };
@@ -127,13 +130,16 @@ impl Draft<'_> {
 
     /// Lifts a ban, and says whether there was one. What it revoked stays revoked.
     pub fn lift_ban(&mut self, subject: &Subject) -> Result<bool, StoreError> {
-        let name = subject.document_name();
-        let banned = self.document::<Ban>(&name)?.is_some();
-        if banned {
-            self.remove_document::<Ban>(&name);
-            self.audit("unban", Some(&subject.to_string()), &[]);
+        let mut lifted = false;
+        for subject in self.people_behind(subject).iter().chain([subject]) {
+            let name = subject.document_name();
+            if self.document::<Ban>(&name)?.is_some() {
+                self.remove_document::<Ban>(&name);
+                self.audit("unban", Some(&subject.to_string()), &[]);
+                lifted = true;
+            }
         }
-        Ok(banned)
+        Ok(lifted)
     }
 
     fn ensure_sound(&self, ancestors: &[CredentialId]) -> Result<(), IssueError> {

@@ -3,6 +3,7 @@
 mod enrollment;
 mod hold;
 mod issue;
+mod people;
 mod revoke;
 mod scopes;
 mod upkeep;

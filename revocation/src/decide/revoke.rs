@@ -147,6 +147,9 @@ impl Draft<'_> {
         (report.changed, report.already_revoked) = (changed.len(), already.len());
         report.credentials = changed.into_iter().chain(already).take(LISTED).collect();
         if let Some(subject) = ban {
+            for person in self.people_behind(&subject) {
+                self.ban(person);
+            }
             self.ban(subject.clone());
             report.banned = Some(subject);
         }
@@ -196,9 +199,13 @@ impl Draft<'_> {
             )),
             Selection::Certificates(all) => Ok((all.keys().copied().collect(), None)),
             Selection::Holder { subject, ban, expired } => {
-                let mut named = live_ids(&|terms| subject.holds(terms));
+                let people = self.people_behind(subject);
+                let mut named = live_ids(&|terms| {
+                    subject.holds(terms) || people.iter().any(|person| person.holds(terms))
+                });
                 named.extend(expired.iter().filter(|id| self.phase(**id).is_some()));
                 if named.is_empty()
+                    && people.is_empty()
                     && *ban != BanPolicy::BanEvenIfUnknown
                     && !self.is_banned(subject)
                 {

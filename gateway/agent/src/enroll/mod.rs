@@ -1,6 +1,7 @@
 //! Enrollment: a new key, and a way to get it certified.
 
 mod approval;
+mod oidc;
 
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 pub use self::approval::Requester;
+pub use self::oidc::Wish;
 use crate::error::Error;
 use crate::notice::{Reporter, Summary};
 use crate::reply::answer;
@@ -36,6 +38,10 @@ pub struct Enrollment {
 pub enum Method {
     Token(String),
     Approval(Requester),
+    /// A person's login.
+    Login(Wish),
+    /// A workload's ID token.
+    IdToken(String),
 }
 
 /// What every endpoint that issues a certificate returns.
@@ -72,6 +78,8 @@ impl Enrollment {
         let outcome = match &self.method {
             Method::Token(token) => attempt.redeem(token).await,
             Method::Approval(requester) => attempt.seek_approval(requester).await,
+            Method::Login(wish) => attempt.log_in(wish).await,
+            Method::IdToken(token) => attempt.exchange(token).await,
         };
 
         let _lock = store::lock(store).await?;
@@ -98,13 +106,17 @@ impl Enrollment {
 impl Attempt<'_> {
     async fn redeem(&mut self, token: &str) -> Result<Issued, Error> {
         // Redeeming is idempotent only under a handle, so there always is one.
-        let handle = match &self.enrollment.name {
-            Some(name) => name.to_string(),
-            None => format!("agent-{:.NAME_DIGITS$}", self.key.public()?.fingerprint()),
-        };
+        let handle = self.handle()?;
         let csr = self.key.csr()?.to_pem();
         let body = json!({ "enrollment_token": token, "agent_handle": handle, "csr": csr });
         self.post("/v1/enroll", &body).await
+    }
+
+    fn handle(&self) -> Result<String, Error> {
+        Ok(match &self.enrollment.name {
+            Some(name) => name.to_string(),
+            None => format!("agent-{:.NAME_DIGITS$}", self.key.public()?.fingerprint()),
+        })
     }
 
     /// For requests that may safely be made twice.

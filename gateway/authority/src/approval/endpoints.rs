@@ -145,14 +145,14 @@ pub(crate) async fn status(
 }
 
 pub(crate) async fn to_console(State(service): Shared) -> Result<Redirect, ApiError> {
-    let off = || {
+    let off = |_| {
         ApiError::new(
             StatusCode::NOT_FOUND,
             "not_found",
             "the console is off; use `drawbridge enrollments list`",
         )
     };
-    service.pending_page.get().map(|url| Redirect::to(url)).ok_or_else(off)
+    Ok(Redirect::to(&service.console().map_err(off)?.enrollments_page()))
 }
 
 impl Start {

@@ -5,9 +5,7 @@ mod endpoints;
 use std::sync::Arc;
 use std::time::Duration;
 
-use drawbridge_certs::{
-    AgentName, DEFAULT_LIFETIME, PublicKey, Scope, Sha256, Span, Sponsor, Timestamp,
-};
+use drawbridge_certs::{AgentName, DEFAULT_LIFETIME, PublicKey, Scope, Sha256, Span, Timestamp};
 use drawbridge_revocation::{Caller, Cause, Document, Draft, Grant};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -16,6 +14,7 @@ pub(crate) use self::endpoints::{start, status, to_console};
 use crate::error::ApiError;
 use crate::issuer::{CertificateRequest, Delivery};
 use crate::service::Service;
+use crate::signatory::Signatory;
 
 /// A decision can be fetched for as long as its certificate could be valid.
 const DECISION_LIFETIME: Duration = Duration::from_hours(24);
@@ -81,7 +80,7 @@ impl Service {
     pub async fn approve(
         &self,
         cause: Cause,
-        approver: Sponsor,
+        approver: Signatory,
         id: &str,
         approval: Approval,
     ) -> Result<Delivery, ApiError> {
@@ -95,9 +94,10 @@ impl Service {
             PublicKey::parse(request.await?.pubkey_pem.as_bytes()).map_err(ApiError::invalid)?;
         let now = Timestamp::now();
         let not_after = now + ttl.unwrap_or(DEFAULT_LIFETIME).duration();
-        let grant = Grant { agent, sponsor: approver, scopes };
+        let grant = Grant { agent, sponsor: approver.name, scopes };
         let (certificate, credential, mut terms) =
             self.issuer.sign(CertificateRequest { grant, key, not_after }, now)?;
+        terms.sponsor_id = approver.id;
         let delivered = self.registry().grant(cause, move |draft| {
             let request = still_pending(draft, &id)?;
             // It would inherit all that origins hold under the name, a revoked agent's included.

@@ -80,14 +80,21 @@ pub(super) async fn require_session(
     let Some(session) = session_of(&console, &head.headers) else {
         let cause = (head.method == Method::POST)
             .then_some("Your session has ended, so nothing was changed.");
-        return Ok((StatusCode::FORBIDDEN, pages::logged_out(cause)).into_response());
+        return Ok((StatusCode::FORBIDDEN, console.logged_out(cause)).into_response());
     };
     let visit = match head.method {
         Method::GET if !head.headers.contains_key(REFRESH) => Visit::Page,
         Method::GET | Method::HEAD => Visit::Refresh,
         _ => Visit::Action,
     };
-    head.extensions.insert(Viewer::new(Arc::clone(&console), Arc::clone(&session), visit));
+    match Viewer::new(Arc::clone(&console), Arc::clone(&session), visit).await {
+        Ok(viewer) => head.extensions.insert(viewer),
+        Err(failure) if failure.status == StatusCode::FORBIDDEN => {
+            console.sessions.log_out(&session);
+            return Ok((failure.status, console.logged_out(Some(&failure.message))).into_response());
+        }
+        Err(failure) => return Err(failure),
+    };
     head.extensions.insert(Arc::clone(&session));
     if visit != Visit::Action {
         return Ok(next.run(Request::from_parts(head, Body::empty())).await);
@@ -110,7 +117,7 @@ pub(super) async fn log_in(State(console): Shared, head: Parts) -> Response {
     let link = form::decode::<Link>(head.uri.query().unwrap_or_default().as_bytes()).ok();
     let Some(secret) = link.and_then(|link| console.sessions.log_in(&link.code, Timestamp::now()))
     else {
-        let page = pages::logged_out(Some("This link has been used or has expired."));
+        let page = console.logged_out(Some("This link has been used or has expired."));
         return (StatusCode::FORBIDDEN, page).into_response();
     };
     (cookie(&console, &secret, SESSION_LIFETIME), Redirect::to(&console.base)).into_response()
@@ -118,7 +125,7 @@ pub(super) async fn log_in(State(console): Shared, head: Parts) -> Response {
 
 async fn log_out(State(console): Shared, Extension(session): Extension<Arc<Session>>) -> Response {
     console.sessions.log_out(&session);
-    (cookie(&console, "", Duration::ZERO), pages::logged_out(None)).into_response()
+    (cookie(&console, "", Duration::ZERO), console.logged_out(None)).into_response()
 }
 
 /// Tells a person's visit from a prefetch, a preview, or a load by another page.
@@ -168,7 +175,7 @@ async fn checked_form(
     }
     if !session.admits_browser(&browser_key) {
         return Err(Failure::forbidden(
-            "this session belongs to another browser; nothing was changed. Log in again with `drawbridge console`",
+            "this session belongs to another browser; nothing was changed. Log in again",
         ));
     }
     Ok(body.into())

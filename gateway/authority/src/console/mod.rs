@@ -19,12 +19,14 @@ use axum::response::Redirect;
 use axum::routing::get;
 use drawbridge_certs::{AgentName, Sponsor, Timestamp, random_bytes};
 use http::header;
+use maud::Markup;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
 use self::failure::Failure;
-use self::sessions::Sessions;
+use self::sessions::{Sessions, User};
 pub use self::url::ConsoleUrl;
+use crate::oidc::{self, Person};
 use crate::service::Service;
 
 /// Searches that run at once. Each may read every record, on a thread of its own.
@@ -38,7 +40,6 @@ const ASSETS: [(&str, &str, &str); 3] = [
 pub struct Console {
     service: Arc<Service>,
     url: ConsoleUrl,
-    gateway_url: String,
     /// The pages and the cookie live under this random path. Browsers send a host's cookies to all
     /// of its ports, and the path keeps ours from other servers there, other consoles included.
     base: String,
@@ -69,24 +70,22 @@ pub struct LoginLink {
 }
 
 impl Console {
-    /// Also points the edge's `/proxy/enrollments` here.
+    /// Also makes itself known to the service, whose endpoints lead here.
     pub fn new(
         service: Arc<Service>,
         url: ConsoleUrl,
-        gateway_url: String,
         traffic: impl Fn() -> Traffic + Send + Sync + 'static,
     ) -> Arc<Self> {
-        let base = format!("/{}/", hex::encode(random_bytes::<6>()));
-        service.pending_page.get_or_init(|| format!("{url}{base}enrollments"));
-        Arc::new(Self {
+        let console = Arc::new(Self {
             service,
             url,
-            gateway_url,
-            base,
+            base: format!("/{}/", hex::encode(random_bytes::<6>())),
             sessions: Sessions::default(),
             traffic: Box::new(traffic),
             scans: Arc::new(Semaphore::new(SCANS)),
-        })
+        });
+        console.service.console.get_or_init(|| Arc::downgrade(&console));
+        console
     }
 
     pub fn url(&self) -> &ConsoleUrl {
@@ -95,8 +94,15 @@ impl Console {
 
     /// Whoever opens the link first acts as `user`.
     pub fn login_link(&self, user: Sponsor) -> LoginLink {
-        let (code, expires_at) = self.sessions.invite(user, Timestamp::now());
-        LoginLink { url: format!("{}/login?code={code}", self.url), expires_at }
+        self.invite(User::Operator(user))
+    }
+
+    pub(crate) fn link_for(&self, person: Person) -> String {
+        self.invite(User::Person(person)).url
+    }
+
+    pub(crate) fn enrollments_page(&self) -> String {
+        format!("{}{}enrollments", self.url, self.base)
     }
 
     pub fn router(self: &Arc<Self>) -> Router {
@@ -117,5 +123,17 @@ impl Console {
             })
             .layer(from_fn_with_state(Arc::clone(self), guard::protect))
             .with_state(Arc::clone(self))
+    }
+
+    fn invite(&self, user: User) -> LoginLink {
+        let (code, expires_at) = self.sessions.invite(user, Timestamp::now());
+        LoginLink { url: format!("{}/login?code={code}", self.url), expires_at }
+    }
+
+    /// The page that says how to log in.
+    fn logged_out(&self, cause: Option<&str>) -> Markup {
+        let has_login = self.service.oidc().has_login();
+        let sign_in = has_login.then(|| format!("{}{}", self.service.url, oidc::CONSOLE));
+        pages::logged_out(cause, sign_in.as_deref())
     }
 }

@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::redeem::enroll;
 use crate::error::{ApiError, parse_body};
 use crate::service::{Service, Shared};
+use crate::signatory::Signatory;
 use crate::visitor::Visitor;
 
 /// A certificate with this scope may mint tokens over HTTPS.
@@ -91,7 +92,7 @@ impl Service {
     pub async fn mint(
         &self,
         cause: Cause,
-        sponsor: Sponsor,
+        sponsor: Signatory,
         request: MintRequest,
         minter: Option<&Live>,
     ) -> Result<Minted, ApiError> {
@@ -108,10 +109,10 @@ impl Service {
         let (quota, minting) = request.limits()?;
         let (token, secret) = SecretKind::EnrollmentToken.generate();
         let id = CredentialId::of_secret(SecretKind::EnrollmentToken, secret.id);
-        let grant = Grant { agent: request.label, sponsor, scopes: request.scopes };
+        let grant = Grant { agent: request.label, sponsor: sponsor.name, scopes: request.scopes };
         let mut terms = Terms::new(Kind::EnrollmentToken, grant, secret.digest, not_after, now);
         terms.allowance = Some(Box::new(Allowance { token: id, domains: request.allowed_domains }));
-        terms.authorised_at = authorised_at;
+        (terms.authorised_at, terms.sponsor_id) = (authorised_at, sponsor.id);
         let minter = minter.map(|minter| minter.id);
         let details = self.registry().grant(cause, move |draft| {
             let record = match minter {
@@ -185,7 +186,7 @@ pub(crate) async fn mint_as_admin(
         ));
     }
     service.rates.issuances.check(&minter.line())?;
-    let sponsor = minter.terms.sponsor.clone();
+    let sponsor = minter.terms.sponsor.clone().into();
     Ok((
         StatusCode::CREATED,
         Json(service.mint(visitor.cause(), sponsor, request, Some(minter)).await?),

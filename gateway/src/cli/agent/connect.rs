@@ -40,11 +40,14 @@ pub(super) async fn run(args: ConnectArgs, format: Format) -> anyhow::Result<()>
         (Some(directory), _) => Arc::new(Directory::new(&directory)),
         (None, Some(ca)) => {
             let memory = Memory::default();
-            application.into_enrollment(url.clone(), &ca)?.run(&memory, &reporter).await?;
+            application.into_enrollment(url.clone(), &ca).await?.run(&memory, &reporter).await?;
             Arc::new(memory)
         }
         (None, None) => {
-            return Err(Usage("give --identity, or --ca with a token or --approval".into()).into());
+            return Err(Usage(
+                "give --identity, or --ca with a way to enroll, such as --token".into(),
+            )
+            .into());
         }
     };
     let agent = Agent::open(store, Some(url.clone()), reporter).await?;

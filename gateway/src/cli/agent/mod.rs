@@ -2,6 +2,7 @@
 
 mod connect;
 mod enroll;
+mod github;
 mod renew;
 
 use std::io::Write as _;
@@ -47,6 +48,14 @@ fn report(notice: Notice) {
         Notice::AwaitingApproval { id, key } => {
             tell("Waiting for approval. Give the approver these, to compare with what they see:");
             tell(&format!("  id:          {id}"));
+            tell(&format!("  key SHA-256: {key}"));
+        }
+        Notice::AwaitingLogin { link, code, key } => {
+            tell(
+                "To sponsor this agent, open this link on any device, sign in, and enter the code:",
+            );
+            tell(&format!("  link:        {link}"));
+            tell(&format!("  code:        {code}"));
             tell(&format!("  key SHA-256: {key}"));
         }
         Notice::Renewed(summary) => tell(&format!("Renewed {}", in_brief(&summary))),

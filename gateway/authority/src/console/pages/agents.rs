@@ -32,12 +32,22 @@ pub(super) async fn show(
     let first_steps = empty(
         "No agent has a live credential",
         &html! {
-            p { a href="mint" { "Mint a token" } " with which agents enroll themselves, or issue a certificate:" }
-            pre { code { "drawbridge issue my-agent --sponsor \"$USER\" --out my-agent" } }
+            @if viewer.is_admin() {
+                p { a href="mint" { "Mint a token" } " with which agents enroll themselves, or issue a certificate:" }
+                pre { code { "drawbridge issue my-agent --sponsor \"$USER\" --out my-agent" } }
+            } @else {
+                p { "To sponsor one, run this on its machine:" }
+                pre { code { "drawbridge enroll " (viewer.gateway_url()) " --ca ca.crt --out identity --login" } }
+            }
         },
     );
+    let lead = if viewer.is_admin() {
+        "Each certificate and agent key, as the gateway sees it now."
+    } else {
+        "The agents that you sponsor."
+    };
     let content = html! {
-        (heading("Agents", "Each certificate and agent key, as the gateway sees it now.", &html! {}))
+        (heading("Agents", lead, &html! {}))
         (listing("agents", &search, &found, &table, &first_steps))
     };
     Ok(page(&viewer, Section::Agents, "Agents", content).await)

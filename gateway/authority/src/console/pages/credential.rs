@@ -30,15 +30,19 @@ pub(super) async fn show(
     let (name, phase, section) = (parts::name(&record), record.state.phase(), section(&record));
     let activity = if section == Section::Tokens {
         token_usage(&viewer, &record).await?
-    } else {
+    } else if viewer.is_admin() {
         let mut calls = viewer.traffic().await?.calls;
         calls.retain(|calls| calls.agent.as_str() == name);
         chart::by_tool(&calls)
+    } else {
+        html! {}
     };
     let actions = html! {
-        a.button href=(link("audit", &[("q", id.serial)])) { "History" }
-        @if phase == Phase::Suspended { (form_for(&viewer, "resume", id, &html! { button { "Resume" } })) }
-        @if phase.is_admitted() { (form_for(&viewer, "suspend", id, &html! { button { "Suspend" } })) }
+        @if viewer.is_admin() {
+            a.button href=(link("audit", &[("q", id.serial)])) { "History" }
+            @if phase == Phase::Suspended { (form_for(&viewer, "resume", id, &html! { button { "Resume" } })) }
+            @if phase.is_admitted() { (form_for(&viewer, "suspend", id, &html! { button { "Suspend" } })) }
+        }
         a.button.caution href=(link("revoke", &id)) { "Revoke…" }
     };
     let content = html! {
@@ -47,7 +51,7 @@ pub(super) async fn show(
             section #facts.card data-live { (facts(&viewer, &record)) }
             div.stack {
                 div #activity data-live { (activity) }
-                @if let Some(terms) = record.terms.as_ref().filter(|_| phase.is_live()) {
+                @if let Some(terms) = record.terms.as_ref().filter(|_| phase.is_live() && viewer.is_admin()) {
                     @let scopes: Vec<_> = terms.scopes.iter().map(Scope::as_str).collect();
                     section.card { (form_for(&viewer, "scopes", id, &html! {
                         div.fields {
@@ -133,9 +137,11 @@ fn facts(viewer: &Viewer, record: &Record) -> Markup {
             }
             @if let Some(terms) = &record.terms {
                 dt { "Sponsor" } dd { (text(&terms.sponsor)) }
+                @if let Some(id) = &terms.sponsor_id { dt { "Sponsor id" } dd { (text(id)) } }
                 dt { "Scopes" } dd { (chips(&terms.scopes, "none")) }
                 @if let Some(allowance) = &terms.allowance { dt { "Domains" } dd { (chips(&allowance.domains, "any")) } }
                 @if let Kind::Outside { subject } = &terms.kind { dt { "Subject" } dd { (text(subject)) } }
+                @for (name, value) in terms.attributes.iter().flatten() { dt { code { (name) } } dd { (text(value)) } }
                 dt { "Issued" } dd { (utc(terms.issued_at)) }
                 dt { "Valid until" } dd { (utc(terms.not_after)) }
                 @if let Some(key) = terms.key { dt { "Key SHA-256" } dd { (fingerprint(key)) } }

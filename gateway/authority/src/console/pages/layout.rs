@@ -44,7 +44,7 @@ pub(super) async fn page(
             header.top { div.bar {
                 a.brand href="./" { (brand()) }
                 nav aria-label="Sections" {
-                    @for (this, link, label, key) in SECTIONS {
+                    @for (this, link, label, key) in sections(viewer) {
                         a href=(link) data-key=(key) aria-current=[(this == section).then_some("page")] {
                             (label)
                             @if this == Section::Enrollments {
@@ -72,7 +72,7 @@ pub(super) async fn page(
                 span { "Drawbridge " (env!("CARGO_PKG_VERSION")) " · " (viewer.gateway_url()) }
                 button #help.quiet type="button" popovertarget="keys" hidden { "Keyboard shortcuts " kbd { "?" } }
             }
-            (shortcuts())
+            (shortcuts(viewer))
             script src="/console.js" type="module" {}
         }
     };
@@ -102,12 +102,13 @@ pub(in crate::console) fn failed(failure: &Failure) -> Markup {
     )
 }
 
-pub(in crate::console) fn logged_out(cause: Option<&str>) -> Markup {
+pub(in crate::console) fn logged_out(cause: Option<&str>, sign_in: Option<&str>) -> Markup {
     alone(
         "Log in",
         &html! {
             @if let Some(cause) = cause { (problem(cause)) }
-            p { "Run this on the gateway’s machine, and open the link that it prints." }
+            @if let Some(url) = sign_in { a.button.primary href=(url) { "Sign in with your organisation" } }
+            p { @if sign_in.is_some() { "Or run" } @else { "Run" } " this on the gateway’s machine, and open the link that it prints." }
             pre { code { "drawbridge console" } }
             p.muted { "A link works once, within five minutes." }
         },
@@ -143,12 +144,18 @@ fn brand() -> Markup {
     html! { img src="/icon.svg" alt="" width="26" height="26"; "Drawbridge" }
 }
 
-fn shortcuts() -> Markup {
+fn sections(viewer: &Viewer) -> impl Iterator<Item = (Section, &str, &str, char)> {
+    let is_open =
+        |section| viewer.is_admin() || matches!(section, Section::Agents | Section::Tokens);
+    SECTIONS.into_iter().filter(move |(section, ..)| is_open(*section))
+}
+
+fn shortcuts(viewer: &Viewer) -> Markup {
     html! {
         div #keys.card popover {
             h2 { "Keyboard shortcuts" }
             dl.facts {
-                @for (_, _, label, key) in SECTIONS { dt { kbd { "g" } " " kbd { (key) } } dd { (label) } }
+                @for (_, _, label, key) in sections(viewer) { dt { kbd { "g" } " " kbd { (key) } } dd { (label) } }
                 dt { kbd { "/" } } dd { "Search" }
                 dt { kbd { "j" } " " kbd { "k" } } dd { "Next and previous row" }
                 dt { kbd { "Enter" } } dd { "Open the row" }

@@ -1,6 +1,6 @@
 //! The first page: what needs a decision, what the agents do, and what changed last.
 
-use axum::response::Response;
+use axum::response::{IntoResponse, Redirect, Response};
 use drawbridge_revocation::Phase;
 use maud::{Markup, html};
 
@@ -13,9 +13,12 @@ use crate::console::viewer::Viewer;
 const RECENT_EVENTS: usize = 5;
 
 pub(super) async fn show(viewer: Viewer) -> Result<Response, Failure> {
+    if !viewer.is_admin() {
+        return Ok(Redirect::to("agents").into_response());
+    }
     let (pending, traffic) = (viewer.pending().await?, viewer.traffic().await?);
     let (events, _) = viewer.events("", None, RECENT_EVENTS).await?;
-    let counts = viewer.counts();
+    let counts = viewer.counts()?;
     let count = |phase| grouped(counts.get(&phase).unwrap_or(&0));
     let allowed: u64 = traffic.calls.iter().map(|calls| calls.allowed).sum();
     let denied: u64 = traffic.calls.iter().map(|calls| calls.denied).sum();

@@ -116,6 +116,7 @@ pub(super) fn kind(record: &Record) -> &'static str {
         Some(Kind::Bridge) => "Bridge certificate",
         Some(Kind::Outside { .. }) => "Outside certificate",
         Some(Kind::EnrollmentToken) => "Enrollment token",
+        Some(Kind::Workload) => "Workload certificate",
         Some(Kind::AgentKey) => "Agent key",
         None => "Never seen",
     }

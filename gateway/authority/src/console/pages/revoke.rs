@@ -42,7 +42,7 @@ pub(super) async fn preview(
     let content = html! {
         (heading(&title, "This is a preview. Nothing has changed yet, and a revocation cannot be undone.", &html! {}))
         div.stack.narrow {
-            (reaches(&record, target.reach))
+            (reaches(&viewer, &record, target.reach))
             section #preview.card.flush {
                 header { h2 {
                     "This will revoke " (counted(report.changed, "credential"))
@@ -89,7 +89,7 @@ impl Target {
     }
 }
 
-fn reaches(record: &Record, chosen: Reach) -> Markup {
+fn reaches(viewer: &Viewer, record: &Record, chosen: Reach) -> Markup {
     let own = if section(record) == Section::Tokens {
         "The token and its agents"
     } else {
@@ -106,7 +106,7 @@ fn reaches(record: &Record, chosen: Reach) -> Markup {
     html! {
         nav.tabs aria-label="What to revoke" {
             @for (reach, label) in all {
-                @if reach.selection(record).is_some() {
+                @if reach.selection(record).is_some() && viewer.may_revoke(record, reach) {
                     a href=(link("revoke", &Target { issuer, serial, reach }))
                         aria-current=[(reach == chosen).then_some("true")] { (label) }
                 }

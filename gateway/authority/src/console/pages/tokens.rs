@@ -47,20 +47,21 @@ pub(super) async fn show(
     let first_steps = empty(
         "No token is live",
         &html! {
-            p { a href="mint" { "Mint one" } ", and hand it to the agents that should enroll." }
+            @if viewer.is_admin() { p { a href="mint" { "Mint one" } ", and hand it to the agents that should enroll." } }
         },
     );
     let content = html! {
         (heading("Tokens", "With a token, agents enroll themselves, within the limits that you set.", &html! {
-            a.button.primary href="mint" { "New token" }
+            @if viewer.is_admin() { a.button.primary href="mint" { "New token" } }
         }))
         (listing("tokens", &search, &found, &table, &first_steps))
     };
     Ok(page(&viewer, Section::Tokens, "Tokens", content).await)
 }
 
-pub(super) async fn ask(viewer: Viewer) -> Response {
-    page(&viewer, Section::Tokens, "New token", questions(&viewer, &Typed::default())).await
+pub(super) async fn ask(viewer: Viewer) -> Result<Response, Failure> {
+    viewer.ensure_admin()?;
+    Ok(page(&viewer, Section::Tokens, "New token", questions(&viewer, &Typed::default())).await)
 }
 
 pub(super) async fn mint(viewer: Viewer, Fields(typed): Fields<Typed>) -> Response {

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Failure, Viewer};
 use crate::approval::Approval;
 use crate::issuer::Delivery;
+use crate::signatory::Signatory;
 use crate::tokens::{MintRequest, Minted};
 
 /// How far a revocation goes from the credential that it starts at.
@@ -54,17 +55,27 @@ impl Viewer {
         id: &str,
         approval: Approval,
     ) -> Result<Delivery, Failure> {
+        self.ensure_admin()?;
         let service = &self.console.service;
-        Ok(service.approve(self.caller().into(), self.name().clone(), id, approval).await?)
+        Ok(service.approve(self.caller().into(), self.signatory(), id, approval).await?)
     }
 
     pub(in crate::console) async fn reject(&self, id: &str, reason: &str) -> Result<(), Failure> {
+        self.ensure_admin()?;
         Ok(self.console.service.reject(self.caller(), id, reason).await?)
     }
 
     pub(in crate::console) async fn mint(&self, request: MintRequest) -> Result<Minted, Failure> {
+        self.ensure_admin()?;
         let service = &self.console.service;
-        Ok(service.mint(self.caller().into(), self.name().clone(), request, None).await?)
+        Ok(service.mint(self.caller().into(), self.signatory(), request, None).await?)
+    }
+
+    /// What renews or derives from a credential has its sponsor id. A name, a key or an address
+    /// can be shared, and revoking by those also bans.
+    pub(in crate::console) fn may_revoke(&self, record: &Record, reach: Reach) -> bool {
+        self.is_admin()
+            || (self.rights.cover(record) && matches!(reach, Reach::Credential | Reach::TokenAlone))
     }
 
     pub(in crate::console) async fn revoke(
@@ -74,6 +85,9 @@ impl Viewer {
         reason: &str,
         effect: Effect,
     ) -> Result<Withdrawn<Report>, Failure> {
+        if !self.may_revoke(record, reach) {
+            self.ensure_admin()?;
+        }
         let unfit =
             || Failure::invalid("that kind of revocation does not apply to this credential");
         let request =
@@ -85,6 +99,7 @@ impl Viewer {
         &self,
         record: &Record,
     ) -> Result<Withdrawn<Vec<Mention>>, Failure> {
+        self.ensure_admin()?;
         let CredentialId { issuer, serial } = record.id;
         let cause = self.caller().into();
         Ok(self
@@ -97,6 +112,7 @@ impl Viewer {
         &self,
         record: &Record,
     ) -> Result<Vec<Mention>, Failure> {
+        self.ensure_admin()?;
         let CredentialId { issuer, serial } = record.id;
         let cause = self.caller().into();
         Ok(self.registry().grant(cause, move |draft| draft.resume(serial, Some(issuer))).await?)
@@ -107,18 +123,24 @@ impl Viewer {
         record: &Record,
         scopes: Vec<Scope>,
     ) -> Result<Record, Failure> {
+        self.ensure_admin()?;
         let wanted = Rescope { serial: record.id.serial, issuer: Some(record.id.issuer), scopes };
         Ok(self.registry().set_scopes(self.caller().into(), wanted).await?)
     }
 
     /// `name` is a key of [`Self::bans`].
     pub(in crate::console) async fn lift_ban(&self, name: &str) -> Result<Subject, Failure> {
+        self.ensure_admin()?;
         let gone = || Failure::not_found("there is no such ban; it may have been lifted already");
         let Ban { subject, .. } = self.registry().document(name).await?.ok_or_else(gone)?;
         let named = subject.clone();
         let lifted =
             self.registry().grant(self.caller().into(), move |draft| draft.lift_ban(&named));
         lifted.await?.then_some(subject).ok_or_else(gone)
+    }
+
+    fn signatory(&self) -> Signatory {
+        Signatory { name: self.name().clone(), id: self.session.user.id() }
     }
 
     fn caller(&self) -> Caller {

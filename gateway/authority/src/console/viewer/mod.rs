@@ -1,6 +1,6 @@
 //! Who is logged in, and what they may see and do. The pages have no other way to the registry,
-//! so any rule about that belongs in this module. A login link comes from the admin socket, whose
-//! user may do everything.
+//! so any rule about that belongs in this module. The admin socket's user and a person whom a rule
+//! makes an admin may do everything. Any other sponsor may see and revoke what is their own.
 
 mod actions;
 mod search;
@@ -20,15 +20,25 @@ use maud::Markup;
 pub(super) use self::actions::Reach;
 pub(super) use self::search::{Found, List, Search, StateFilter};
 use super::failure::Failure;
-use super::sessions::Session;
+use super::sessions::{Session, User};
 use super::{Console, Traffic};
 use crate::approval::Pending;
+use crate::error::ApiError;
+use crate::oidc::Person;
 
 #[derive(Clone)]
 pub(super) struct Viewer {
     console: Arc<Console>,
     session: Arc<Session>,
     pub(super) visit: Visit,
+    rights: Rights,
+}
+
+#[derive(Clone)]
+enum Rights {
+    Admin,
+    /// Over what carries this sponsor id. An address proves nothing: it can change hands.
+    Own(Arc<str>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,13 +50,43 @@ pub(super) enum Visit {
 }
 
 impl Viewer {
-    pub(super) fn new(console: Arc<Console>, session: Arc<Session>, visit: Visit) -> Self {
-        Self { console, session, visit }
+    /// Made for each request, so a reload or a ban applies to sessions that are open.
+    pub(super) async fn new(
+        console: Arc<Console>,
+        session: Arc<Session>,
+        visit: Visit,
+    ) -> Result<Self, Failure> {
+        let rights = match &session.user {
+            User::Operator(_) => Rights::Admin,
+            User::Person(person) => {
+                let service = &console.service;
+                let Person { id, name, .. } = person.clone();
+                let checked = service.registry().inspect(move |draft| {
+                    draft.ensure_not_offboarded(&name, &id).map_err(ApiError::from)
+                });
+                checked.await.map_err(ApiError::from)?;
+                if service.oidc().is_admin(person)? {
+                    Rights::Admin
+                } else {
+                    Rights::Own(Arc::clone(&person.id))
+                }
+            }
+        };
+        Ok(Self { console, session, visit, rights })
+    }
+
+    pub(super) fn is_admin(&self) -> bool {
+        matches!(self.rights, Rights::Admin)
+    }
+
+    pub(super) fn ensure_admin(&self) -> Result<(), Failure> {
+        let cause = "only an admin may do this; you can see and revoke your own agents";
+        if self.is_admin() { Ok(()) } else { Err(Failure::forbidden(cause)) }
     }
 
     /// The sponsor of all that this viewer approves or mints.
     pub(super) fn name(&self) -> &Sponsor {
-        &self.session.user
+        self.session.user.name()
     }
 
     pub(super) fn csrf(&self) -> &str {
@@ -58,7 +98,7 @@ impl Viewer {
     }
 
     pub(super) fn gateway_url(&self) -> &str {
-        &self.console.gateway_url
+        &self.console.service.url
     }
 
     /// Ends an action that succeeded. The next page shows the notice, and a reload repeats nothing.
@@ -75,23 +115,27 @@ impl Viewer {
         self.registry().fault()
     }
 
-    pub(super) fn counts(&self) -> Counts {
-        self.registry().index().counts()
+    pub(super) fn counts(&self) -> Result<Counts, Failure> {
+        self.ensure_admin()?;
+        Ok(self.registry().index().counts())
     }
 
     pub(super) async fn pending(&self) -> Result<Vec<Pending>, Failure> {
+        self.ensure_admin()?;
         Ok(self.console.service.pending().await?)
     }
 
+    /// Calls are counted by name, which agents of different sponsors can share.
     pub(super) async fn traffic(&self) -> Result<Traffic, Failure> {
+        self.ensure_admin()?;
         let console = Arc::clone(&self.console);
         tokio::task::spawn_blocking(move || (console.traffic)()).await.map_err(Failure::unavailable)
     }
 
-    /// As the edge sees it, even if the disk is behind.
+    /// As the edge sees it, even if the disk is behind. Someone else's reads as unknown.
     pub(super) async fn credential(&self, id: CredentialId) -> Result<Record, Failure> {
         let record = self.registry().inspect(move |draft| draft.record(id)).await?;
-        record.ok_or_else(|| {
+        record.filter(|record| self.rights.cover(record)).ok_or_else(|| {
             Failure::not_found(format_args!("no credential has the serial {}", id.serial))
         })
     }
@@ -106,16 +150,29 @@ impl Viewer {
 
     /// By the name under which each is stored.
     pub(super) async fn bans(&self) -> Result<BTreeMap<String, Ban>, Failure> {
+        self.ensure_admin()?;
         Ok(self.registry().documents("").await?)
     }
 
     pub(super) async fn verify_audit(&self) -> Result<AuditHead, Failure> {
+        self.ensure_admin()?;
         let _turn = self.turn_to_scan().await?;
         self.registry().verify_audit().await.map_err(Failure::unavailable)
     }
 
     fn registry(&self) -> &Registry {
         self.console.service.registry()
+    }
+}
+
+impl Rights {
+    fn cover(&self, record: &Record) -> bool {
+        match self {
+            Self::Admin => true,
+            Self::Own(id) => {
+                record.terms.as_ref().is_some_and(|terms| terms.sponsor_id.as_ref() == Some(id))
+            }
+        }
     }
 }
 

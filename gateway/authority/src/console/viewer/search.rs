@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Failure, Viewer};
+use super::{Failure, Rights, Viewer};
 
 const PAGE: usize = 50;
 /// One request reads no more audit events than this. The next page goes on from there.
@@ -58,6 +58,7 @@ type Place = (bool, Option<AgentName>, CredentialId);
 
 /// Is shown every record, and keeps the first page of those that match.
 struct Sieve {
+    rights: Rights,
     list: List,
     state: StateFilter,
     words: Words,
@@ -80,6 +81,7 @@ impl Viewer {
     ) -> Result<Found, Failure> {
         let after = search.after_issuer.zip(search.after_serial);
         let sieve = Arc::new(Mutex::new(Sieve {
+            rights: self.rights.clone(),
             list,
             state: search.state,
             words: Words::new(&search.q),
@@ -128,6 +130,7 @@ impl Viewer {
         from: Option<u64>,
         limit: usize,
     ) -> Result<(Vec<AuditEvent>, Option<u64>), Failure> {
+        self.ensure_admin()?;
         let _turn = self.turn_to_scan().await?;
         let words = Words::new(query);
         let mut next = self.registry().audit_head().number.min(from.unwrap_or(u64::MAX));
@@ -171,6 +174,7 @@ impl Sieve {
         };
         if is_token != (self.list == List::Tokens)
             || !is_in_state
+            || !self.rights.cover(record)
             || !self.words.are_in(|| record_text(record))
         {
             return;

@@ -1,0 +1,142 @@
+//! Requests to an identity provider: bounded in size and time, and with no redirects.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use drawbridge_certs::Certificate;
+use http::{Request, StatusCode, Uri, header};
+use http_body_util::{BodyExt as _, Full, Limited};
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, RootCertStore};
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+/// The largest providers' key sets are a few tens of kilobytes.
+const MAX_ANSWER_BYTES: usize = 1 << 20;
+
+pub struct Fetcher(TlsConnector);
+
+/// No variant holds a URL or a body, since those can carry secrets.
+#[derive(Debug, thiserror::Error)]
+pub enum FetchError {
+    #[error("its URL is neither https, nor http on loopback")]
+    Scheme,
+    #[error("it cannot be reached ({0})")]
+    Unreachable(#[from] std::io::Error),
+    #[error("it did not answer within {TIMEOUT:?}")]
+    Timeout,
+    #[error("its answer broke off, or is larger than 1 MiB")]
+    Broken,
+    #[error("it answered {status}{}", code.as_ref().map(|code| format!(" ({code})")).unwrap_or_default())]
+    Status { status: StatusCode, code: Option<String> },
+    #[error("its answer is not the JSON that was expected")]
+    Unexpected,
+}
+
+impl Fetcher {
+    /// Trusts `roots` alone, or the system's CAs if there are none.
+    pub fn new(roots: &[Certificate]) -> Result<Self, rustls::Error> {
+        let mut store = RootCertStore::empty();
+        if roots.is_empty() {
+            store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        roots.iter().try_for_each(|root| store.add(root.der().clone()))?;
+        let config = ClientConfig::builder_with_provider(Arc::new(
+            rustls::crypto::aws_lc_rs::default_provider(),
+        ))
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(store)
+        .with_no_client_auth();
+        Ok(Self(Arc::new(config).into()))
+    }
+
+    pub async fn get<T: DeserializeOwned>(
+        &self,
+        url: &str,
+        bearer: Option<&str>,
+    ) -> Result<T, FetchError> {
+        let mut request = Request::get(url);
+        if let Some(token) = bearer {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
+        }
+        self.send(request, Bytes::new()).await
+    }
+
+    pub(super) async fn send<T: DeserializeOwned>(
+        &self,
+        request: http::request::Builder,
+        body: Bytes,
+    ) -> Result<T, FetchError> {
+        let url =
+            request.uri_ref().filter(|url| is_fetchable(url)).ok_or(FetchError::Scheme)?.clone();
+        let request = request
+            .uri(url.path_and_query().map_or("/", |target| target.as_str()))
+            .header(header::HOST, url.authority().map_or("", |authority| authority.as_str()))
+            .header(header::ACCEPT, "application/json")
+            .header(header::USER_AGENT, concat!("drawbridge/", env!("CARGO_PKG_VERSION")));
+        let request = request.body(Full::new(body)).map_err(|_| FetchError::Scheme)?;
+        let attempt = async {
+            let (host, is_tls) = (bare_host(&url), url.scheme_str() == Some("https"));
+            let tcp =
+                TcpStream::connect((host, url.port_u16().unwrap_or(if is_tls { 443 } else { 80 })))
+                    .await?;
+            if !is_tls {
+                return exchange(tcp, request).await;
+            }
+            let name = ServerName::try_from(host.to_owned()).map_err(|_| FetchError::Scheme)?;
+            exchange(self.0.connect(name, tcp).await?, request).await
+        };
+        let (status, json) =
+            tokio::time::timeout(TIMEOUT, attempt).await.map_err(|_| FetchError::Timeout)??;
+        if status != StatusCode::OK {
+            let body: serde_json::Value = serde_json::from_slice(&json).unwrap_or_default();
+            return Err(FetchError::Status {
+                status,
+                code: body["error"].as_str().and_then(oauth_code),
+            });
+        }
+        serde_json::from_slice(&json).map_err(|_| FetchError::Unexpected)
+    }
+}
+
+pub(super) fn is_fetchable(url: &Uri) -> bool {
+    let host = bare_host(url);
+    let is_loopback = host == "localhost"
+        || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback());
+    let has_plain_host = !host.is_empty()
+        && url.authority().is_some_and(|authority| {
+            !authority.as_str().contains('@')
+                && (authority.port_u16().is_some() || *authority == authority.host())
+        });
+    has_plain_host
+        && (url.scheme_str() == Some("https") || (url.scheme_str() == Some("http") && is_loopback))
+}
+
+/// An OAuth error code, if the text is no more than that.
+pub(super) fn oauth_code(text: &str) -> Option<String> {
+    (text.len() <= 40 && text.bytes().all(|c| c.is_ascii_lowercase() || c == b'_'))
+        .then(|| text.to_owned())
+}
+
+fn bare_host(url: &Uri) -> &str {
+    url.host().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+async fn exchange(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    request: Request<Full<Bytes>>,
+) -> Result<(StatusCode, Bytes), FetchError> {
+    let handshake = hyper::client::conn::http1::handshake(TokioIo::new(stream));
+    let (mut sender, connection) = handshake.await.map_err(|_| FetchError::Broken)?;
+    // The sender is dropped with the answer, which ends the connection.
+    let answer = async move {
+        let (head, body) = sender.send_request(request).await.ok()?.into_parts();
+        Some((head.status, Limited::new(body, MAX_ANSWER_BYTES).collect().await.ok()?.to_bytes()))
+    };
+    tokio::join!(answer, connection).0.ok_or(FetchError::Broken)
+}

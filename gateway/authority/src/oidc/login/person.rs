@@ -1,0 +1,81 @@
+//! Who has signed in, and what the rules let them grant.
+
+use std::sync::Arc;
+
+use drawbridge_certs::{Domain, Scope, Span, Sponsor};
+
+use crate::error::ApiError;
+use crate::oidc::Oidc;
+use crate::oidc::settings::SponsorRule;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Person {
+    /// The issuer and the subject, which no change of address alters.
+    pub(crate) id: Arc<str>,
+    /// The verified address, or else the subject.
+    pub(crate) name: Sponsor,
+    pub(super) verified_email: Option<String>,
+    pub(super) groups: Vec<String>,
+}
+
+impl Oidc {
+    /// The longest life for a certificate of this person's with all of these scopes.
+    pub(super) fn longest_grant(
+        &self,
+        person: &Person,
+        scopes: &[Scope],
+    ) -> Result<Span, ApiError> {
+        let longest = |scope: Option<&Scope>| {
+            let granting = self
+                .rules_for(person)
+                .filter(|rule| scope.is_none_or(|scope| rule.scopes.contains(scope)));
+            granting.map(|rule| rule.max_ttl).max()
+        };
+        let any = longest(None).ok_or_else(|| person.not_a_sponsor())?;
+        scopes.iter().try_fold(any, |shortest, scope| match longest(Some(scope)) {
+            Some(ttl) => Ok(ttl.min(shortest)),
+            None => Err(ApiError::forbidden(
+                "scope_denied",
+                format_args!("{} may not grant the scope {scope}", person.name),
+            )),
+        })
+    }
+
+    /// Whether the person is an admin. An error if no rule names them at all.
+    pub(crate) fn is_admin(&self, person: &Person) -> Result<bool, ApiError> {
+        self.rules_for(person).map(|rule| rule.admin).max().ok_or_else(|| person.not_a_sponsor())
+    }
+
+    /// A reload may have changed the provider since the person signed in.
+    fn rules_for(&self, person: &Person) -> impl Iterator<Item = &SponsorRule> {
+        let issuer = self.settings.login.as_ref().map(|login| login.issuer.as_str());
+        let is_ours = person.id.split_once('#').map(|(theirs, _)| theirs) == issuer;
+        self.settings.sponsor.iter().filter(move |rule| is_ours && person.meets(rule))
+    }
+}
+
+impl Person {
+    fn meets(&self, rule: &SponsorRule) -> bool {
+        let email = self.verified_email.as_deref();
+        // Only ASCII is compared, so that no look-alike letter folds into a listed name.
+        let domain =
+            || email.filter(|email| email.is_ascii())?.rsplit_once('@')?.1.parse::<Domain>().ok();
+        rule.email
+            .as_ref()
+            .is_none_or(|wanted| email.is_some_and(|email| email.eq_ignore_ascii_case(wanted)))
+            && rule.domain.as_ref().is_none_or(|wanted| domain().as_ref() == Some(wanted))
+            && rule.group.as_ref().is_none_or(|wanted| self.groups.contains(wanted))
+    }
+
+    fn not_a_sponsor(&self) -> ApiError {
+        let hint = if self.verified_email.is_none() {
+            "; the provider has not verified an e-mail address"
+        } else {
+            ""
+        };
+        ApiError::forbidden(
+            "not_a_sponsor",
+            format_args!("no rule lets {} sponsor agents{hint}", self.name),
+        )
+    }
+}
