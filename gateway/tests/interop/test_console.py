@@ -216,10 +216,18 @@ def test_a_minted_token_is_shown_once(gateway, page):
     redemption = json.dumps({"enrollment_token": token, "agent_handle": "builder"})
     assert "agent_key" in json.loads(gateway.request("/v1/enroll", body=redemption).body)
 
+    if page.url.endswith("/mint"):
+        click(page, "Done", "link")
     page.reload()
     assert token not in page.content()
     expect(page.locator("[data-label=Agents]")).to_have_text("1 of 3")
     assert [minted["sponsor"] for minted in gateway.json("token", "list")] == [USER]
+
+
+def test_a_minted_token_is_only_in_the_answer_to_the_form(gateway, client):
+    form = {"csrf": log_in(client, gateway), "label": "fleet"}
+    assert "pk_enroll_" in client.post("mint", data=form, follow_redirects=False).text
+    assert "pk_enroll_" not in client.get("tokens").text
 
 
 def test_search_and_paging(gateway, page):

@@ -131,6 +131,9 @@ for (const button of all("[data-copy]")) {
   });
 }
 
+// A reload then shows the list, instead of minting again.
+if (document.getElementById("secret")) history.replaceState(null, "", "tokens");
+
 enhance(document);
 document.getElementById("help").hidden = false;
 setInterval(tick, 1000, document);

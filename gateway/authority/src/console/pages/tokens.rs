@@ -1,6 +1,6 @@
 //! Enrollment tokens: the list, and minting one.
 
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
 
@@ -66,7 +66,8 @@ pub(super) async fn ask(viewer: Viewer) -> Result<Response, Failure> {
 
 pub(super) async fn mint(viewer: Viewer, Fields(typed): Fields<Typed>) -> Response {
     match async { viewer.mint(typed.request()?).await }.await {
-        Ok(minted) => viewer.done("tokens", reveal(&viewer, &minted)).into_response(),
+        // Not left as a notice for the next page, which the cookie alone could fetch.
+        Ok(minted) => page(&viewer, Section::Tokens, "New token", reveal(&viewer, &minted)).await,
         Err(failure) => {
             refused(&viewer, Section::Tokens, &failure, questions(&viewer, &typed)).await
         }
@@ -117,13 +118,14 @@ fn questions(viewer: &Viewer, typed: &Typed) -> Markup {
 
 fn reveal(viewer: &Viewer, minted: &Minted) -> Markup {
     html! {
-        div.stack {
-            p { "Minted " strong { (text(&minted.details.label)) } ". Copy the token now: it is not shown again." }
+        (heading("New token", "Copy it now: it is not shown again.", &html! { a.button href="tokens" { "Done" } }))
+        div.notice.good role="status" { div.stack {
+            p { "Minted " strong { (text(&minted.details.label)) } "." }
             div.fields {
                 code #secret { (minted.token) }
                 button type="button" data-copy="secret" hidden { "Copy" }
             }
-            p { "An agent enrolls with " code { "drawbridge enroll " (viewer.gateway_url()) " --ca ca.crt --out identity --name AGENT --token TOKEN" } }
-        }
+            p { "An agent enrolls with " code { "drawbridge enroll " (viewer.gateway_url()) " --ca ca.crt --out identity --token TOKEN" } }
+        } }
     }
 }
