@@ -12,6 +12,7 @@ use crate::files::{self, FileError, Readers};
 use crate::keys::{KeyError, KeyType, PrivateKey, PublicKey};
 use crate::names::NameError;
 use crate::profile::{self, BridgeProfile, MAX_LIFETIME};
+use crate::signing::{WORK_LIFETIME, WorkProfile};
 
 /// The root's key is used once, at creation, and never read again: it can be moved offline.
 pub struct Authority {
@@ -109,6 +110,23 @@ impl Authority {
         let rounded_up = (profile.not_after + Duration::from_millis(999)).min(latest);
         let not_after = self.bridge.clamp(rounded_up, now)?;
         self.bridge.sign(&profile::bridge(profile, now, not_after)?, profile.key)
+    }
+
+    pub fn issue_work(
+        &self,
+        profile: &WorkProfile<'_>,
+        now: Timestamp,
+    ) -> Result<IssuedCertificate, AuthorityError> {
+        let not_after =
+            self.bridge.clamp(now + profile.lifetime.min(WORK_LIFETIME).duration(), now)?;
+        self.bridge.sign(&profile.params(now, not_after)?, profile.key)
+    }
+
+    /// No message may be readable as a certificate or a CRL, which are DER sequences. A
+    /// countersignature's is a DER set, and a status export's starts with `DSSEv1`.
+    pub(crate) fn sign_as_bridge_authority(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
+        rcgen::SigningKey::sign(self.bridge.issuer.key(), message)
+            .map_err(|_| KeyError::Unsupported)
     }
 
     /// Issues the gateway's own certificate, with a new P-256 key: every client can use that.

@@ -7,7 +7,9 @@ use std::str::FromStr;
 use der::{Decode, Encode};
 use rustls_pki_types::CertificateDer;
 use x509_cert::ext::pkix::name::{DirectoryString, GeneralName};
-use x509_cert::ext::pkix::{BasicConstraints, KeyUsage, SubjectAltName, SubjectKeyIdentifier};
+use x509_cert::ext::pkix::{
+    BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
+};
 use x509_cert::name::Name;
 use x509_cert::{TbsCertificate, Version};
 
@@ -140,11 +142,7 @@ impl Certificate {
     }
 
     pub fn spiffe_ids(&self) -> Vec<String> {
-        let uris = self.alternative_names().filter_map(|name| match name {
-            GeneralName::UniformResourceIdentifier(uri) => Some(uri.to_string()),
-            _ => None,
-        });
-        uris.filter(|uri| uri.starts_with("spiffe://")).collect()
+        self.uris().filter(|uri| uri.starts_with("spiffe://")).collect()
     }
 
     /// The DNS names and IP addresses that a server certificate covers.
@@ -183,6 +181,22 @@ impl Certificate {
 
     pub(crate) fn key_identifier(&self) -> Option<Vec<u8>> {
         self.extension::<SubjectKeyIdentifier>().map(|id| id.0.as_bytes().to_vec())
+    }
+
+    pub(crate) fn uris(&self) -> impl Iterator<Item = String> {
+        self.alternative_names().filter_map(|name| match name {
+            GeneralName::UniformResourceIdentifier(uri) => Some(uri.to_string()),
+            _ => None,
+        })
+    }
+
+    /// Whether the certificate names this extended key usage itself.
+    pub(crate) fn has_usage(&self, usage: der::asn1::ObjectIdentifier) -> bool {
+        self.extension::<ExtendedKeyUsage>().is_some_and(|usages| usages.0.contains(&usage))
+    }
+
+    pub(crate) fn extensions(&self) -> impl Iterator<Item = &x509_cert::ext::Extension> {
+        self.content().extensions().into_iter().flatten()
     }
 
     fn content(&self) -> &TbsCertificate {

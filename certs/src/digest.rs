@@ -1,6 +1,7 @@
 //! SHA-256 values and random bytes.
 
 use std::fmt;
+use std::io::BufRead as _;
 use std::str::FromStr;
 
 use aws_lc_rs::digest::{Context, SHA256};
@@ -29,6 +30,20 @@ impl Sha256 {
         for part in parts {
             context.update(part);
         }
+        Self::finish(context)
+    }
+
+    pub fn of_reader(reader: impl std::io::Read) -> std::io::Result<Self> {
+        let (mut reader, mut context) = (std::io::BufReader::new(reader), Context::new(&SHA256));
+        while let chunk @ [_, ..] = reader.fill_buf()? {
+            context.update(chunk);
+            let length = chunk.len();
+            reader.consume(length);
+        }
+        Ok(Self::finish(context))
+    }
+
+    fn finish(context: Context) -> Self {
         let mut value = [0; 32];
         value.copy_from_slice(context.finish().as_ref());
         Self(value)

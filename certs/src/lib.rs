@@ -1,4 +1,4 @@
-//! Formats and signatures: serials, names, keys, certificate profiles, the CA and CRLs.
+//! Formats and signatures: serials, names, keys, certificate profiles, the CA, CRLs and signed work.
 //!
 //! Nothing here is asynchronous or keeps state. ASN.1 is left to `der`, `x509-cert`, `webpki`
 //! and `rcgen`, and all cryptography to `aws-lc-rs`.
@@ -18,6 +18,7 @@ mod profile;
 mod secret;
 mod serial;
 mod signature;
+pub mod signing;
 pub mod text;
 mod trust;
 

@@ -29,6 +29,9 @@ const BRIDGE_AUTHORITY_USAGES: [Usage; 5] = [
     Usage::OcspSigning,
 ];
 
+/// The arc under which each [`BuildFact`] has its extension.
+pub(crate) const BUILD_FACTS: [u64; 8] = [1, 3, 6, 1, 4, 1, 57264, 1];
+
 /// The content of one bridge certificate.
 pub struct BridgeProfile<'a> {
     pub realm: &'a Realm,
@@ -97,19 +100,28 @@ pub(crate) fn bridge(
     not_after: Timestamp,
 ) -> Result<CertificateParams, rcgen::Error> {
     let mut params = leaf(now, not_after, Usage::ClientAuth);
-    let subject = &mut params.distinguished_name;
-    subject.push(DnType::OrganizationName, profile.realm.organisation());
-    subject.push(DnType::OrganizationalUnitName, profile.sponsor.as_str());
-    subject.push(DnType::CommonName, profile.agent.as_str());
+    params.distinguished_name = agent_subject(profile.realm, profile.sponsor, profile.agent);
     let spiffe_id = profile.realm.spiffe_id(profile.agent);
     params.subject_alt_names = vec![SanType::URI(spiffe_id.try_into()?)];
     for (fact, text) in profile.build {
         let value =
             der::Encode::to_der(text).map_err(|_| rcgen::Error::CouldNotParseCertificate)?;
-        let oid = [1, 3, 6, 1, 4, 1, 57264, 1, *fact as u64];
+        let oid = [&BUILD_FACTS[..], &[*fact as u64]].concat();
         params.custom_extensions.push(rcgen::CustomExtension::from_oid_content(&oid, value));
     }
     Ok(params)
+}
+
+pub(crate) fn agent_subject(
+    realm: &Realm,
+    sponsor: &Sponsor,
+    agent: &AgentName,
+) -> DistinguishedName {
+    let mut subject = DistinguishedName::new();
+    subject.push(DnType::OrganizationName, realm.organisation());
+    subject.push(DnType::OrganizationalUnitName, sponsor.as_str());
+    subject.push(DnType::CommonName, agent.as_str());
+    subject
 }
 
 /// A CA's subject is its common name alone.
@@ -131,7 +143,7 @@ fn authority(name: &str, now: Timestamp, lifetime: Duration, depth: u8) -> Certi
     params
 }
 
-fn leaf(now: Timestamp, not_after: Timestamp, usage: Usage) -> CertificateParams {
+pub(crate) fn leaf(now: Timestamp, not_after: Timestamp, usage: Usage) -> CertificateParams {
     let mut params = common(now, not_after);
     params.is_ca = IsCa::ExplicitNoCa;
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];

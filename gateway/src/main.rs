@@ -16,5 +16,9 @@ use clap::Parser as _;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    cli::Cli::parse().run()
+    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    match cli::Invocation::recognise(&arguments) {
+        Some(by_git) => by_git.run(),
+        None => cli::Cli::parse().run(),
+    }
 }

@@ -79,7 +79,7 @@ pub struct Terms {
     /// The issuer and subject of a sponsor who signed in, as `issuer#subject`.
     #[cbor(n(14), with = "codec::optional", has_nil)]
     pub sponsor_id: Option<Arc<str>>,
-    /// What a workload's token said, such as who started the job.
+    /// What a workload's token said, such as who started the job, or a work certificate's repository.
     #[n(15)]
     pub attributes: Option<BTreeMap<String, String>>,
 }
@@ -122,6 +122,9 @@ pub enum Kind {
     /// A certificate for an ID token. It cannot be renewed.
     #[n(4)]
     Workload,
+    /// A certificate that signs for one repository, and gives no access.
+    #[n(5)]
+    Work,
 }
 
 impl CredentialId {
@@ -253,6 +256,7 @@ impl Kind {
             Self::EnrollmentToken => "enrollment_token",
             Self::AgentKey => "agent_key",
             Self::Workload => "workload_cert",
+            Self::Work => "work_cert",
         }
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use drawbridge_certs::files::FileError;
 use drawbridge_certs::jose::JoseError;
+use drawbridge_certs::signing::FormatError;
 use drawbridge_certs::{CsrError, IdentityError, KeyError};
 use http::StatusCode;
 
@@ -36,6 +37,8 @@ pub enum Error {
     Key(#[from] KeyError),
     #[error(transparent)]
     Csr(#[from] CsrError),
+    #[error("the signature cannot be made: {0}")]
+    Signing(#[from] FormatError),
     #[error("the DPoP key cannot be used: {0}")]
     Dpop(#[from] JoseError),
 }

@@ -2,17 +2,20 @@
 //!
 //! [`Enrollment`] puts an identity in a [`KeyStore`]. An [`Agent`] presents it and keeps it
 //! renewed, and [`stdio`] and [`Proxy`] lend it to an MCP client that cannot hold a certificate.
+//! A [`Signer`] signs commits and attestations with it.
 
 mod agent;
 mod credential;
 mod enroll;
 mod error;
+pub mod git;
 mod jsonrpc;
 mod listener;
 mod notice;
 mod proxy;
 mod renew;
 mod reply;
+mod signing;
 mod sse;
 pub mod stdio;
 pub mod store;
@@ -25,5 +28,6 @@ pub use error::{Error, Refusal};
 pub use notice::{Notice, Reporter, Summary};
 pub use proxy::{Loopback, Proxy};
 pub use renew::KeyPolicy;
+pub use signing::{Signer, signing_status};
 pub use store::KeyStore;
 pub use url::GatewayUrl;

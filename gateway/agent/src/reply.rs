@@ -68,6 +68,10 @@ impl Reply {
         Ok(body)
     }
 
+    pub(crate) async fn success(self) -> Result<Self, Error> {
+        if self.status.is_success() { Ok(self) } else { Err(self.into_error().await) }
+    }
+
     pub(crate) async fn into_error(mut self) -> Error {
         let body = promptly(self.bytes(SMALL_BODY)).await.unwrap_or_default();
         self.error_in(&body)
@@ -97,10 +101,7 @@ pub(crate) async fn answer<T: DeserializeOwned>(
     sending: impl Future<Output = Result<Reply, Error>>,
 ) -> Result<T, Error> {
     promptly(async {
-        let mut reply = sending.await?;
-        if !reply.status.is_success() {
-            return Err(reply.into_error().await);
-        }
+        let mut reply = sending.await?.success().await?;
         serde_json::from_slice(&reply.bytes(SMALL_BODY).await?)
             .map_err(|error| Error::BadReply(format!("is this a Drawbridge gateway? {error}")))
     })

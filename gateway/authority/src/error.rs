@@ -7,6 +7,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use drawbridge_certs::signing::FormatError;
 use drawbridge_certs::{AuthorityError, random_bytes};
 use drawbridge_revocation::{CommitError, IssueError, Phase, StoreError};
 use http::{HeaderValue, StatusCode, header};
@@ -95,6 +96,12 @@ impl From<CommitError<Self>> for ApiError {
 
 impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
+        Self::unavailable(&error)
+    }
+}
+
+impl From<FormatError> for ApiError {
+    fn from(error: FormatError) -> Self {
         Self::unavailable(&error)
     }
 }

@@ -14,6 +14,7 @@ mod renewal;
 mod service;
 pub mod settings;
 mod signatory;
+mod signing;
 pub mod tokens;
 mod visitor;
 

@@ -33,6 +33,10 @@ pub(crate) struct Rates {
     pub(crate) sign_ins: Rate<IpAddr>,
     /// ID tokens that a rule admitted.
     pub(crate) exchanges: Rate<AgentName>,
+    /// Work certificates and countersignatures, by renewal line. A rebase needs two a commit.
+    pub(crate) signatures: Rate<CredentialId>,
+    /// `git log --show-signature` fetches one a commit.
+    pub(crate) statuses: Rate<IpAddr>,
 }
 
 pub(crate) struct Rate<K: Hash + Eq + Clone>(DefaultKeyedRateLimiter<K>);
@@ -51,15 +55,17 @@ impl Rates {
             issuances: Rate::per_minute(600),
             sign_ins: Rate::per_minute(120),
             exchanges: Rate::per_minute(1200),
+            signatures: Rate::per_minute(6000),
+            statuses: Rate::per_minute(6000),
         }
     }
 
     pub(crate) fn sweep(&self) {
         self.exchanges.0.retain_recent();
-        for rate in [&self.starts, &self.polls, &self.bad_tokens, &self.sign_ins] {
+        for rate in [&self.starts, &self.statuses, &self.polls, &self.bad_tokens, &self.sign_ins] {
             rate.0.retain_recent();
         }
-        for rate in [&self.redemptions, &self.issuances] {
+        for rate in [&self.redemptions, &self.issuances, &self.signatures] {
             rate.0.retain_recent();
         }
     }

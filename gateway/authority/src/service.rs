@@ -18,7 +18,7 @@ use crate::issuer::Issuer;
 use crate::limits::{Rates, SeenOnce};
 use crate::oidc::{self, Oidc, Person};
 use crate::settings::Settings;
-use crate::{approval, cullis, renewal, tokens};
+use crate::{approval, cullis, renewal, signing, tokens};
 
 const SWEEP: Duration = Duration::from_secs(10);
 
@@ -34,6 +34,7 @@ pub struct Service {
     pub(crate) rates: Rates,
     pub(crate) seen: SeenOnce,
     pub(crate) cullis: cullis::Logins,
+    pub(crate) last_status: signing::LastStatus,
     /// Wakes the timer of pending enrollments.
     pub(crate) enrollment_started: Notify,
 }
@@ -53,6 +54,7 @@ impl Service {
             console: OnceLock::new(),
             seen: SeenOnce::default(),
             cullis: cullis::Logins::new(),
+            last_status: signing::LastStatus::default(),
             enrollment_started: Notify::new(),
         });
         tokio::spawn(approval::keep_time(Arc::clone(&service)));
@@ -85,6 +87,7 @@ impl Service {
             .route("/proxy/enrollments", get(approval::to_console))
             .merge(cullis::router())
             .merge(oidc::router())
+            .merge(signing::router())
             .fallback(async || {
                 ApiError::new(
                     StatusCode::NOT_FOUND,

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU32;
 
+use drawbridge_certs::signing::WORK_LIFETIME;
 use drawbridge_certs::{Span, Timestamp};
 use serde::Deserialize;
 
@@ -10,6 +11,7 @@ pub struct Settings {
     pub enrollment: Enrollment,
     pub approval: Approval,
     pub renewal: Renewal,
+    pub signing: Signing,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -53,10 +55,23 @@ pub struct Renewal {
     pub max_authorisation_age: Span,
 }
 
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [signing] table")]
+pub struct Signing {
+    /// Of a work certificate.
+    #[serde(deserialize_with = "work_lifetime")]
+    pub certificate_lifetime: Span,
+}
+
 impl Settings {
     /// The paths under which [`crate::Service::router`] answers.
     pub fn paths(&self) -> Vec<&'static str> {
-        let mut paths = vec!["/v1/enroll", "/v1/enrollment-tokens", "/v1/registry/agents"];
+        let mut paths = vec![
+            "/v1/enroll",
+            "/v1/enrollment-tokens",
+            "/v1/registry/agents",
+            crate::signing::PATH,
+        ];
         if self.approval.enabled {
             paths.extend(["/v1/enrollment", "/proxy/enrollments"]);
         }
@@ -97,4 +112,18 @@ impl Default for Renewal {
     fn default() -> Self {
         Self { grace: Span::from_secs(60), max_authorisation_age: Span::from_secs(30 * 24 * 3600) }
     }
+}
+
+impl Default for Signing {
+    fn default() -> Self {
+        Self { certificate_lifetime: WORK_LIFETIME }
+    }
+}
+
+/// A certificate's times are whole seconds, so one that lives less than two could be over at once.
+fn work_lifetime<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Span, D::Error> {
+    let allowed = Span::from_secs(2)..=WORK_LIFETIME;
+    Some(Span::deserialize(from)?)
+        .filter(|lifetime| allowed.contains(lifetime))
+        .ok_or_else(|| serde::de::Error::custom("a work certificate lives from 2s to 5m"))
 }

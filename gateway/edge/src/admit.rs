@@ -208,6 +208,6 @@ pub(crate) fn accepts(route: &Route, holder: &Holder) -> bool {
             route.settings.accept.contains(&Accept::BridgeCert)
         }
         Kind::AgentKey => route.settings.accept.contains(&Accept::AgentKey),
-        Kind::EnrollmentToken => false,
+        Kind::EnrollmentToken | Kind::Work => false,
     }
 }

@@ -163,7 +163,9 @@ fn pinned(
         let id = CredentialId { issuer: anchor.as_issuer(), serial };
         let live = index
             .live(id)
-            .filter(|live| live.terms.digest == digest && live.terms.not_before <= now)?;
+            .filter(|live| live.terms.digest == digest && live.terms.not_before <= now)
+            // It is registered too, and only path building would see that it lacks clientAuth.
+            .filter(|live| live.terms.kind != Kind::Work)?;
         let trusted_until = anchor.not_after().min(live.terms.not_after);
         Some(Known {
             id,

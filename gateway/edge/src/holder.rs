@@ -45,7 +45,7 @@ impl Holder {
         ];
         let principal = match &terms.kind {
             Kind::Outside { subject } => format!("outside:{subject}"),
-            Kind::Bridge | Kind::Workload | Kind::AgentKey | Kind::EnrollmentToken => {
+            Kind::Bridge | Kind::Workload | Kind::Work | Kind::AgentKey | Kind::EnrollmentToken => {
                 format!("agent:{}", terms.agent)
             }
         };

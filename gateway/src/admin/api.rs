@@ -39,6 +39,8 @@ pub(crate) struct IssueResponse {
 pub(crate) struct RevokeRequest {
     pub(crate) select: Select,
     pub(crate) reason: Option<String>,
+    /// Only with the reason `key-compromise`.
+    pub(crate) since: Option<Timestamp>,
     #[serde(default)]
     pub(crate) ban: BanPolicy,
     #[serde(default)]

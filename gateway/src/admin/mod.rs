@@ -67,6 +67,7 @@ pub(crate) fn serve(
         .route("/v1/reject", post(enrollment::reject))
         .route("/v1/console", post(console::login_link))
         .route("/v1/unban", post(revoke::unban))
+        .route("/v1/signing-status", get(revoke::signing_status))
         .route("/v1/bans", get(revoke::bans))
         .route("/v1/credential", get(credentials::show))
         .route("/v1/credentials", get(credentials::list))

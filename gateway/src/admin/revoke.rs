@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use axum::extract::{Query, State};
+use axum::http::header;
+use axum::response::IntoResponse;
 use axum::{Extension, Json};
 use bytes::Bytes;
 use drawbridge_certs::text::quoted;
@@ -20,8 +22,14 @@ use crate::serve::Gateway;
 pub(super) async fn revoke(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
-    Json(RevokeRequest { select, reason, ban, dry_run }): Json<RevokeRequest>,
+    Json(RevokeRequest { select, reason, since, ban, dry_run }): Json<RevokeRequest>,
 ) -> Result<Json<RevokeResponse>, ApiError> {
+    if since.is_some() && !reason.as_deref().is_some_and(Cause::is_key_compromise) {
+        return Err(ApiError::invalid("`since` needs the reason key-compromise"));
+    }
+    if let Some(since) = since.filter(|since| *since > Timestamp::now()) {
+        return Err(ApiError::invalid(format!("{since} is in the future; nothing was revoked")));
+    }
     let trust = Arc::clone(&gateway.loaded().inputs.trust);
     let holder = |subject| Selection::Holder { subject, ban, expired: Vec::new() };
     let selection = match select {
@@ -47,7 +55,7 @@ pub(super) async fn revoke(
         },
         Select::All => Selection::All(if trust.has_client_cas() { ban } else { BanPolicy::NoBan }),
     };
-    let requests = vec![Revoke { selection, detail: None }];
+    let requests = vec![Revoke { selection, detail: None, since }];
     to_completion(apply(gateway, cause(caller, reason)?, requests, dry_run)).await.map(Json)
 }
 
@@ -74,7 +82,7 @@ pub(super) async fn import_crl(
         if !serials.is_empty() {
             let selection =
                 Selection::Serials { serials, issuer: Some(issuer), unknown: UnknownSerials::Bar };
-            requests.push(Revoke { selection, detail: Some("from a CRL".to_owned()) });
+            requests.push(Revoke { selection, detail: Some("from a CRL".to_owned()), since: None });
         }
     }
     let response = to_completion(apply(gateway, cause(caller, reason)?, requests, dry_run)).await?;
@@ -83,6 +91,10 @@ pub(super) async fn import_crl(
 
 pub(super) async fn bans(State(gateway): Shared) -> Result<Json<Vec<Ban>>, ApiError> {
     Ok(Json(gateway.registry().documents::<Ban>("").await?.into_values().collect()))
+}
+
+pub(super) async fn signing_status(State(gateway): Shared) -> Result<impl IntoResponse, ApiError> {
+    Ok(([(header::CONTENT_TYPE, "application/json")], gateway.service.signing_status().await?))
 }
 
 pub(super) async fn unban(

@@ -10,6 +10,7 @@ mod enrollments;
 mod issue;
 mod output;
 mod revoke;
+mod signing;
 mod status;
 mod tokens;
 
@@ -22,6 +23,7 @@ use drawbridge_certs::text::printable;
 use self::client::Admin;
 use self::output::Format;
 pub(crate) use self::output::{print_line, say};
+pub(crate) use self::signing::Invocation;
 use crate::admin::api::{ErrorBody, Failure};
 use crate::config::{self, Settings};
 use crate::data_dir::{self, DataDir};
@@ -91,6 +93,8 @@ enum Command {
     Reload,
     #[command(flatten)]
     Agent(agent::Command),
+    #[command(flatten)]
+    Signing(signing::Command),
 }
 
 /// A mistake on the command line that only shows after parsing.
@@ -118,7 +122,7 @@ impl Cli {
         let is_usage = error.is::<Usage>();
         let message = format!("{error:#}");
         output::complain("error", &message);
-        if let Format::Json = format {
+        if matches!(format, Format::Json) && !error.is::<signing::Rejected>() {
             let answered = error.downcast_ref::<Failure>().map(|failure| failure.code.as_str());
             let code = answered.unwrap_or(if is_usage { "usage" } else { "failed" }).to_owned();
             output::print_json(&ErrorBody {
@@ -149,6 +153,7 @@ impl Cli {
             Command::Watch => audit::watch(&admin).await,
             Command::Audit(args) => audit::run(args, &admin).await,
             Command::Agent(command) => agent::run(command, format).await,
+            Command::Signing(command) => signing::run(command, &admin).await,
             Command::Status => status::status(&admin).await,
             Command::Reload => status::reload(&admin).await,
         }

@@ -6,11 +6,13 @@ use anyhow::{Context as _, ensure};
 use clap::ArgGroup;
 use drawbridge_certs::files::{self, LARGE_FILE};
 use drawbridge_certs::{
-    AgentName, Certificate, Identity, SecretKind, Serial, SerialError, Sha256, Sponsor, text,
+    AgentName, Certificate, Identity, SecretKind, Serial, SerialError, Sha256, Span, Sponsor,
+    TimeError, Timestamp, text,
 };
-use drawbridge_revocation::{Ban, BanPolicy, Subject};
+use drawbridge_revocation::{Ban, BanPolicy, Cause, Subject};
 use http::Method;
 
+use super::Usage;
 use super::client::{self, Admin};
 use super::credentials::SerialOptions;
 use super::output::{self, counted, or_dash, say};
@@ -63,13 +65,16 @@ pub(super) struct RevokeArgs {
     /// Ban an agent, sponsor or key even though it has no credential yet
     #[arg(long, conflicts_with = "no_ban")]
     even_if_unknown: bool,
+    /// With --reason key-compromise, void only the signatures since this time, or this long ago
+    #[arg(long, value_name = "TIME", value_parser = time_or_age)]
+    since: Option<Timestamp>,
     #[command(flatten)]
     manner: Manner,
 }
 
 #[derive(Debug, clap::Args)]
 struct Manner {
-    /// Why, for the audit log
+    /// Why, for the audit log; key-compromise also voids what was signed
     #[arg(long)]
     reason: Option<String>,
     /// Show what would be revoked, and change nothing
@@ -108,9 +113,24 @@ pub(super) async fn revoke(args: RevokeArgs, admin: &Admin) -> anyhow::Result<()
         (false, true) => BanPolicy::BanEvenIfUnknown,
         (false, false) => BanPolicy::Ban,
     };
+    let reason = args.manner.reason.as_deref().unwrap_or_default();
+    if !Cause::is_key_compromise(reason) {
+        ensure!(args.since.is_none(), Usage("--since needs --reason key-compromise".to_owned()));
+        if reason.to_lowercase().contains("compromis") {
+            output::complain(
+                "warning",
+                "signatures stay good; only --reason key-compromise voids them",
+            );
+        }
+    }
     let select = args.select()?;
-    let request =
-        RevokeRequest { select, reason: args.manner.reason, ban, dry_run: args.manner.dry_run };
+    let request = RevokeRequest {
+        select,
+        reason: args.manner.reason,
+        since: args.since,
+        ban,
+        dry_run: args.manner.dry_run,
+    };
     admin.format.print(&admin.post("/v1/revoke", &request).await?, print);
     Ok(())
 }
@@ -221,6 +241,10 @@ fn token_id(text: &str) -> Result<Serial, SerialError> {
         .map_or_else(|| text.parse(), |secret| Ok(secret.id))
 }
 
+fn time_or_age(text: &str) -> Result<Timestamp, TimeError> {
+    text.parse::<Span>().map_or_else(|_| text.parse(), |age| Ok(Timestamp::now() - age.duration()))
+}
+
 fn print(response: &RevokeResponse) {
     let RevokeResponse { report, connections_closed, dry_run, warnings } = response;
     let (revoked, closed, banned) = if *dry_run {
@@ -254,6 +278,9 @@ fn print(response: &RevokeResponse) {
     }
     if let Some(subject) = &report.banned {
         say!("{banned} {subject}; `drawbridge unban` lifts that");
+    }
+    if let Some(window) = report.voided {
+        say!("{} the signatures made {window}", if *dry_run { "Would void" } else { "Voided" });
     }
     for serial in &report.unknown {
         output::complain("warning", &format!("no credential has the serial {serial}"));

@@ -44,6 +44,7 @@ pub(crate) struct Settings {
     enrollment: ways_in::Enrollment,
     approval: ways_in::Approval,
     renewal: ways_in::Renewal,
+    signing: ways_in::Signing,
     pub(crate) oidc: oidc::settings::Settings,
 }
 
@@ -159,6 +160,7 @@ impl Settings {
             enrollment: self.enrollment.clone(),
             approval: self.approval.clone(),
             renewal: self.renewal.clone(),
+            signing: self.signing.clone(),
         }
     }
 
@@ -182,7 +184,7 @@ impl Settings {
             ("[access_log]", self.access_log == next.access_log),
             ("[metrics]", self.metrics == next.metrics),
             ("[console]", self.console == next.console),
-            ("[enrollment], [approval] or [renewal]", self.ways_in() == next.ways_in()),
+            ("[enrollment], [approval], [renewal] or [signing]", self.ways_in() == next.ways_in()),
         ];
         match fixed.iter().find(|(_, same)| !same) {
             Some((key, _)) => bail!("a change to {key} needs a restart"),
@@ -325,6 +327,7 @@ impl Default for Settings {
             enrollment: ways_in::Enrollment::default(),
             approval: ways_in::Approval::default(),
             renewal: ways_in::Renewal::default(),
+            signing: ways_in::Signing::default(),
             oidc: oidc::settings::Settings::default(),
         }
     }

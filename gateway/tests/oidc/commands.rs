@@ -53,6 +53,21 @@ fn a_github_job_asks_its_runner_for_the_token() {
 }
 
 #[test]
+fn a_job_signs_with_the_facts_of_its_build() {
+    let issuer = Issuer::start();
+    let rules = rule(&issuer.url, MAIN_OF_APP).replace("'deploy'", "'sign:acme/app'");
+    let (_origin, gateway) = before_origin(&rules);
+    record_from_file(&gateway, issuer.token());
+    gateway.run("attest token --identity job --repository github.com/acme/app").succeeds();
+    gateway.run("verify-attestation --identity job").succeeds().prints("ci.acme.app");
+
+    let envelope: Value = serde_json::from_str(&gateway.read("attestations.intoto.jsonl")).unwrap();
+    let chain = envelope["signatures"][0]["certificates"].as_str().unwrap();
+    let work = Identity::new(chain.to_owned(), String::new()).leaf();
+    assert!(String::from_utf8_lossy(work.der()).contains("https://github.com/acme/app"));
+}
+
+#[test]
 fn a_job_that_gets_no_token_is_told_why() {
     let (issuer, gateway) = stage();
     Outcome::of(enroll(&gateway, "--github").env_remove(URL_VARIABLE)).fails("id-token: write");

@@ -3,10 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use drawbridge_certs::{IssuerId, SecretKind, Serial};
+use drawbridge_certs::signing::Window;
+use drawbridge_certs::{IssuerId, SecretKind, Serial, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::LookupError;
+use super::compromise::Trace;
 use crate::audit::Mention;
 use crate::ban::{Ban, Subject};
 use crate::draft::Draft;
@@ -22,6 +24,8 @@ pub struct Revoke {
     pub selection: Selection,
     /// Where the request came from, such as a CRL, for the audit chain.
     pub detail: Option<String>,
+    /// For a key compromise, from when signatures are void. Without it, all are.
+    pub since: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug)]
@@ -77,6 +81,8 @@ pub struct Report {
     /// The first thousand serials that were skipped as unknown.
     pub unknown: Vec<Serial>,
     pub banned: Option<Subject>,
+    /// After a key compromise, the time in which signatures are void.
+    pub voided: Option<Window>,
     /// A dead record could not be read, so what derives from it may have been missed.
     #[serde(skip)]
     pub(crate) unreadable: Option<StoreError>,
@@ -100,15 +106,21 @@ impl Draft<'_> {
     pub fn revoke(&mut self, request: &Revoke) -> Result<Report, RevokeError> {
         let mut report = Report::default();
         let revocation = Revocation { at: self.now(), reason: self.cause.reason.clone() };
-        let (named, ban) = self.select(&request.selection, &mut report)?;
+        let traces = self.traces(&request.selection).unwrap_or_else(|error| {
+            report.unreadable = Some(error);
+            Vec::new()
+        });
+        let (named, ban) = self.select(&request.selection, &traces, &mut report)?;
 
         let mut reached = BTreeMap::new();
         let mut already = Vec::new();
-        let mut lines = BTreeSet::new();
+        let mut lines: BTreeSet<_> = traces.iter().map(|trace| trace.line).collect();
+        let mut voided = lines.clone();
         for id in named {
             match self.record(id) {
                 Ok(Some(record)) => {
                     lines.insert(record.line());
+                    voided.extend(request.selection.voids_line_of(&record).then(|| record.line()));
                     if record.state.phase() == Phase::Revoked {
                         already.push(Mention::from(&record));
                     } else {
@@ -127,6 +139,7 @@ impl Draft<'_> {
                 }
                 Err(error) => {
                     lines.insert(id);
+                    voided.insert(id);
                     report.unreadable = Some(error);
                 }
             }
@@ -146,6 +159,10 @@ impl Draft<'_> {
             self.transition("revoke", detail, reached.into_values(), &Event::Revoke(revocation));
         (report.changed, report.already_revoked) = (changed.len(), already.len());
         report.credentials = changed.into_iter().chain(already).take(LISTED).collect();
+        if self.is_compromise() {
+            report.voided =
+                Some(self.declare_compromise(&request.selection, &voided, request.since));
+        }
         if let Some(subject) = ban {
             for person in self.people_behind(&subject) {
                 self.ban(person);
@@ -160,6 +177,7 @@ impl Draft<'_> {
     fn select(
         &self,
         selection: &Selection,
+        traces: &[Trace],
         report: &mut Report,
     ) -> Result<(BTreeSet<CredentialId>, Option<Subject>), RevokeError> {
         let live_ids = |wanted: &dyn Fn(&Terms) -> bool| -> BTreeSet<_> {
@@ -172,6 +190,7 @@ impl Draft<'_> {
         };
         match selection {
             Selection::Serials { serials, issuer, unknown } => {
+                let purged: BTreeSet<_> = traces.iter().map(|trace| trace.id.serial).collect();
                 let mut named = BTreeSet::new();
                 for &serial in serials {
                     match (self.resolve(serial, *issuer), unknown, *issuer) {
@@ -179,6 +198,7 @@ impl Draft<'_> {
                         (Err(LookupError::Unknown(_)), UnknownSerials::Bar, Some(issuer)) => {
                             named.insert(CredentialId { issuer, serial })
                         }
+                        (Err(LookupError::Unknown(_)), ..) if purged.contains(&serial) => continue,
                         (Err(LookupError::Unknown(_)), UnknownSerials::Skip, _) => {
                             report.unknown.push(serial);
                             continue;
@@ -189,7 +209,9 @@ impl Draft<'_> {
                 report.unknown.truncate(LISTED);
                 match serials.first() {
                     None => Err(RevokeError::Empty),
-                    Some(first) if named.is_empty() => Err(LookupError::Unknown(*first).into()),
+                    Some(first) if named.is_empty() && purged.is_empty() => {
+                        Err(LookupError::Unknown(*first).into())
+                    }
                     Some(_) => Ok((named, None)),
                 }
             }
@@ -206,6 +228,7 @@ impl Draft<'_> {
                 named.extend(expired.iter().filter(|id| self.phase(**id).is_some()));
                 if named.is_empty()
                     && people.is_empty()
+                    && traces.is_empty()
                     && *ban != BanPolicy::BanEvenIfUnknown
                     && !self.is_banned(subject)
                 {
@@ -245,6 +268,7 @@ impl Report {
         self.credentials.truncate(LISTED);
         self.unknown.extend(later.unknown);
         self.banned = later.banned.or(self.banned.take());
+        self.voided = later.voided.or(self.voided);
         self.unreadable = later.unreadable.or(self.unreadable.take());
     }
 }

@@ -40,6 +40,7 @@ impl Draft<'_> {
             purged.extend(record.filter(|record| self.family(record.line()).is_empty()));
         }
         for record in &purged {
+            self.leave_traces(record)?;
             for name in self.documents::<Attached>(&record.id.attached(""))?.keys() {
                 self.remove_document::<Attached>(name);
             }

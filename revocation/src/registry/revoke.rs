@@ -2,7 +2,7 @@
 
 use drawbridge_certs::Timestamp;
 
-use super::{CommitError, Effect, Registry, Withdrawn};
+use super::{CommitError, Effect, Queue, Registry, Withdrawn};
 use crate::audit::Cause;
 use crate::ban::Subject;
 use crate::decide::{Report, Revoke, RevokeError, Selection, UnknownSerials};
@@ -25,7 +25,8 @@ impl Registry {
         let mut total = Withdrawn::<Report>::default();
         let mut failure = None;
         let step = async |selection| {
-            let request = Revoke { selection, detail: request.detail.clone() };
+            let request =
+                Revoke { selection, detail: request.detail.clone(), since: request.since };
             self.revoke_once(cause.clone(), request, effect).await
         };
         let mut add = |result: Result<Withdrawn<Report>, _>| match result {
@@ -75,7 +76,11 @@ impl Registry {
     ) -> Result<Withdrawn<Report>, CommitError<RevokeError>> {
         let mut done = match effect {
             Effect::Apply => self.withdraw(cause, move |draft| draft.revoke(&request)).await?,
-            Effect::DryRun => self.inspect(move |draft| preview(draft, &request)).await?,
+            // With its own cause, since the reason decides whether it is a compromise.
+            Effect::DryRun => {
+                let decide = move |draft: &mut Draft<'_>| preview(draft, &request);
+                self.run(Queue::Withdrawals, effect, cause, decide).await?.0
+            }
         };
         done.outcome.unreadable.take().map_or(Ok(done), |error| Err(unreadable(error)))
     }

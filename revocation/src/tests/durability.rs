@@ -1,5 +1,7 @@
 //! Full disks, power cuts, damage, and the audit chain.
 
+use drawbridge_certs::signing::{Compromise, Mark};
+
 use super::*;
 use crate::audit::Link;
 
@@ -69,6 +71,32 @@ fn every_selector_still_revokes_once_the_store_has_failed() {
     }
     assert!(rig.issue(10, "new", 3600).is_err());
     assert_eq!(rig.phase(10), None);
+}
+
+#[test]
+fn a_compromise_is_declared_on_a_failed_store_and_saved_with_its_revocation() {
+    let mut rig = Rig::new();
+    for (number, name) in ["a", "b", "c"].into_iter().enumerate() {
+        rig.issue(number, name, 3600).unwrap();
+    }
+    rig.disk.fail_after(0);
+    for (victim, selection) in
+        [serial(0), agent("b"), Selection::All(BanPolicy::NoBan)].into_iter().enumerate()
+    {
+        let request = Revoke { selection, detail: None, since: None };
+        let (mut revoke, outcome) = command(move |draft| draft.revoke(&request));
+        revoke.cause.reason = Some("key-compromise".into());
+        rig.settle(vec![revoke], vec![]);
+        assert_eq!(outcome.recv().unwrap(), Err(Failed::Disk));
+        assert_eq!(rig.phase(victim), Some(Phase::Revoked));
+    }
+    rig.disk.heal();
+    rig.advance(1);
+    let saved = rig.after_power_loss().withdraw(|draft| draft.documents::<Compromise>("")).unwrap();
+    for mark in [Mark::line(ISSUER, id(0).serial), Mark::agent(&"b".parse().unwrap()), Mark::all()]
+    {
+        assert!(saved.values().any(|compromise| compromise.mark == mark.digest()), "{mark}");
+    }
 }
 
 #[test]

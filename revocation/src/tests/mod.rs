@@ -103,7 +103,7 @@ impl Rig {
     }
 
     fn revoke(&mut self, selection: Selection) -> Outcome<Report, RevokeError> {
-        self.withdraw(move |draft| draft.revoke(&Revoke { selection, detail: None }))
+        self.withdraw(move |draft| draft.revoke(&Revoke { selection, detail: None, since: None }))
     }
 
     fn phase(&self, number: usize) -> Option<Phase> {

@@ -9,7 +9,7 @@ fn a_renewal_in_the_same_group_as_a_revocation_does_not_escape() {
     let terms = rig.terms("a", 3600);
     let (renew, renewed) = command(move |draft| draft.renew(id(1), id(2), terms, GRACE));
     let (revoke, revoked) =
-        command(|draft| draft.revoke(&Revoke { selection: serial(1), detail: None }));
+        command(|draft| draft.revoke(&Revoke { selection: serial(1), detail: None, since: None }));
     rig.settle(vec![revoke], vec![renew]);
     assert_eq!(revoked.recv().unwrap().unwrap().changed, 1);
     assert_eq!(

@@ -32,11 +32,15 @@ pub(super) async fn run(command: Command, format: Format) -> anyhow::Result<()> 
         Command::Renew(args) => renew::run(args, format).await,
         Command::Connect(args) => connect::run(args, format).await,
     };
-    // Gives --json the gateway's own code.
-    outcome.map_err(|error| match error.downcast_ref::<drawbridge_agent::Error>() {
+    outcome.map_err(with_gateway_code)
+}
+
+/// Gives `--json` the gateway's own code.
+pub(super) fn with_gateway_code(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref::<drawbridge_agent::Error>() {
         Some(cause) => Failure { code: cause.code().into(), message: format!("{error:#}") }.into(),
         None => error,
-    })
+    }
 }
 
 fn to_standard_error() -> Reporter {

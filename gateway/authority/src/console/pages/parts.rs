@@ -117,6 +117,7 @@ pub(super) fn kind(record: &Record) -> &'static str {
         Some(Kind::Outside { .. }) => "Outside certificate",
         Some(Kind::EnrollmentToken) => "Enrollment token",
         Some(Kind::Workload) => "Workload certificate",
+        Some(Kind::Work) => "Work certificate",
         Some(Kind::AgentKey) => "Agent key",
         None => "Never seen",
     }

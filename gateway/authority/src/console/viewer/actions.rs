@@ -90,8 +90,11 @@ impl Viewer {
         }
         let unfit =
             || Failure::invalid("that kind of revocation does not apply to this credential");
-        let request =
-            Revoke { selection: reach.selection(record).ok_or_else(unfit)?, detail: None };
+        let request = Revoke {
+            selection: reach.selection(record).ok_or_else(unfit)?,
+            detail: None,
+            since: None,
+        };
         Ok(self.registry().revoke(self.cause(reason)?, request, effect).await?)
     }
 
