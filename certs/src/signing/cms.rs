@@ -1,7 +1,8 @@
 //! Detached CMS signatures (RFC 5652), as git stores them.
 //!
 //! One shape is written, and only that is read: a signature is taken apart, built again and
-//! compared. So nothing unsigned can be added to one, to give a signed commit a second id.
+//! compared. So nothing unsigned can be added to one, to give a signed commit a second id. Only a
+//! P-256 authority leaves a way to that: its countersignature has a twin, like any in ECDSA.
 
 use der::asn1::{ObjectIdentifier as Oid, SetOfVec};
 use der::{Any, Decode as _, Encode as _, Sequence};

@@ -108,3 +108,12 @@ fn writers_take_turns_and_need_no_repository() {
         gateway.run(&format!("verify-attestation {trust}")).succeeds().prints("Checked 4 links");
     }
 }
+
+#[test]
+fn a_repository_that_cannot_be_named_is_not_taken_for_any() {
+    let gateway = gateway("");
+    let (repo, _) = Repo::signing(&gateway);
+    attest(&repo, CHAIN, 1);
+    repo.write(".git/config", "[broken");
+    repo.run("verify-attestation").fails("give --repository");
+}

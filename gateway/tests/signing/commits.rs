@@ -55,6 +55,12 @@ fn unsigned_and_altered_commits_fail() {
         repo.forge(&signed, |object| object.replace(from, to));
         assert_eq!(repo.verdicts("HEAD"), "altered", "{to}");
     }
+    repo.forge(&signed, |object| {
+        let committer = object.lines().find(|line| line.starts_with("committer ")).unwrap();
+        let without = object.replacen(&format!("{committer}\n"), "", 1);
+        without.replace("\n\nwork", &format!("\n{committer}\n\nwork"))
+    });
+    assert_eq!(repo.verdicts("HEAD"), "altered", "the signature was moved up");
     repo.forge(&signed, |object| object.replace("SIGNED MESSAGE", "PGP SIGNATURE"));
     assert_eq!(repo.verdicts("HEAD"), "unsigned");
 }

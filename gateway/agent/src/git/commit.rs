@@ -17,6 +17,7 @@ impl Commit {
     pub fn verify(&self, verifier: &Verifier, repositories: &[Repository]) -> Finding {
         let (headers, message) = split(&self.object);
         let name = self.signature_header();
+        let ends_in_signature = headers.last().is_some_and(|header| header.starts_with(name));
         // Unlike git, we leave any other `gpgsig` header in, so nothing unsigned can ride along.
         let (signatures, others): (Vec<_>, Vec<_>) =
             headers.into_iter().partition(|header| header.starts_with(name));
@@ -26,6 +27,10 @@ impl Commit {
                 _ => Finding::of(Verdict::Altered, "it has several signatures"),
             };
         };
+        // Moved in between the parents, it would hide the later ones from git.
+        if !ends_in_signature {
+            return Finding::of(Verdict::Altered, "its signature is not its last header");
+        }
         let unfolded = lines(&signature[name.len() - 1..]).map(|line| &line[1..]);
         let pem = unfolded.collect::<Vec<_>>().concat();
         verifier.detached(&pem, &[&others.concat(), message].concat(), repositories)

@@ -48,6 +48,16 @@ impl Git {
         Ok(Self { directory: OsStr::from_bytes(line(&path.stdout)).into() })
     }
 
+    /// `None` outside any repository. One that git refuses to open is an error.
+    pub fn find() -> Result<Option<Self>, GitError> {
+        match Self::open() {
+            Err(GitError::Failed { message, .. }) if message.contains("not a git repository") => {
+                Ok(None)
+            }
+            opened => opened.map(Some),
+        }
+    }
+
     /// A place for our own files, which no commit can write to.
     pub fn private_path(&self, name: &str) -> PathBuf {
         self.directory.join("drawbridge").join(name)
@@ -86,6 +96,8 @@ fn command() -> Command {
     for setting in [
         "core.useReplaceRefs=false",
         "core.commitGraph=false",
+        // Committed files can make a folder look like a bare repository, with settings of its own.
+        "safe.bareRepository=explicit",
         "core.warnAmbiguousRefs=true",
         "advice.graftFileDeprecated=false",
     ] {

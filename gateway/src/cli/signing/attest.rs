@@ -5,7 +5,7 @@ use std::io::Write as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail, ensure};
-use drawbridge_agent::git::Git;
+use drawbridge_agent::git::{Git, GitError};
 use drawbridge_certs::files::{self, FileError};
 use drawbridge_certs::signing::attestation::{Link, Predicate, Statement, Subject};
 use drawbridge_certs::signing::{Finding, Repository, Verdict};
@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use super::trust::TrustArgs;
 use super::{Rejected, SignerArgs, print_findings, setup};
-use crate::cli::output::{Format, counted, say};
+use crate::cli::output::{Format, complain, counted, say};
 
 const DEFAULT_CHAIN: &str = "attestations.intoto.jsonl";
 /// About 80,000 links with Ed25519 keys.
@@ -119,9 +119,21 @@ pub(super) async fn verify(mut args: VerifyArgs, format: Format) -> anyhow::Resu
         links.extend(Link::read_all(&text.map_err(|error| FileError::new(path, error))?));
     }
     ensure!(!links.is_empty(), "the chain holds no attestation");
-    let git = Git::open().ok();
+    let git = if args.repository.is_empty() {
+        Git::find().context("the repository is unknown; give --repository")?
+    } else {
+        Git::open().ok()
+    };
     if args.repository.is_empty() {
-        args.repository.extend(git.as_ref().and_then(|git| setup::repository(git).ok()));
+        match git.as_ref().map(setup::repository) {
+            Some(Ok(repository)) => args.repository.push(repository),
+            Some(Err(error)) if !matches!(error.downcast_ref(), Some(GitError::NoOrigin)) => {
+                return Err(error);
+            }
+            _ => {
+                complain("warning", "no repository is named, so any is accepted; give --repository")
+            }
+        }
     }
     let (verifier, status) = args.trust.verifier(args.identity.as_deref(), git.as_ref()).await?;
 
