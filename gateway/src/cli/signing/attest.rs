@@ -131,7 +131,10 @@ pub(super) async fn verify(mut args: VerifyArgs, format: Format) -> anyhow::Resu
                 return Err(error);
             }
             _ => {
-                complain("warning", "no repository is named, so any is accepted; give --repository");
+                complain(
+                    "warning",
+                    "no repository is named, so any is accepted; give --repository",
+                );
             }
         }
     }
