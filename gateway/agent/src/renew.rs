@@ -138,7 +138,6 @@ impl Agent {
         }
         // A waiting key goes before the policy, since the gateway may have bound it already.
         let waiting = store.key(Slot::Renewing)?;
-        let was_waiting = waiting.is_some();
         let new_key = match (waiting, policy.next_type(old.key.public()?.family())) {
             (None, Some(key_type)) => Some(store.generate(Slot::Renewing, key_type)?),
             (None, None) => {
@@ -153,11 +152,6 @@ impl Agent {
                 Ok(certified) => return store.commit(certified, Some(Slot::Renewing)),
                 // A renewal for the old key may have lost its reply.
                 Err(error) if error.code() == "already_renewed" => store.discard(Slot::Renewing)?,
-                // The gateway never saw this key, so a later renewal need not use it.
-                Err(error @ Error::Unreachable { .. }) if !was_waiting => {
-                    store.discard(Slot::Renewing)?;
-                    return Err(error);
-                }
                 Err(error) => return Err(error),
             }
         }
