@@ -20,7 +20,6 @@ use crate::signatory::Signatory;
 const DECISION_LIFETIME: Duration = Duration::from_hours(24);
 /// The longest sleep of the timer, which also purges.
 const TIMER_TICK: Duration = Duration::from_mins(1);
-const MAX_REASON_BYTES: usize = 1000;
 
 /// A request that awaits a decision. All of its text is the requester's own, and unverified.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -119,10 +118,9 @@ impl Service {
 
     /// The requester is told the reason.
     pub async fn reject(&self, caller: Caller, id: &str, reason: &str) -> Result<(), ApiError> {
-        if reason.len() > MAX_REASON_BYTES {
-            return Err(ApiError::invalid(format_args!(
-                "a reason is at most {MAX_REASON_BYTES} bytes"
-            )));
+        let limit = Cause::MAX_REASON_BYTES;
+        if reason.len() > limit {
+            return Err(ApiError::invalid(format_args!("a reason is at most {limit} bytes")));
         }
         let (id, reason) = (id.to_owned(), reason.to_owned());
         let rejected = self.registry().grant(
