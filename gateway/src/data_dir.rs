@@ -62,6 +62,15 @@ impl DataDir {
         self.0.join("store.redb")
     }
 
+    pub(crate) fn session_key(&self) -> PathBuf {
+        self.0.join("session.key")
+    }
+
+    /// It is there only in the directory of a fleet's node.
+    pub(crate) fn fleet_id(&self) -> PathBuf {
+        self.0.join("fleet.id")
+    }
+
     pub(crate) fn access_log(&self) -> PathBuf {
         self.0.join("access.log")
     }
@@ -90,7 +99,8 @@ impl DataDir {
         action(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd())))
     }
 
-    pub(crate) fn open(&self, authority_key: KeyType) -> anyhow::Result<Opened> {
+    /// Creates the directory, and keeps a second gateway out for as long as the file is open.
+    pub(crate) fn lock(&self) -> anyhow::Result<File> {
         files::create_private_directory(&self.0)?;
         let lock = File::open(&self.0).with_context(|| self.0.display().to_string())?;
         match lock.try_lock() {
@@ -102,6 +112,11 @@ impl DataDir {
                 bail!("{} cannot be locked: {error}", self.0.display())
             }
         }
+        Ok(lock)
+    }
+
+    pub(crate) fn open(&self, authority_key: KeyType) -> anyhow::Result<Opened> {
+        let lock = self.lock()?;
         // The store is made before the CA, so a CA without a store is never a first start.
         let (store_path, has_authority) = (self.store(), self.authority().try_exists()?);
         let history = match (store_path.try_exists()?, has_authority) {
@@ -109,19 +124,11 @@ impl DataDir {
             (false, true) => History::StoreLost,
             (_, false) => History::New,
         };
-        let in_store = || store_path.display().to_string();
-        if !store_path.exists() {
-            Store::create(&store_path).with_context(in_store)?;
-        }
-        let store = Store::open(&store_path).with_context(in_store)?;
+        let store = self.open_store()?;
         let authority = if has_authority {
             Authority::open(&self.authority())?
-        } else if self.root_certificate().exists() {
-            bail!(
-                "{} is missing, though ca.crt is there; restore it, or remove ca.crt to make a new CA",
-                self.authority().display()
-            );
         } else {
+            self.ensure_authority_not_lost()?;
             Authority::create(&self.authority(), authority_key, Timestamp::now())?
         };
         let root = authority.root().to_pem();
@@ -131,14 +138,36 @@ impl DataDir {
         Ok(Opened { store, authority, session_secret: self.session_secret()?, history, lock })
     }
 
-    fn session_secret(&self) -> anyhow::Result<Vec<u8>> {
-        let path = self.0.join("session.key");
+    /// Creates it if it is missing.
+    pub(crate) fn open_store(&self) -> anyhow::Result<Store> {
+        let path = self.store();
+        let in_store = || path.display().to_string();
         if !path.exists() {
-            files::write(
-                &path,
-                (hex::encode(random_bytes::<32>()) + "\n").as_bytes(),
-                Readers::Owner,
-            )?;
+            Store::create(&path).with_context(in_store)?;
+        }
+        Store::open(&path).with_context(in_store)
+    }
+
+    /// For a directory that has no CA.
+    pub(crate) fn ensure_authority_not_lost(&self) -> anyhow::Result<()> {
+        if self.root_certificate().exists() {
+            bail!(
+                "{} is missing, though ca.crt is there; restore it, or remove ca.crt to make a new CA",
+                self.authority().display()
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn set_session_secret(&self, secret: &[u8]) -> anyhow::Result<()> {
+        let text = hex::encode(secret) + "\n";
+        Ok(files::write(&self.session_key(), text.as_bytes(), Readers::Owner)?)
+    }
+
+    pub(crate) fn session_secret(&self) -> anyhow::Result<Vec<u8>> {
+        let path = self.session_key();
+        if !path.exists() {
+            self.set_session_secret(&random_bytes::<32>())?;
         }
         // The parser's own message would quote the secret.
         let parse = |file: &[u8]| {

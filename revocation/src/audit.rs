@@ -6,6 +6,7 @@ use std::sync::Arc;
 use drawbridge_certs::{AgentName, IssuerId, Serial, Sha256, Sponsor, Timestamp};
 use serde::{Deserialize, Serialize};
 
+use crate::draft::{Document, read_documents};
 use crate::record::Record;
 use crate::store::{Reader, StoreError};
 
@@ -56,6 +57,14 @@ pub struct Cause {
 pub struct AuditHead {
     pub number: u64,
     pub hash: Sha256,
+}
+
+/// Events that a node of a fleet never had: they had left etcd before it joined or came back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AuditGap {
+    pub first: u64,
+    /// The chain goes on from this one, as the fleet's snapshot gave it.
+    pub last: AuditHead,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -123,6 +132,10 @@ impl AuditHead {
     }
 }
 
+impl Document for AuditGap {
+    const COLLECTION: &'static str = "audit_gaps";
+}
+
 impl Link {
     pub(crate) fn event(&self) -> Result<AuditEvent, StoreError> {
         Ok(AuditEvent { hash: Some(self.head.hash), ..serde_json::from_slice(&self.json)? })
@@ -130,9 +143,13 @@ impl Link {
 }
 
 pub(crate) fn verify(reader: &Reader) -> Result<AuditHead, AuditError> {
+    let gaps = read_documents::<AuditGap>(reader, "")?;
+    let past_gap = |head: AuditHead| {
+        gaps.values().find(|gap| gap.first == head.number + 1).map_or(head, |gap| gap.last)
+    };
     reader.links_after(0)?.try_fold(AuditHead::default(), |head, link| {
         let link = link?;
-        let expected = head.followed_by(&link.json);
+        let expected = past_gap(head).followed_by(&link.json);
         if link.head.number != expected.number {
             Err(AuditError::Missing(expected.number))
         } else if link.head.hash != expected.hash {

@@ -1,5 +1,6 @@
 //! A decided commit: row changes and the audit events that explain them.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ pub(crate) struct Changes {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct DocumentKey {
-    pub(crate) collection: &'static str,
+    pub(crate) collection: Cow<'static, str>,
     pub(crate) name: String,
 }
 

@@ -49,7 +49,7 @@ impl<'a> Draft<'a> {
         if let Some(record) = self.layers().find_map(|layer| layer.records.get(&id)) {
             return Ok(record.clone());
         }
-        match self.ledger.index.standing(id) {
+        match self.ledger.index.recorded(id) {
             Standing::Live(live) => Ok(Some(live.record())),
             Standing::Dead(_) => self.ledger.store.read(|reader| reader.record(id)),
             Standing::Unknown => Ok(None),
@@ -62,7 +62,7 @@ impl<'a> Draft<'a> {
         if let Some(record) = self.layers().find_map(|layer| layer.records.get(&id)) {
             return record.as_ref().map(current);
         }
-        match self.ledger.index.standing(id) {
+        match self.ledger.index.recorded(id) {
             Standing::Live(live) => Some(current(&live.record())),
             Standing::Dead(phase) => Some(phase),
             Standing::Unknown => None,
@@ -142,7 +142,7 @@ impl<'a> Draft<'a> {
 }
 
 pub(crate) fn key<T: Document>(name: &str) -> DocumentKey {
-    DocumentKey { collection: T::COLLECTION, name: name.to_owned() }
+    DocumentKey { collection: T::COLLECTION.into(), name: name.to_owned() }
 }
 
 pub(crate) fn read_documents<T: Document>(

@@ -132,7 +132,8 @@ impl Ledger {
         changes.records.iter().map(|(id, record)| self.apply(*id, record.as_ref())).sum()
     }
 
-    fn apply(&mut self, id: CredentialId, record: Option<&Record>) -> usize {
+    /// Changes memory alone, and returns how many attachments were told to end.
+    pub(crate) fn apply(&mut self, id: CredentialId, record: Option<&Record>) -> usize {
         let (previous, severed) = self.index.publish(id, record);
         if let Some(previous) = previous {
             self.deadlines.remove(&(previous.deadline(), id));

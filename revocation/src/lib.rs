@@ -3,7 +3,8 @@
 //!
 //! One thread writes. It takes commands from [`Registry`], decides each against a [`Draft`], and
 //! commits them in groups. Taking access away is applied to the [`Index`] before the commit;
-//! giving access is applied only after it.
+//! giving access is applied only after it. In a fleet, etcd orders the commits, and a node serves
+//! only while its [`Fence`] is open.
 
 mod actor;
 mod audit;
@@ -11,8 +12,12 @@ mod ban;
 mod changes;
 mod decide;
 mod draft;
+mod fence;
+#[cfg(feature = "fleet")]
+pub mod fleet;
 mod index;
 mod ledger;
+mod nodes;
 mod record;
 mod registry;
 mod state;
@@ -21,14 +26,16 @@ mod store;
 #[cfg(test)]
 mod tests;
 
-pub use audit::{AuditError, AuditEvent, AuditHead, Caller, Cause, Mention};
+pub use audit::{AuditError, AuditEvent, AuditGap, AuditHead, Caller, Cause, Mention};
 pub use ban::{Ban, Subject};
 pub use decide::{
     BanPolicy, Enrollment, HoldError, IssueError, LookupError, Quota, RenewError, Report, Rescope,
     Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,
 };
 pub use draft::{Document, Draft};
+pub use fence::Fence;
 pub use index::{Attachment, Counts, Index, Live, Standing};
+pub use nodes::{Confirmation, FleetError, FleetStatus, NodeState, NodeStatus, StaleNode};
 pub use record::{ATTACHED, Allowance, CredentialId, Grant, Kind, Record, Terms};
 pub use registry::{CommitError, Effect, Filter, Registry, Withdrawn};
 pub use state::{Phase, Revocation, State, Supersession};

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use drawbridge_certs::text::quoted;
 use drawbridge_certs::{Certificate, Crl, SecretKind, Timestamp};
 use drawbridge_revocation::{
-    Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Report, Revoke, Selection, Subject,
+    Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Fence, Report, Revoke, Selection, Subject,
     UnknownSerials,
 };
 
@@ -94,6 +94,10 @@ pub(super) async fn bans(State(gateway): Shared) -> Result<Json<Vec<Ban>>, ApiEr
 }
 
 pub(super) async fn signing_status(State(gateway): Shared) -> Result<impl IntoResponse, ApiError> {
+    // It would sign that it knows of no later compromise.
+    if !gateway.registry().fence().is_open() {
+        return Err(ApiError::unavailable(Fence::CLOSED));
+    }
     Ok(([(header::CONTENT_TYPE, "application/json")], gateway.service.signing_status().await?))
 }
 
@@ -127,11 +131,13 @@ async fn apply(
         connections_closed: 0,
         dry_run,
         warnings: Vec::new(),
+        fleet: None,
     };
     for outcome in outcomes {
         let done = outcome?;
         response.report.absorb(done.outcome);
         response.connections_closed += done.connections_closed;
+        response.fleet = done.fleet;
     }
     Ok(response)
 }

@@ -246,7 +246,7 @@ fn time_or_age(text: &str) -> Result<Timestamp, TimeError> {
 }
 
 fn print(response: &RevokeResponse) {
-    let RevokeResponse { report, connections_closed, dry_run, warnings } = response;
+    let RevokeResponse { report, connections_closed, dry_run, warnings, fleet } = response;
     let (revoked, closed, banned) = if *dry_run {
         ("Would revoke", "close", "Would ban")
     } else {
@@ -282,6 +282,7 @@ fn print(response: &RevokeResponse) {
     if let Some(window) = report.voided {
         say!("{} the signatures made {window}", if *dry_run { "Would void" } else { "Voided" });
     }
+    super::fleet::print_confirmation(fleet.as_deref());
     for serial in &report.unknown {
         output::complain("warning", &format!("no credential has the serial {serial}"));
     }

@@ -1,6 +1,7 @@
 //! `status` and `reload`.
 
 use super::client::Admin;
+use super::fleet;
 use super::output::{self, say};
 use crate::admin::api::Status;
 
@@ -35,5 +36,7 @@ fn print(status: &Status) {
         ("log lines dropped", Some(status.access_log_dropped.to_string())),
         ("server certificate", Some(format!("until {}", status.server_certificate_expires))),
     ];
-    output::fields(fields.into_iter().chain(issuers));
+    let of_fleet = status.fleet.iter().flat_map(fleet::status_fields);
+    output::fields(fields.into_iter().chain(issuers).chain(of_fleet));
+    status.fleet.iter().for_each(fleet::print_nodes);
 }

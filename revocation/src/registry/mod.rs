@@ -1,5 +1,7 @@
 //! The handle through which the rest of the gateway changes and reads credentials.
 
+#[cfg(feature = "fleet")]
+mod fleet;
 mod reads;
 mod revoke;
 
@@ -9,15 +11,17 @@ use std::time::Duration;
 
 use drawbridge_certs::Timestamp;
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 
 pub use self::reads::Filter;
-use crate::actor::{self, Command, Inbox, Progress, Reply, Settled, Verdict};
+use crate::actor::{self, Command, Decide, Inbox, Progress, Reply, Settled, Verdict};
 use crate::audit::{AuditHead, Caller, Cause, MENTIONS_PER_EVENT};
 use crate::decide::{Rescope, ScopeError};
 use crate::draft::Draft;
+use crate::fence::Fence;
 use crate::index::Index;
 use crate::ledger::Ledger;
+use crate::nodes::{Confirmation, FleetError, FleetStatus};
 use crate::record::Record;
 use crate::store::{OpenError, Store, StoreError};
 
@@ -37,7 +41,15 @@ struct Shared {
     grant_places: Arc<Semaphore>,
     progress: watch::Receiver<Progress>,
     thread: Mutex<Option<JoinHandle<()>>>,
+    fence: Arc<Fence>,
+    #[cfg(feature = "fleet")]
+    node: std::sync::OnceLock<Arc<crate::fleet::Node>>,
 }
+
+/// The way back to a caller, and its place in the queue. The place travels with the command, so a
+/// caller that gives up still counts.
+struct Answer<T, E>(Arc<(Mutex<Option<Waiting<T, E>>>, OwnedSemaphorePermit)>);
+type Waiting<T, E> = oneshot::Sender<(Result<T, E>, Settled)>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
@@ -48,7 +60,9 @@ pub enum Effect {
 #[derive(Debug, Default)]
 pub struct Withdrawn<T> {
     pub outcome: T,
+    /// In a fleet, on all the nodes that confirmed.
     pub connections_closed: usize,
+    pub fleet: Option<Arc<Confirmation>>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -65,6 +79,8 @@ pub enum CommitError<E> {
     StillClosing,
     #[error("the gateway is shutting down")]
     Stopped,
+    #[error(transparent)]
+    Fleet(FleetError),
 }
 
 #[derive(Clone, Copy)]
@@ -76,13 +92,20 @@ enum Queue {
 impl Registry {
     /// Loads the index and starts the actor.
     pub fn start(store: Store) -> Result<Self, OpenError> {
-        let ledger = Ledger::load(store)?;
+        Self::spawn(Ledger::load(store)?, Arc::default(), Arc::new(Fence::for_ever()), actor::run)
+    }
+
+    fn spawn(
+        ledger: Ledger,
+        inbox: Arc<Inbox>,
+        fence: Arc<Fence>,
+        run: impl FnOnce(Ledger, &Inbox, &watch::Sender<Progress>) + Send + 'static,
+    ) -> Result<Self, OpenError> {
         let (store, index) = (Arc::clone(&ledger.store), Arc::clone(&ledger.index));
         let (report, progress) = watch::channel(Progress { head: ledger.head, fault: None });
-        let inbox = Arc::new(Inbox::default());
         let actor_inbox = Arc::clone(&inbox);
         let thread = std::thread::Builder::new().name("registry".to_owned());
-        let thread = thread.spawn(move || actor::run(ledger, &actor_inbox, &report));
+        let thread = thread.spawn(move || run(ledger, &actor_inbox, &report));
         Ok(Self(Arc::new(Shared {
             store,
             index,
@@ -91,6 +114,9 @@ impl Registry {
             grant_places: Arc::new(Semaphore::new(QUEUE_LENGTH)),
             progress,
             thread: Mutex::new(Some(thread.map_err(|error| OpenError::Io(error.to_string()))?)),
+            fence,
+            #[cfg(feature = "fleet")]
+            node: std::sync::OnceLock::new(),
         })))
     }
 
@@ -111,6 +137,19 @@ impl Registry {
         &self.0.index
     }
 
+    pub fn fence(&self) -> &Arc<Fence> {
+        &self.0.fence
+    }
+
+    /// `None` on a single node.
+    pub fn fleet_status(&self) -> Option<FleetStatus> {
+        #[cfg(feature = "fleet")]
+        if let Some(node) = self.0.node.get() {
+            return Some(node.status());
+        }
+        None
+    }
+
     pub fn audit_head(&self) -> AuditHead {
         self.0.progress.borrow().head
     }
@@ -120,7 +159,8 @@ impl Registry {
         self.0.progress.borrow().fault.clone()
     }
 
-    /// Runs a command that gives access. It takes effect only once it is on disk.
+    /// Runs a command that gives access. It takes effect only once it is on disk. In a fleet it
+    /// returns once every node that serves has it too.
     pub async fn grant<T: Send + 'static, E: Send + 'static>(
         &self,
         cause: Cause,
@@ -131,13 +171,18 @@ impl Registry {
     }
 
     /// Runs a command that takes access away. It takes effect at once, whatever the disk does, and
-    /// succeeds once it is on disk and the connections that it ended are closed.
+    /// succeeds once it is on disk and the connections that it ended are closed. A fleet may decide
+    /// it more than once, so it must change nothing but its draft.
     pub async fn withdraw<T: Send + 'static, E: Send + 'static>(
         &self,
         cause: Cause,
-        decide: impl FnOnce(&mut Draft<'_>) -> Result<T, E> + Send + 'static,
+        decide: impl FnOnce(&mut Draft<'_>) -> Result<T, E> + Clone + Send + 'static,
     ) -> Result<Withdrawn<T>, CommitError<E>> {
-        let (outcome, settled) = self.run(Queue::Withdrawals, Effect::Apply, cause, decide).await?;
+        let command = |answer: Answer<T, E>| {
+            let again = Box::new(move || answer.of(Effect::Apply, decide.clone()));
+            Command { cause, decide: again(), again: Some(again) }
+        };
+        let (outcome, settled) = self.submit(Queue::Withdrawals, command).await?;
         let closed = tokio::time::timeout(CLOSE_TIMEOUT, async {
             for attached in settled.closing.iter() {
                 attached.wait().await;
@@ -146,7 +191,8 @@ impl Registry {
         let closed = closed.await;
         settled.committed.map_err(CommitError::NotDurable)?;
         closed.map_err(|_| CommitError::StillClosing)?;
-        Ok(Withdrawn { outcome, connections_closed: settled.severed })
+        let fleet = settled.fleet.and_then(Result::ok);
+        Ok(Withdrawn { outcome, connections_closed: settled.severed, fleet })
     }
 
     /// Runs a command and drops its changes. It sees changes that the disk has not taken yet.
@@ -186,6 +232,7 @@ impl Registry {
         Ok(purged)
     }
 
+    /// Runs a command that is decided once.
     async fn run<T: Send + 'static, E: Send + 'static>(
         &self,
         queue: Queue,
@@ -193,27 +240,52 @@ impl Registry {
         cause: Cause,
         decide: impl FnOnce(&mut Draft<'_>) -> Result<T, E> + Send + 'static,
     ) -> Result<(T, Settled), CommitError<E>> {
+        let command =
+            |answer: Answer<T, E>| Command { cause, decide: answer.of(effect, decide), again: None };
+        self.submit(queue, command).await
+    }
+
+    async fn submit<T, E>(
+        &self,
+        queue: Queue,
+        command: impl FnOnce(Answer<T, E>) -> Command,
+    ) -> Result<(T, Settled), CommitError<E>> {
         let places = match queue {
             Queue::Withdrawals => &self.0.withdrawal_places,
             Queue::Grants => &self.0.grant_places,
         };
-        // The place travels with the command, so a caller that gives up still counts.
         let place = Arc::clone(places).acquire_owned().await.map_err(|_| CommitError::Stopped)?;
-        let (answer, answered) = oneshot::channel();
-        let decide = Box::new(move |draft: &mut Draft<'_>| {
-            let outcome = decide(draft);
-            let keep = outcome.is_ok() && effect == Effect::Apply;
-            let reply: Reply =
-                Box::new(move |settled| drop((answer.send((outcome, settled)), place)));
-            (if keep { Verdict::Keep } else { Verdict::Discard }, reply)
-        });
-        let command = Command { cause, decide };
+        let (caller, answered) = oneshot::channel();
+        let command = command(Answer(Arc::new((Mutex::new(Some(caller)), place))));
         self.0.inbox.post(|queues| match queue {
             _ if queues.closed => {}
             Queue::Withdrawals => queues.withdrawals.push(command),
             Queue::Grants => queues.grants.push_back(command),
         });
         let (outcome, settled) = answered.await.map_err(|_| CommitError::Stopped)?;
+        // It comes before a refusal, which a node that is out of touch has no grounds for.
+        if let Some(Err(error)) = settled.fleet {
+            return Err(CommitError::Fleet(error));
+        }
         Ok((outcome.map_err(CommitError::Refused)?, settled))
+    }
+}
+
+impl<T: Send + 'static, E: Send + 'static> Answer<T, E> {
+    /// A decision that answers the caller, unless an earlier one has.
+    fn of(
+        &self,
+        effect: Effect,
+        decide: impl FnOnce(&mut Draft<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Decide {
+        let shared = Arc::clone(&self.0);
+        Box::new(move |draft: &mut Draft<'_>| {
+            let outcome = decide(draft);
+            let keep = outcome.is_ok() && effect == Effect::Apply;
+            let reply: Reply = Box::new(move |settled| {
+                drop(shared.0.lock().take().map(|caller| caller.send((outcome, settled))));
+            });
+            (if keep { Verdict::Keep } else { Verdict::Discard }, reply)
+        })
     }
 }

@@ -33,6 +33,8 @@ impl Registry {
             Ok(done) => {
                 total.outcome.absorb(done.outcome);
                 total.connections_closed += done.connections_closed;
+                // A node that has confirmed the last step has confirmed those before it.
+                total.fleet = done.fleet;
             }
             Err(error) => failure = Some(error),
         };
@@ -106,7 +108,8 @@ impl Registry {
 fn preview(draft: &mut Draft<'_>, request: &Revoke) -> Result<Withdrawn<Report>, RevokeError> {
     let outcome = draft.revoke(request)?;
     let live = draft.changes.records.keys().filter_map(|id| draft.ledger.index.live(*id));
-    Ok(Withdrawn { outcome, connections_closed: live.map(|live| live.attachments()).sum() })
+    let connections_closed = live.map(|live| live.attachments()).sum();
+    Ok(Withdrawn { outcome, connections_closed, fleet: None })
 }
 
 fn unreadable(error: StoreError) -> CommitError<RevokeError> {

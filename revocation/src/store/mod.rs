@@ -17,7 +17,8 @@ use redb::{Database, ReadableDatabase as _, StorageBackend};
 
 use self::guarded::Guarded;
 pub(crate) use self::tables::{Reader, Writer};
-use crate::audit::{self, AuditError, AuditHead};
+use crate::audit::{self, AuditError, AuditGap, AuditHead};
+use crate::draft::read_documents;
 
 pub const FORMAT_VERSION: u64 = 1;
 
@@ -73,6 +74,11 @@ impl Store {
     /// Walks the whole audit chain and returns its end.
     pub fn verify_audit(&self) -> Result<AuditHead, AuditError> {
         self.read(|reader| Ok(audit::verify(reader)))?
+    }
+
+    /// The events that [`Self::verify_audit`] passes over.
+    pub fn audit_gaps(&self) -> Result<Vec<AuditGap>, StoreError> {
+        Ok(self.read(|reader| read_documents(reader, ""))?.into_values().collect())
     }
 
     pub(crate) fn format(disk: Arc<dyn StorageBackend>) -> Result<(), StoreError> {

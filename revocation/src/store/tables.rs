@@ -1,11 +1,14 @@
 //! The tables of format 1, and how a row of each is laid out.
 
+#[cfg(feature = "fleet")]
+mod whole;
+
 use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
 use drawbridge_certs::{IssuerId, Serial, Sha256};
 use redb::{
-    ReadOnlyTable, ReadTransaction, ReadableTable as _, Table, TableDefinition, WriteTransaction,
+    ReadOnlyTable, ReadTransaction, ReadableTable, Table, TableDefinition, WriteTransaction,
 };
 
 use super::StoreError;
@@ -82,7 +85,7 @@ impl Reader {
     }
 
     pub(crate) fn document(&self, key: &DocumentKey) -> Result<Option<Arc<[u8]>>, StoreError> {
-        Ok(self.documents.get((key.collection, key.name.as_str()))?.map(|row| row.value().into()))
+        Ok(self.documents.get((&*key.collection, key.name.as_str()))?.map(|row| row.value().into()))
     }
 
     /// Visits the documents of a collection whose names start with `prefix`, in order.
@@ -104,19 +107,14 @@ impl Reader {
     }
 
     pub(crate) fn audit_head(&self) -> Result<AuditHead, StoreError> {
-        let last = self.audit.last()?;
-        let head = last.map(|(number, row)| AuditHead {
-            number: number.value(),
-            hash: Sha256(*row.value().0),
-        });
-        Ok(head.unwrap_or_default())
+        last_link(&self.audit)
     }
 
     /// The events after `number`, in order.
     pub(crate) fn links_after(
         &self,
         number: u64,
-    ) -> Result<impl Iterator<Item = Result<Link, StoreError>>, StoreError> {
+    ) -> Result<impl DoubleEndedIterator<Item = Result<Link, StoreError>>, StoreError> {
         Ok(self.audit.range(number.saturating_add(1)..)?.map(|row| {
             let (number, row) = row?;
             let (hash, json) = row.value();
@@ -163,7 +161,7 @@ impl<'a> Writer<'a> {
         key: &DocumentKey,
         json: Option<&[u8]>,
     ) -> Result<Option<Arc<[u8]>>, StoreError> {
-        let key = (key.collection, key.name.as_str());
+        let key = (&*key.collection, key.name.as_str());
         let before = match json {
             Some(json) => self.documents.insert(key, json)?,
             None => self.documents.remove(key)?,
@@ -180,6 +178,13 @@ impl<'a> Writer<'a> {
     pub(crate) fn drop_links_after(&mut self, number: u64) -> Result<(), StoreError> {
         Ok(self.audit.retain_in(number.saturating_add(1).., |_, _| false)?)
     }
+}
+
+fn last_link(audit: &impl ReadableTable<u64, AuditRow>) -> Result<AuditHead, StoreError> {
+    let head = audit
+        .last()?
+        .map(|(number, row)| AuditHead { number: number.value(), hash: Sha256(*row.value().0) });
+    Ok(head.unwrap_or_default())
 }
 
 fn decode(id: CredentialId, row: &[u8]) -> Result<Record, StoreError> {

@@ -138,7 +138,7 @@ fn command<T: Send + 'static, E: Send + 'static>(
         });
         (verdict, reply)
     });
-    (Command { cause: Caller::new("unix", "tester").into(), decide }, outcome)
+    (Command { cause: Caller::new("unix", "tester").into(), decide, again: None }, outcome)
 }
 
 fn id(number: usize) -> CredentialId {

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::layout::{Section, page};
 use super::parts::{counted, empty, grouped, heading, text, utc};
-use super::{audit, chart};
+use super::{audit, chart, fleet};
 use crate::console::failure::Failure;
 use crate::console::viewer::Viewer;
 
@@ -42,6 +42,7 @@ pub(super) async fn show(viewer: Viewer) -> Result<Response, Failure> {
                 (tile("Calls allowed", &grouped(allowed), "by all agents"))
                 (tile("Calls denied", &grouped(denied), &format!("{}.{}% of all calls", share / 10, share % 10)))
             }
+            @if let Some(status) = viewer.fleet()? { (fleet::nodes(&status)) }
             div.columns { (chart::by_agent(&traffic.calls)) (chart::by_tool(&traffic.calls)) }
             section.card.flush {
                 header { h2 { "Latest changes" } a href="audit" { "Audit trail" } }
