@@ -179,6 +179,11 @@ impl Exchange {
         self.awaits_client.get() && now - since >= self.config.limits.send_timeout.duration()
     }
 
+    pub(crate) fn is_of_another_holder_than(&self, other: &Self) -> bool {
+        let id = |exchange: &Self| exchange.holder.get().map(|holder| holder.live.id);
+        !self.cut.get() && id(self) != id(other)
+    }
+
     /// Whether the rules in force let the holder, with the scopes that it has now, use a target.
     pub(crate) fn may_use(&self, target: &Target) -> bool {
         let config = self.connection.worker.config();

@@ -27,6 +27,7 @@ const FAREWELL: Duration = Duration::from_secs(30);
 /// together, freeing is put off, so that the last of them is not kept waiting.
 const MASS_CUT: Duration = Duration::from_millis(1);
 const CLEAR_UP_AFTER: Duration = Duration::from_millis(300);
+const SEND_TIMEOUT: &str = "send_timeout";
 
 pub(super) struct Supervisor {
     connection: Rc<Connection>,
@@ -209,17 +210,20 @@ impl Supervisor {
             let changed = exchange.holder.get().is_some_and(|holder| holder.live.is_stale());
             let reason = match exchange.poll_severed(cx, now) {
                 Poll::Ready(code) => code.name(),
-                Poll::Pending if exchange.is_stalled(instant) => "send_timeout",
+                Poll::Pending if exchange.is_stalled(instant) => SEND_TIMEOUT,
                 Poll::Pending if !(reloaded || changed) || exchange.is_authorised_by(&config) => {
                     continue;
                 }
                 Poll::Pending if reloaded => "reloaded",
                 Poll::Pending => Code::ScopeDenied.name(),
             };
-            // Only an HTTP/2 stream can end by itself, and only if its reset is not stuck behind
-            // data that the client has yet to read.
-            if !connection.is_multiplexed || exchange.is_relayed.get() || !connection.flushed.get()
-            {
+            // Only an HTTP/2 stream can end by itself. If its reset would be stuck behind data that
+            // the client has yet to read, the connection goes, unless others depend on it.
+            let is_shared = || open.iter().any(|other| other.is_of_another_holder_than(exchange));
+            let can_end_alone = connection.is_multiplexed
+                && !exchange.is_relayed.get()
+                && (connection.flushed.get() || (reason != SEND_TIMEOUT && is_shared()));
+            if !can_end_alone {
                 return Err(reason);
             }
             exchange.blame(reason);
