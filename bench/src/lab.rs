@@ -14,6 +14,7 @@ use crate::options::{Options, Sizes};
 use crate::origin::{Origin, start_log_sink};
 use crate::pki::Pki;
 use crate::proxy::{Home, Kind, Proxy};
+use crate::scenario::Scenario;
 
 /// One agent for each of the connections in the HTTP/1.1 scenario.
 const AGENTS: usize = 64;
@@ -28,7 +29,7 @@ pub(crate) struct Lab {
     pub(crate) agents: Vec<Agent>,
     /// Listed in every CRL.
     pub(crate) revoked: Agent,
-    short_crl: PathBuf,
+        pub(crate) short_crl: PathBuf,
     pub(crate) scratch: TempDir,
 }
 
@@ -43,7 +44,7 @@ impl Lab {
         for kind in options.proxies() {
             let path = match (kind, &options.drawbridge) {
                 (Kind::Drawbridge, Some(path)) => std::path::absolute(path)?,
-                (Kind::Drawbridge, None) => build_gateway().await?,
+                (Kind::Drawbridge, None) => build_gateway(options).await?,
                 _ => peer(kind)?,
             };
             programs.insert(kind, Program { version: kind.version(&path).await?, path });
@@ -116,9 +117,12 @@ fn peer(kind: Kind) -> Result<PathBuf> {
     Ok(path)
 }
 
-async fn build_gateway() -> Result<PathBuf> {
+async fn build_gateway(options: &Options) -> Result<PathBuf> {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     cargo.args(["build", "--release", "-p", "drawbridge"]).current_dir(repository());
+    if options.scenarios().contains(&Scenario::Fleet) {
+        cargo.args(["--features", "fleet"]);
+    }
     ensure!(cargo.status().await?.success(), "the gateway did not build");
     let own = env::current_exe()?;
     Ok(own.ancestors().nth(2).context("no target directory")?.join("release/drawbridge"))

@@ -18,6 +18,8 @@ pub struct Index {
     live: DashMap<CredentialId, Arc<Live>>,
     /// A dead credential costs 30 bytes here. The rest of its record stays on disk.
     dead: DashMap<CredentialId, Phase>,
+        /// What a node of a fleet keeps out while its withdrawal waits for etcd.
+    barred: DashMap<CredentialId, Phase>,
     counts: [AtomicU64; Phase::ALL.len()],
 }
 
@@ -25,7 +27,7 @@ pub type Counts = BTreeMap<Phase, u64>;
 
 pub enum Standing {
     Live(Arc<Live>),
-    /// Expired or revoked.
+    /// Expired or revoked, or barred.
     Dead(Phase),
     Unknown,
 }
@@ -56,7 +58,23 @@ struct Presence {
 }
 
 impl Index {
-    pub fn standing(&self, id: CredentialId) -> Standing {
+        pub fn standing(&self, id: CredentialId) -> Standing {
+        // A bar goes up before the record is marked stale, and comes down after its successor is
+        // published. So a version that was read before the bars is either barred or will be stale.
+        let recorded = self.recorded(id);
+        self.barred.get(&id).map_or(recorded, |phase| Standing::Dead(*phase))
+    }
+
+    #[cfg(feature = "fleet")]
+    pub(crate) fn bar(&self, id: CredentialId, phase: Option<Phase>) {
+        match phase {
+            Some(phase) => _ = self.barred.insert(id, phase),
+            None => _ = self.barred.remove(&id),
+        }
+    }
+
+    /// Without regard to bars.
+    pub(crate) fn recorded(&self, id: CredentialId) -> Standing {
         // A credential enters `dead` before it leaves `live`, so this order cannot miss it.
         match self.live(id) {
             Some(live) => Standing::Live(live),

@@ -18,7 +18,7 @@ use tokio::time::sleep;
 
 pub(crate) use self::admin::{Admin, Validity};
 pub(crate) use self::kind::Kind;
-use self::process::Group;
+pub(crate) use self::process::Group;
 use crate::client::{Agent, Http1, Request, Verdict, probe};
 use crate::lab::Lab;
 use crate::load::patiently;
@@ -35,20 +35,24 @@ pub(crate) struct Home {
     kind: Kind,
     directory: TempDir,
     /// Added to the end of each configuration file.
-    appendix: &'static str,
+    appendix: String,
 }
 
 impl Home {
     pub(crate) fn new(lab: &Lab, kind: Kind, crl: &Path) -> Result<Self> {
         let home =
-            Self { kind, directory: TempDir::with_prefix_in("", &lab.scratch)?, appendix: "" };
+            Self { kind, directory: TempDir::with_prefix_in("", &lab.scratch)?, appendix: String::new() };
         fs::create_dir(home.join("trust"))?;
         fs::hard_link(crl, home.join(CRL))?;
         Ok(home)
     }
 
     pub(crate) fn with_tool_rules(self) -> Self {
-        Self { appendix: include_str!("../../config/drawbridge-rules.toml"), ..self }
+        self.with_appendix(include_str!("../../config/drawbridge-rules.toml").to_owned())
+    }
+
+    pub(crate) fn with_appendix(self, appendix: String) -> Self {
+        Self { appendix, ..self }
     }
 
     fn configure(&self, lab: &Lab, port: u16) -> Result<()> {
@@ -59,7 +63,7 @@ impl Home {
                 .replace("@LOG_PORT@", &lab.log_port.to_string())
                 .replace("@PKI@", &lab.pki.directory.to_string_lossy())
                 .replace("@HOME@", &self.directory.path().to_string_lossy());
-            fs::write(self.join(name), text + self.appendix)?;
+            fs::write(self.join(name), text + &self.appendix)?;
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ pub(crate) struct Group {
 }
 
 impl Group {
-    pub(super) fn spawn(command: &mut Command) -> Result<Self> {
+    pub(crate) fn spawn(command: &mut Command) -> Result<Self> {
         Ok(Self { leader: command.process_group(0).spawn()? })
     }
 

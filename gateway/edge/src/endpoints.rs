@@ -63,6 +63,11 @@ pub(crate) async fn serve(
         Some(body) => body.buffer(limit).await?,
         None => Bytes::new(),
     };
+        // Published keys and metadata are all that does not rest on the registry.
+    if !inbound.head.uri.path().starts_with("/.well-known/") {
+        connection.ensure_in_touch()?;
+        connection.guard();
+    }
     // Asked again, since the body may have taken a while.
     let admission = connection.admit(drawbridge_certs::Timestamp::now());
     let (relay, mut relayed) = mpsc::channel(1);

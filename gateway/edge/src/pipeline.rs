@@ -110,10 +110,12 @@ async fn process(
         let _ = exchange.route.set(Arc::clone(route));
     }
 
-    let clearance = Clearance::grant(route, admission(exchange, route, &head.headers))?;
+    let admitted = connection.ensure_in_touch().and_then(|()| admission(exchange, route, &head.headers));
+    let clearance = Clearance::grant(route, admitted)?;
     let route = clearance.route();
     if let Some(holder) = clearance.holder() {
         let _ = exchange.holder.set(Rc::clone(holder));
+        connection.guard();
         route.rates.as_ref().map(|rates| rates.check(holder)).transpose()?;
         if holder.live.terms.proof_key.is_some()
             && route.settings.access == Access::Protected
@@ -185,7 +187,9 @@ async fn refuse(exchange: &Exchange, inbound: &mut Inbound, refusal: Refusal) ->
     // A dead key is one request's, and others may share the connection.
     if (refusal.code.is_dead_certificate()
         && connection.admit(exchange.began).is_err_and(|own| own.code == refusal.code))
-        || (inbound.head.version < Version::HTTP_2 && !exchange.request_complete.get())
+                || (inbound.head.version < Version::HTTP_2 && !exchange.request_complete.get())
+        // The load balancer may give the next connection to a node that serves.
+        || (refusal.code == Code::NotReady && connection.ensure_in_touch().is_err())
     {
         connection.retire();
     }

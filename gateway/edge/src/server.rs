@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use drawbridge_revocation::Registry;
+use drawbridge_revocation::{Fence, Registry};
 use prometheus::IntGauge;
 use rustls::server::ProducesTickets;
 use socket2::{SockRef, TcpKeepalive};
@@ -229,6 +229,8 @@ impl Shared {
             Err("the gateway is shutting down")
         } else if self.registry.fault().is_some() {
             Err("the store cannot be written")
+        } else if !self.registry.fence().is_open() {
+            Err(Fence::CLOSED)
         } else {
             Ok(())
         }

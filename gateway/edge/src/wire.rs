@@ -9,8 +9,10 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
+use drawbridge_revocation::Fence;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream, tcp, unix};
@@ -31,8 +33,8 @@ pub(crate) struct Wire {
 pub(crate) struct Handle(Weak<Shared>);
 
 /// The sockets of one worker that hold a write.
-#[derive(Default)]
 pub(crate) struct Outbox {
+    fence: Arc<Fence>,
     sockets: RefCell<Vec<Rc<Shared>>>,
     sender: Cell<Option<Waker>>,
 }
@@ -58,7 +60,9 @@ struct Shared {
     /// Whether the peer is slow, and a task of its own is sending what is held.
     is_blocked: Cell<bool>,
     is_broken: Cell<bool>,
-    resets_on_drop: Cell<bool>,
+        resets_on_drop: Cell<bool>,
+    /// Whether a write needs the fence to be open.
+    is_guarded: Cell<bool>,
     _descriptor: Descriptor,
 }
 
@@ -95,6 +99,7 @@ impl Wire {
             is_blocked: Cell::new(false),
             is_broken: Cell::new(false),
             resets_on_drop: Cell::new(false),
+            is_guarded: Cell::new(false),
             _descriptor: descriptor,
         };
         Self { reader, shared: Rc::new(shared), outbox: Rc::clone(outbox) }
@@ -137,6 +142,16 @@ impl Handle {
         }
     }
 
+        pub(crate) fn set_guarded(&self, is_guarded: bool) {
+        if let Some(shared) = self.0.upgrade() {
+            shared.is_guarded.set(is_guarded);
+        }
+    }
+
+    pub(crate) fn is_guarded(&self) -> bool {
+        self.0.upgrade().is_some_and(|shared| shared.is_guarded.get())
+    }
+
     /// For a socket in the middle of an exchange.
     pub(crate) fn set_reset_on_drop(&self, resets: bool) {
         if let Some(shared) = self.0.upgrade() {
@@ -146,6 +161,10 @@ impl Handle {
 }
 
 impl Outbox {
+    pub(crate) fn new(fence: Arc<Fence>) -> Self {
+        Self { fence, sockets: RefCell::default(), sender: Cell::default() }
+    }
+
     /// Runs as a task of the worker. It is woken by the first write, and so runs after every
     /// task that was ready by then.
     pub(crate) async fn send_for_ever(self: Rc<Self>) {
@@ -251,6 +270,9 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+                if self.shared.is_guarded.get() && !self.outbox.fence.is_open() {
+            self.shared.reset();
+        }
         if self.shared.is_broken.get() {
             return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
         }

@@ -32,6 +32,7 @@ pub(crate) struct Worker {
     pub(crate) generation: Cell<u64>,
     pub(crate) stage: Cell<Stage>,
 
+        was_in_touch: Cell<bool>,
     config: RefCell<LocalConfig>,
     log: RefCell<Buffer>,
     /// Counted since the last housekeeping.
@@ -60,7 +61,8 @@ impl Worker {
         let config = Arc::clone(&orders.borrow().config);
         let worker = Rc::new(Self {
             pool: Pool::new(&config),
-            outbox: Rc::default(),
+            outbox: Rc::new(Outbox::new(Arc::clone(shared.registry.fence()))),
+            was_in_touch: Cell::new(true),
             last_cut: Cell::new(Instant::now()),
             connections: RefCell::default(),
             activity: RefCell::default(),
@@ -109,6 +111,10 @@ impl Worker {
     }
 
     fn keep_house(&self, now: Instant) {
+                let is_in_touch = self.shared.registry.fence().is_open();
+        if self.was_in_touch.replace(is_in_touch) && !is_in_touch {
+            self.alert_all();
+        }
         self.pool.sweep(now);
         self.log.borrow_mut().hand_over();
         let mut recent = self.activity.borrow_mut();
@@ -126,6 +132,10 @@ impl Worker {
             self.pool.reset(&orders.config);
             self.config.replace(Rc::new(orders.config));
         }
+                self.alert_all();
+    }
+
+    fn alert_all(&self) {
         // An entry without its connection is left only by a task that panicked.
         self.connections.borrow_mut().retain(|_, connection| {
             connection.upgrade().inspect(|connection| connection.alarm.wake()).is_some()

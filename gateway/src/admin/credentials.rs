@@ -70,7 +70,7 @@ pub(super) async fn suspend(
     let done = done.await?;
     let (changed, record) = done.outcome;
     let credential = Credential::new(&record, registry.index());
-    Ok(Json(HoldResponse { credential, changed, connections_closed: done.connections_closed }))
+    Ok(Json(HoldResponse { credential, changed, connections_closed: done.connections_closed, fleet: done.fleet }))
 }
 
 pub(super) async fn resume(
@@ -87,6 +87,7 @@ pub(super) async fn resume(
         credential: Credential::new(&record, registry.index()),
         changed,
         connections_closed: 0,
+        fleet: None,
     }))
 }
 

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use drawbridge_authority::IssuanceError;
-use drawbridge_revocation::{CommitError, StoreError};
+use drawbridge_revocation::{CommitError, FleetError, StoreError};
 use http::{StatusCode, header};
 
 use super::api::{ErrorBody, Failure};
@@ -38,8 +38,8 @@ impl<E: Display> From<CommitError<E>> for ApiError {
         };
         match error {
             CommitError::Refused(cause) => Self::refused(cause),
-            CommitError::NotDurable(_) => unavailable("not_durable", &error),
-            CommitError::NotGranted(_) | CommitError::StillClosing | CommitError::Stopped => {
+            CommitError::NotDurable(_) | CommitError::Fleet(FleetError::OnlyHere(_)) => unavailable("not_durable", &error),
+            CommitError::NotGranted(_) | CommitError::Fleet(_) | CommitError::StillClosing | CommitError::Stopped => {
                 unavailable("unavailable", &error)
             }
         }

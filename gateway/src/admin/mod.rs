@@ -5,6 +5,7 @@ mod console;
 mod credentials;
 mod enrollment;
 mod error;
+pub(crate) mod fleet;
 mod observe;
 mod revoke;
 
@@ -73,6 +74,8 @@ pub(crate) fn serve(
         .route("/v1/credentials", get(credentials::list))
         .route("/v1/audit", get(observe::audit))
         .route("/v1/audit/verify", get(observe::verify_audit))
+        .route("/v1/audit/gaps", get(fleet::audit_gaps))
+        .route("/v1/fleet/repair", post(fleet::repair))
         .route("/v1/watch", get(observe::watch))
         .route("/v1/status", get(observe::status))
         .route("/v1/reload", post(observe::reload))

@@ -65,6 +65,7 @@ pub(super) async fn status(State(gateway): Shared) -> Json<Status> {
         connections: gateway.metrics.open_connections(),
         credentials: registry.index().counts(),
         audit: registry.audit_head(),
+        fleet: registry.fleet_status(),
         access_log_dropped: gateway.metrics.dropped_log_lines(),
         server_certificate_expires: loaded.inputs.server.leaf.not_after(),
         issuers: issuers

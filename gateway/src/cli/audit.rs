@@ -27,7 +27,8 @@ enum Action {
 
 pub(super) async fn run(args: AuditArgs, admin: &Admin) -> anyhow::Result<()> {
     if let Some(Action::Verify) = args.action {
-        return verify(admin).await;
+        verify(admin).await?;
+        return super::fleet::warn_of_audit_gaps(admin).await;
     }
     let after = |last: &AuditEvent| EventsQuery { after: Some(last.number) };
     let table = (["#", "TIME", "ACTION", "BY", "WHAT"], row);

@@ -25,6 +25,7 @@ pub(super) fn run(args: &CheckArgs, config: Option<&Path>, format: Format) -> an
     crate::serve::log_to_standard_error();
     let settings = Settings::load(Some(path), &Overrides::default())?;
     settings.load_oidc(None)?;
+    crate::fleet::check(&settings)?;
     // A throw-away CA stands in for the real one, which may not exist yet or be readable.
     let scratch = tempfile::tempdir()?;
     let authority = Authority::create(

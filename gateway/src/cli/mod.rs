@@ -7,6 +7,7 @@ mod client;
 mod console;
 mod credentials;
 mod enrollments;
+mod fleet;
 mod issue;
 mod output;
 mod revoke;
@@ -87,6 +88,9 @@ enum Command {
     Audit(audit::AuditArgs),
     /// Show the gateway's health and counts
     Status,
+        /// Look after a fleet of gateways
+    #[command(subcommand)]
+    Fleet(fleet::Command),
     /// Check a configuration file and all that it names, without a running gateway
     CheckConfig(check::CheckArgs),
     /// Make the gateway read its configuration again
@@ -155,6 +159,7 @@ impl Cli {
             Command::Agent(command) => agent::run(command, format).await,
             Command::Signing(command) => signing::run(command, &admin).await,
             Command::Status => status::status(&admin).await,
+                        Command::Fleet(command) => fleet::run(command, &admin).await,
             Command::Reload => status::reload(&admin).await,
         }
     }

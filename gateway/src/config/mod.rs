@@ -3,6 +3,7 @@
 mod address;
 mod console;
 mod file;
+mod fleet;
 mod inputs;
 
 use std::net::Ipv4Addr;
@@ -20,6 +21,9 @@ pub(crate) use self::address::{Host, ListenAddress, PublicUrl};
 pub(crate) use self::console::ConsoleSettings;
 pub(crate) use self::file::directory_of;
 use self::file::parse;
+#[cfg(feature = "fleet")]
+pub(crate) use self::fleet::Compact;
+pub(crate) use self::fleet::FleetSettings;
 use crate::data_dir::DataDir;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -45,7 +49,8 @@ pub(crate) struct Settings {
     approval: ways_in::Approval,
     renewal: ways_in::Renewal,
     signing: ways_in::Signing,
-    pub(crate) oidc: oidc::settings::Settings,
+        pub(crate) oidc: oidc::settings::Settings,
+    pub(crate) fleet: Option<FleetSettings>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -184,6 +189,7 @@ impl Settings {
             ("[access_log]", self.access_log == next.access_log),
             ("[metrics]", self.metrics == next.metrics),
             ("[console]", self.console == next.console),
+            ("[fleet]", self.fleet == next.fleet),
             ("[enrollment], [approval], [renewal] or [signing]", self.ways_in() == next.ways_in()),
         ];
         match fixed.iter().find(|(_, same)| !same) {
@@ -212,6 +218,7 @@ impl Settings {
         let anchor = |path: &mut PathBuf| *path = directory.join(&*path);
         self.files().for_each(anchor);
         self.data_dir.iter_mut().for_each(anchor);
+        self.fleet.iter_mut().flat_map(FleetSettings::files).for_each(anchor);
         self.access_log
             .path
             .iter_mut()
@@ -251,6 +258,7 @@ impl Settings {
     fn validate(&self) -> anyhow::Result<()> {
         self.realm()?;
         self.validate_console()?;
+        self.fleet.iter().try_for_each(FleetSettings::validate)?;
         let own = self.listen.0;
         let is_own = |origin: &OriginAddress| origin.to_string().ends_with(&format!("//{own}"));
         let is_routed = |path: RoutePath| self.route.iter().any(|route| route.path.covers(&path));
@@ -329,6 +337,7 @@ impl Default for Settings {
             renewal: ways_in::Renewal::default(),
             signing: ways_in::Signing::default(),
             oidc: oidc::settings::Settings::default(),
+            fleet: None,
         }
     }
 }

@@ -27,6 +27,7 @@ use self::gateway::Loaded;
 use self::welcome::Sample;
 use crate::config::{ListenAddress, Overrides, PublicUrl, Settings};
 use crate::data_dir::{DataDir, History, Opened};
+use crate::fleet::{self, Membership};
 use crate::{admin, demo};
 
 /// Descriptors that clients cannot use up, so that `revoke` answers under any flood.
@@ -65,18 +66,21 @@ pub(crate) async fn run(
         _ => None,
     };
     let settings = Settings::load(config_file.as_deref(), &overrides)?;
+        let membership = Membership::settle(&settings, &data_dir)?;
     let Opened { store, authority, session_secret, history, lock: _lock } =
         data_dir.open(settings.authority.key_type)?;
     let files_as_read = gateway::file_stamps(&settings);
     let inputs = settings.inputs(&authority, Timestamp::now())?;
     let oidc = settings.load_oidc(None)?;
-    let registry =
-        Registry::start(store).with_context(|| data_dir.store().display().to_string())?;
+    let history = membership.history(history);
+    let running = membership.start(store, &data_dir).await?;
+    let registry = running.0.clone();
     if history == History::StoreLost {
         bar_unseen_certificates(&registry).await?;
     }
 
     let prometheus = prometheus::Registry::new();
+    fleet::register_metrics(&registry, &prometheus)?;
     let lasting = Lasting::new(Metrics::register(&prometheus)?)?;
     let log = AccessLog::start(settings.log_destination(&data_dir), &lasting.metrics)
         .context("the access log cannot be opened")?;

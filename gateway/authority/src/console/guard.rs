@@ -11,6 +11,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::post;
 use drawbridge_certs::Timestamp;
+use drawbridge_revocation::Fence;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use serde::Deserialize;
@@ -59,7 +60,9 @@ pub(super) fn routes() -> [pages::Route; 2] {
 /// Wraps every request.
 pub(super) async fn protect(State(console): Shared, request: Request, next: Next) -> Response {
     let host = text(request.headers(), "host").unwrap_or_default();
-    let mut response = if console.url.answers_to(host) {
+    let mut response = if !console.service.registry().fence().is_open() {
+        (StatusCode::SERVICE_UNAVAILABLE, Fence::CLOSED).into_response()
+    } else if console.url.answers_to(host) {
         next.run(request).await
     } else {
         let cause = "the console does not answer to this host name; see console.url\n";

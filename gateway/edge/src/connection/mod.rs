@@ -1,5 +1,6 @@
 //! A client's connection, from the handshake to the close.
 
+mod fenced;
 mod http1;
 mod http2;
 mod socket;
@@ -225,6 +226,7 @@ impl hyper::service::Service<Request<Incoming>> for Service {
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>>>>;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
+                self.0.review_guard();
         let exchange = Exchange::open(&self.0, &request);
         let request = request.map(|incoming| RequestBody::new(incoming, &exchange));
         Box::pin(pipeline::respond(exchange, request).map(Ok))

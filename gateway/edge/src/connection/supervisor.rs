@@ -193,6 +193,9 @@ impl Supervisor {
             Stage::Draining => connection.retiring.set(true),
             Stage::Stopped => return Err("shutdown"),
         }
+                if connection.review_guard() {
+            return Err("fenced");
+        }
         let (config, now) = (worker.config(), Timestamp::now());
         let reloaded =
             self.generation.replace(worker.generation.get()) != Some(worker.generation.get());

@@ -83,6 +83,7 @@ impl Link {
     ) -> Result<Response<Incoming>, SendError> {
         self.gate.detach();
         self.wire.set_reset_on_drop(true);
+        self.wire.set_guarded(exchange.holder.get().is_some());
         exchange.origin_wire.set(self.wire.clone());
         let mut response = pin!(self.sender.try_send_request(request));
         poll_fn(|cx| {

@@ -30,7 +30,7 @@ pub(crate) use self::raw::{Raw, RawOrigin};
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Runs the origins and the clients' connections while the tests' own threads block.
-static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+pub(crate) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap()
 });
 

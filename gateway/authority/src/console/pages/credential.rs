@@ -74,6 +74,7 @@ pub(super) async fn suspend(
     let done = viewer.suspend(&viewer.credential(id).await?).await?;
     Ok(viewer.done(&link("credential", &id), html! {
         p { "Suspended " (counted(done.outcome.len(), "credential")) " and closed " (counted(done.connections_closed, "connection")) "." }
+        (super::fleet::confirmation(done.fleet.as_deref()))
     }))
 }
 

@@ -6,6 +6,7 @@ mod bans;
 mod chart;
 mod credential;
 mod enrollments;
+mod fleet;
 mod layout;
 mod listing;
 mod overview;

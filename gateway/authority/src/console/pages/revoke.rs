@@ -36,7 +36,7 @@ pub(super) async fn preview(
     Fields(target): Fields<Target>,
 ) -> Result<Response, Failure> {
     let record = viewer.credential(target.id()).await?;
-    let Withdrawn { outcome: report, connections_closed } =
+    let Withdrawn { outcome: report, connections_closed, .. } =
         viewer.revoke(&record, target.reach, "", Effect::DryRun).await?;
     let title = format!("Revoke {}", name(&record));
     let content = html! {
@@ -71,7 +71,7 @@ pub(super) async fn revoke(
     Fields(Confirmation { reason }): Fields<Confirmation>,
 ) -> Result<Redirect, Failure> {
     let record = viewer.credential(target.id()).await?;
-    let Withdrawn { outcome: report, connections_closed } =
+    let Withdrawn { outcome: report, connections_closed, fleet } =
         viewer.revoke(&record, target.reach, &reason, Effect::Apply).await?;
     Ok(viewer.done(&link("credential", &record.id), html! {
         p {
@@ -80,6 +80,7 @@ pub(super) async fn revoke(
             }
             @if let Some(subject) = &report.banned { " Banned " (text(subject)) "." }
         }
+        (super::fleet::confirmation(fleet.as_deref()))
     }))
 }
 

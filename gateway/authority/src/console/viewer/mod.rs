@@ -120,6 +120,11 @@ impl Viewer {
         Ok(self.registry().index().counts())
     }
 
+        pub(super) fn fleet(&self) -> Result<Option<drawbridge_revocation::FleetStatus>, Failure> {
+        self.ensure_admin()?;
+        Ok(self.registry().fleet_status())
+    }
+
     pub(super) async fn pending(&self) -> Result<Vec<Pending>, Failure> {
         self.ensure_admin()?;
         Ok(self.console.service.pending().await?)
