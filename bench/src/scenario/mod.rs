@@ -4,6 +4,7 @@ mod bodies;
 mod churn;
 mod cores;
 mod credentials;
+mod fleet;
 mod revocation;
 mod traffic;
 
@@ -52,6 +53,8 @@ pub(crate) enum Scenario {
     Bodies,
     /// Workers, pinned and unpinned
     Cores,
+    /// Three gateways on etcd: revocation, request rate and commit rate
+    Fleet,
     /// Memory over a long run of connect, call, revoke
     Churn,
 }
@@ -87,6 +90,7 @@ impl Scenario {
             Self::Expiry => credentials::expiry(lab, sheet).await,
             Self::Bodies => bodies::run(lab, sheet).await,
             Self::Cores => cores::run(lab, sheet).await,
+            Self::Fleet => fleet::run(lab, sheet).await,
             Self::Churn => churn::run(lab, sheet).await,
         }
     }

@@ -144,7 +144,7 @@ fn reindex(ledger: &mut Ledger, old: &Reader, new: &Reader) -> Result<(), StoreE
 
 /// The index removes only what is dead.
 fn forget(ledger: &mut Ledger, id: CredentialId) {
-    if let Some(live) = ledger.index.live(id) {
+    if let Standing::Live(live) = ledger.index.recorded(id) {
         ledger.apply(id, Some(&Record { state: State::Expired(live.deadline()), ..live.record() }));
     }
     ledger.apply(id, None);

@@ -14,6 +14,7 @@ use crate::actor::{Again, Decide, Reply, Settled, Verdict};
 use crate::audit::Cause;
 use crate::changes::Changes;
 use crate::draft::Draft;
+use crate::index::Standing;
 use crate::ledger::Ledger;
 use crate::nodes::{Confirmation, FleetError};
 use crate::record::{CredentialId, Record};
@@ -157,7 +158,8 @@ pub(super) fn settled(
 /// Returns how many attachments were told to end.
 fn bar(ledger: &mut Ledger, id: CredentialId, phase: Phase) -> usize {
     ledger.index.bar(id, Some(phase));
-    let Some(record) = ledger.index.live(id).map(|live| live.record()) else { return 0 };
+    let Standing::Live(live) = ledger.index.recorded(id) else { return 0 };
+    let record = live.record();
     // Suspending and resuming it ends its connections, and makes the edge look it up again.
     let state = State::Suspended { holds: Vec::new(), superseded: record.state.supersession() };
     let severed = ledger.apply(id, Some(&Record { state, ..record.clone() }));

@@ -124,7 +124,10 @@ impl<'a> Upload<'a> {
         changes.push(space.delete(CLAIM));
         let sealed = space.sealed(MANIFEST, &manifest);
         let published = space.swap(Pace::BULK, conditions, (MANIFEST, &sealed), changes);
-        runtime.block_on(published)?.then_some(()).ok_or(Problem::Overtaken)
+        runtime.block_on(published)?.then_some(()).ok_or(Problem::Overtaken)?;
+        let (commit, bytes) = (manifest.position.mark.number, manifest.bytes);
+        tracing::info!("wrote a snapshot of commit {commit} to etcd, {bytes} bytes");
+        Ok(())
     }
 
     /// Sends chunks for as long as there are at least `least` bytes.

@@ -81,9 +81,7 @@ impl Node {
             Ok(Upload::claim(space, &self.runtime, current, position).and_then(|mut upload| {
                 upload.send(reader, self.settings.audit_bytes())?;
                 let trim = |folder| space.delete_between(folder, &numbered(folder, kept_after + 1));
-                upload.publish(vec![space.holds(ALARM, None)], vec![trim(LOG), trim(PARTS)])?;
-                tracing::info!("wrote a snapshot of commit {} to etcd", position.mark.number);
-                Ok(())
+                upload.publish(vec![space.holds(ALARM, None)], vec![trim(LOG), trim(PARTS)])
             }))
         })?
     }
