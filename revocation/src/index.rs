@@ -76,14 +76,15 @@ impl Index {
     /// Without regard to bars.
     pub(crate) fn recorded(&self, id: CredentialId) -> Standing {
         // A credential enters `dead` before it leaves `live`, so this order cannot miss it.
-        match self.live(id) {
+        match self.live.get(&id).map(|live| Arc::clone(&live)) {
             Some(live) => Standing::Live(live),
             None => self.dead.get(&id).map_or(Standing::Unknown, |phase| Standing::Dead(*phase)),
         }
     }
 
     pub fn live(&self, id: CredentialId) -> Option<Arc<Live>> {
-        self.live.get(&id).map(|live| Arc::clone(&live))
+        let live = self.live.get(&id).map(|live| Arc::clone(&live));
+        live.filter(|_| !self.barred.contains_key(&id))
     }
 
     pub fn counts(&self) -> Counts {
