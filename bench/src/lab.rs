@@ -29,7 +29,7 @@ pub(crate) struct Lab {
     pub(crate) agents: Vec<Agent>,
     /// Listed in every CRL.
     pub(crate) revoked: Agent,
-        pub(crate) short_crl: PathBuf,
+    pub(crate) short_crl: PathBuf,
     pub(crate) scratch: TempDir,
 }
 

@@ -147,8 +147,12 @@ pub(crate) fn settle(
     }
     let committed = recovered.and_then(|()| ledger.commit(staged));
     let closing = ledger.closing();
-    let settled =
-        |severed| Settled { committed: committed.clone(), severed, closing: closing.clone(), fleet: None };
+    let settled = |severed| Settled {
+        committed: committed.clone(),
+        severed,
+        closing: closing.clone(),
+        fleet: None,
+    };
     replies.into_iter().map(|(reply, severed)| (reply, settled(severed))).collect()
 }
 

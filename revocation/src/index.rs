@@ -18,7 +18,7 @@ pub struct Index {
     live: DashMap<CredentialId, Arc<Live>>,
     /// A dead credential costs 30 bytes here. The rest of its record stays on disk.
     dead: DashMap<CredentialId, Phase>,
-        /// What a node of a fleet keeps out while its withdrawal waits for etcd.
+    /// What a node of a fleet keeps out while its withdrawal waits for etcd.
     barred: DashMap<CredentialId, Phase>,
     counts: [AtomicU64; Phase::ALL.len()],
 }
@@ -58,7 +58,7 @@ struct Presence {
 }
 
 impl Index {
-        pub fn standing(&self, id: CredentialId) -> Standing {
+    pub fn standing(&self, id: CredentialId) -> Standing {
         // A bar goes up before the record is marked stale, and comes down after its successor is
         // published. So a version that was read before the bars is either barred or will be stale.
         let recorded = self.recorded(id);

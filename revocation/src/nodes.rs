@@ -80,7 +80,8 @@ pub enum FleetError {
 impl Confirmation {
     /// For a person, one sentence each.
     pub fn sentences(&self) -> Vec<String> {
-        let named = [("Confirmed by", &self.confirmed), ("Counted out, lease lost", &self.counted_out)];
+        let named =
+            [("Confirmed by", &self.confirmed), ("Counted out, lease lost", &self.counted_out)];
         let named = named.into_iter().filter(|(_, nodes)| !nodes.is_empty());
         named.map(|(label, nodes)| format!("{label}: {}", nodes.join(", "))).collect()
     }

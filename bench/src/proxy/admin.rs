@@ -96,7 +96,11 @@ impl Admin {
         self.send("GET /v1/status", "").await
     }
 
-        pub(crate) async fn send<T: DeserializeOwned>(&mut self, request: &str, body: &str) -> Result<T> {
+    pub(crate) async fn send<T: DeserializeOwned>(
+        &mut self,
+        request: &str,
+        body: &str,
+    ) -> Result<T> {
         let wire = &mut self.0;
         write!(
             wire.output,

@@ -40,8 +40,11 @@ pub(crate) struct Home {
 
 impl Home {
     pub(crate) fn new(lab: &Lab, kind: Kind, crl: &Path) -> Result<Self> {
-        let home =
-            Self { kind, directory: TempDir::with_prefix_in("", &lab.scratch)?, appendix: String::new() };
+        let home = Self {
+            kind,
+            directory: TempDir::with_prefix_in("", &lab.scratch)?,
+            appendix: String::new(),
+        };
         fs::create_dir(home.join("trust"))?;
         fs::hard_link(crl, home.join(CRL))?;
         Ok(home)

@@ -132,7 +132,10 @@ async fn commits(lab: &Lab, sheet: &mut Sheet, nodes: &[Proxy]) -> Result<()> {
         for (what, value) in [
             ("commits a second", float(after.commit - before.commit) / seconds),
             ("certificates a second", certificates / seconds),
-            ("bytes of log per certificate", float(after.log_bytes - before.log_bytes) / certificates),
+            (
+                "bytes of log per certificate",
+                float(after.log_bytes - before.log_bytes) / certificates,
+            ),
         ] {
             sheet.record_own(&format!("Fleet, {manner}: {what}"), Goal::None, value);
         }
@@ -143,7 +146,10 @@ async fn commits(lab: &Lab, sheet: &mut Sheet, nodes: &[Proxy]) -> Result<()> {
 impl Etcd {
     async fn start(lab: &Lab) -> Result<Self> {
         let directory = TempDir::with_prefix_in("", &lab.scratch)?;
-        fs::write(directory.path().join("secret"), "the secret of a fleet that lives for a minute")?;
+        fs::write(
+            directory.path().join("secret"),
+            "the secret of a fleet that lives for a minute",
+        )?;
         let listeners = (0..2 * NODES).map(|_| listen()).collect::<Result<Vec<_>, _>>()?;
         let ports = listeners.into_iter().map(|listener| Ok(listener.local_addr()?.port()));
         let mut ports = ports.collect::<Result<Vec<_>>>()?;
@@ -155,8 +161,18 @@ impl Etcd {
             command
                 .args(["--cpu-list", &lab.machine.cpu_list(Placement::AllCores), "etcd"])
                 .args(["--name", &format!("m{peer}"), "--initial-cluster", &cluster.join(",")])
-                .args(["--listen-client-urls", &url(*client), "--advertise-client-urls", &url(*client)])
-                .args(["--listen-peer-urls", &url(*peer), "--initial-advertise-peer-urls", &url(*peer)])
+                .args([
+                    "--listen-client-urls",
+                    &url(*client),
+                    "--advertise-client-urls",
+                    &url(*client),
+                ])
+                .args([
+                    "--listen-peer-urls",
+                    &url(*peer),
+                    "--initial-advertise-peer-urls",
+                    &url(*peer),
+                ])
                 .current_dir(&directory)
                 .stdin(Stdio::null())
                 .stderr(File::create(directory.path().join(format!("m{peer}.log")))?);

@@ -63,7 +63,7 @@ pub(crate) async fn serve(
         Some(body) => body.buffer(limit).await?,
         None => Bytes::new(),
     };
-        // Published keys and metadata are all that does not rest on the registry.
+    // Published keys and metadata are all that does not rest on the registry.
     if !inbound.head.uri.path().starts_with("/.well-known/") {
         connection.ensure_in_touch()?;
         connection.guard();

@@ -110,7 +110,8 @@ async fn process(
         let _ = exchange.route.set(Arc::clone(route));
     }
 
-    let admitted = connection.ensure_in_touch().and_then(|()| admission(exchange, route, &head.headers));
+    let admitted =
+        connection.ensure_in_touch().and_then(|()| admission(exchange, route, &head.headers));
     let clearance = Clearance::grant(route, admitted)?;
     let route = clearance.route();
     if let Some(holder) = clearance.holder() {

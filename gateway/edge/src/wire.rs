@@ -60,7 +60,7 @@ struct Shared {
     /// Whether the peer is slow, and a task of its own is sending what is held.
     is_blocked: Cell<bool>,
     is_broken: Cell<bool>,
-        resets_on_drop: Cell<bool>,
+    resets_on_drop: Cell<bool>,
     /// Whether a write needs the fence to be open.
     is_guarded: Cell<bool>,
     _descriptor: Descriptor,
@@ -142,7 +142,7 @@ impl Handle {
         }
     }
 
-        pub(crate) fn set_guarded(&self, is_guarded: bool) {
+    pub(crate) fn set_guarded(&self, is_guarded: bool) {
         if let Some(shared) = self.0.upgrade() {
             shared.is_guarded.set(is_guarded);
         }
@@ -270,7 +270,7 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-                if self.shared.is_guarded.get() && !self.outbox.fence.is_open() {
+        if self.shared.is_guarded.get() && !self.outbox.fence.is_open() {
             self.shared.reset();
         }
         if self.shared.is_broken.get() {

@@ -32,7 +32,7 @@ pub(crate) struct Worker {
     pub(crate) generation: Cell<u64>,
     pub(crate) stage: Cell<Stage>,
 
-        was_in_touch: Cell<bool>,
+    was_in_touch: Cell<bool>,
     config: RefCell<LocalConfig>,
     log: RefCell<Buffer>,
     /// Counted since the last housekeeping.
@@ -111,7 +111,7 @@ impl Worker {
     }
 
     fn keep_house(&self, now: Instant) {
-                let is_in_touch = self.shared.registry.fence().is_open();
+        let is_in_touch = self.shared.registry.fence().is_open();
         if self.was_in_touch.replace(is_in_touch) && !is_in_touch {
             self.alert_all();
         }
@@ -132,7 +132,7 @@ impl Worker {
             self.pool.reset(&orders.config);
             self.config.replace(Rc::new(orders.config));
         }
-                self.alert_all();
+        self.alert_all();
     }
 
     fn alert_all(&self) {

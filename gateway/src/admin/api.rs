@@ -8,7 +8,8 @@ use drawbridge_authority::approval::Approval;
 use drawbridge_authority::tokens::MintRequest;
 use drawbridge_certs::{AgentName, IssuerId, Scope, Serial, Sha256, Span, Sponsor, Timestamp};
 use drawbridge_revocation::{
-    AuditHead, BanPolicy, Confirmation, Counts, FleetStatus, Index, Mention, Phase, Record, Report, State,
+    AuditHead, BanPolicy, Confirmation, Counts, FleetStatus, Index, Mention, Phase, Record, Report,
+    State,
 };
 use serde::{Deserialize, Serialize};
 
@@ -75,7 +76,7 @@ pub(crate) struct RevokeResponse {
     pub(crate) report: Report,
     pub(crate) connections_closed: usize,
     pub(crate) dry_run: bool,
-        pub(crate) warnings: Vec<String>,
+    pub(crate) warnings: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) fleet: Option<Arc<Confirmation>>,
 }
@@ -199,7 +200,7 @@ pub(crate) struct Status {
     pub(crate) audit: AuditHead,
     pub(crate) access_log_dropped: u64,
     pub(crate) server_certificate_expires: Timestamp,
-        pub(crate) issuers: Vec<IssuerStatus>,
+    pub(crate) issuers: Vec<IssuerStatus>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) fleet: Option<FleetStatus>,
 }

@@ -70,7 +70,12 @@ pub(super) async fn suspend(
     let done = done.await?;
     let (changed, record) = done.outcome;
     let credential = Credential::new(&record, registry.index());
-    Ok(Json(HoldResponse { credential, changed, connections_closed: done.connections_closed, fleet: done.fleet }))
+    Ok(Json(HoldResponse {
+        credential,
+        changed,
+        connections_closed: done.connections_closed,
+        fleet: done.fleet,
+    }))
 }
 
 pub(super) async fn resume(

@@ -38,10 +38,13 @@ impl<E: Display> From<CommitError<E>> for ApiError {
         };
         match error {
             CommitError::Refused(cause) => Self::refused(cause),
-            CommitError::NotDurable(_) | CommitError::Fleet(FleetError::OnlyHere(_)) => unavailable("not_durable", &error),
-            CommitError::NotGranted(_) | CommitError::Fleet(_) | CommitError::StillClosing | CommitError::Stopped => {
-                unavailable("unavailable", &error)
+            CommitError::NotDurable(_) | CommitError::Fleet(FleetError::OnlyHere(_)) => {
+                unavailable("not_durable", &error)
             }
+            CommitError::NotGranted(_)
+            | CommitError::Fleet(_)
+            | CommitError::StillClosing
+            | CommitError::Stopped => unavailable("unavailable", &error),
         }
     }
 }

@@ -22,7 +22,8 @@ pub(super) async fn repair(
     use drawbridge_revocation::fleet::{RepairError, Rivals};
 
     let data_dir = &gateway.data_dir;
-    let keys = crate::fleet::join::keys(&data_dir.authority(), data_dir).map_err(ApiError::refused)?;
+    let keys =
+        crate::fleet::join::keys(&data_dir.authority(), data_dir).map_err(ApiError::refused)?;
     let rivals = if force { Rivals::Overrule } else { Rivals::Yield };
     match gateway.registry().repair_fleet(keys, rivals).await {
         Ok(repaired) => Ok(Json(repaired)),

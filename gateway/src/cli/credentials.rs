@@ -100,12 +100,19 @@ pub(super) async fn show(args: &OneArgs, admin: &Admin) -> anyhow::Result<()> {
 pub(super) async fn hold(action: &str, args: HoldArgs, admin: &Admin) -> anyhow::Result<()> {
     let response: HoldResponse =
         admin.post(&format!("/v1/{action}"), &args.one.request(args.reason)?).await?;
-    admin.format.print(&response, |HoldResponse { credential, changed, connections_closed, fleet }| {
-        let (changed, closed) =
-            (counted(changed.len(), "credential"), counted(*connections_closed, "connection"));
-        say!("{} is {}: changed {changed}, closed {closed}", credential.serial, credential.state);
-        super::fleet::print_confirmation(fleet.as_deref());
-    });
+    admin.format.print(
+        &response,
+        |HoldResponse { credential, changed, connections_closed, fleet }| {
+            let (changed, closed) =
+                (counted(changed.len(), "credential"), counted(*connections_closed, "connection"));
+            say!(
+                "{} is {}: changed {changed}, closed {closed}",
+                credential.serial,
+                credential.state
+            );
+            super::fleet::print_confirmation(fleet.as_deref());
+        },
+    );
     Ok(())
 }
 

@@ -58,7 +58,9 @@ pub(super) fn print_nodes(fleet: &FleetStatus) {
 /// A chain that verifies is not whole if the node never had some of it.
 pub(super) async fn warn_of_audit_gaps(admin: &Admin) -> anyhow::Result<()> {
     let gaps: Vec<AuditGap> = match admin.get("/v1/audit/gaps", &()).await {
-        Err(error) if error.is::<NotRunning>() => Store::open(&admin.data_dir.store())?.audit_gaps()?,
+        Err(error) if error.is::<NotRunning>() => {
+            Store::open(&admin.data_dir.store())?.audit_gaps()?
+        }
         // An older gateway has no such route, and no gaps.
         answer => answer.unwrap_or_default(),
     };

@@ -88,7 +88,7 @@ enum Command {
     Audit(audit::AuditArgs),
     /// Show the gateway's health and counts
     Status,
-        /// Look after a fleet of gateways
+    /// Look after a fleet of gateways
     #[command(subcommand)]
     Fleet(fleet::Command),
     /// Check a configuration file and all that it names, without a running gateway
@@ -159,7 +159,7 @@ impl Cli {
             Command::Agent(command) => agent::run(command, format).await,
             Command::Signing(command) => signing::run(command, &admin).await,
             Command::Status => status::status(&admin).await,
-                        Command::Fleet(command) => fleet::run(command, &admin).await,
+            Command::Fleet(command) => fleet::run(command, &admin).await,
             Command::Reload => status::reload(&admin).await,
         }
     }

@@ -64,12 +64,13 @@ impl FleetSettings {
 
     pub(super) fn validate(&self) -> anyhow::Result<()> {
         let is_word = |text: &str| {
-            (1..=MAX_NAME_BYTES).contains(&text.len()) && text.bytes().all(|it| it.is_ascii_graphic())
+            (1..=MAX_NAME_BYTES).contains(&text.len())
+                && text.bytes().all(|it| it.is_ascii_graphic())
         };
         let faults = [
             (
                 !cfg!(feature = "fleet"),
-                "this build has no support for [fleet]; install protoc (Debian: protobuf-compiler) and build with `cargo build --release --features fleet`",
+                "this build has no support for [fleet]; install protoc (Debian: protobuf-compiler and libprotobuf-dev) and build with `cargo build --release --features fleet`",
             ),
             (self.etcd.is_empty(), "fleet.etcd needs the URL of at least one member"),
             (

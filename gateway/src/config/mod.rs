@@ -49,7 +49,7 @@ pub(crate) struct Settings {
     approval: ways_in::Approval,
     renewal: ways_in::Renewal,
     signing: ways_in::Signing,
-        pub(crate) oidc: oidc::settings::Settings,
+    pub(crate) oidc: oidc::settings::Settings,
     pub(crate) fleet: Option<FleetSettings>,
 }
 

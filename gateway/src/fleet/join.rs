@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Context as _, bail, ensure};
 use drawbridge_certs::files::{self, Readers};
-use drawbridge_certs::{Authority, Certificate, KeyType, PrivateKey, Timestamp, random_bytes, text};
+use drawbridge_certs::{
+    Authority, Certificate, KeyType, PrivateKey, Timestamp, random_bytes, text,
+};
 use drawbridge_revocation::fleet::{Charter, Keys, Newcomer, Problem, Settings};
 
 use crate::data_dir::{DataDir, History};
@@ -51,7 +53,9 @@ pub(super) fn join(
         }
         let authority = founding_authority(data_dir, key_type)?;
         match newcomer.found(&data_dir.open_store()?, keys(&authority, data_dir)?) {
-            Ok(()) => tracing::info!("founded a fleet with the data in {}", data_dir.path().display()),
+            Ok(()) => {
+                tracing::info!("founded a fleet with the data in {}", data_dir.path().display());
+            }
             Err(Problem::Overtaken) => {
                 std::thread::sleep(Duration::from_millis(2 * u64::from(random_bytes::<1>()[0])));
             }

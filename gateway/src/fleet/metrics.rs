@@ -23,7 +23,10 @@ pub(crate) fn register_metrics(
         IntGauge::new("drawbridge_fleet_serving", "1 while this node may serve protected paths")?,
         IntGauge::new("drawbridge_fleet_commit", "The newest commit that this node has applied")?,
         IntGauge::new("drawbridge_fleet_lag", "Commits that this node has yet to apply")?,
-        IntGauge::new("drawbridge_fleet_uncommitted", "Withdrawals in force here, and not in etcd")?,
+        IntGauge::new(
+            "drawbridge_fleet_uncommitted",
+            "Withdrawals in force here, and not in etcd",
+        )?,
     ];
     let nodes = Opts::new("drawbridge_fleet_nodes", "The fleet's nodes by state");
     let nodes = IntGaugeVec::new(nodes, &["state"])?;

@@ -66,7 +66,7 @@ pub(crate) async fn run(
         _ => None,
     };
     let settings = Settings::load(config_file.as_deref(), &overrides)?;
-        let membership = Membership::settle(&settings, &data_dir)?;
+    let membership = Membership::settle(&settings, &data_dir)?;
     let Opened { store, authority, session_secret, history, lock: _lock } =
         data_dir.open(settings.authority.key_type)?;
     let files_as_read = gateway::file_stamps(&settings);

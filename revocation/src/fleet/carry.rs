@@ -87,7 +87,8 @@ impl Carried {
                 return Ok(());
             }
             State::Suspended { holds, .. } => {
-                let is_known = theirs.as_ref().is_some_and(|it| it.state.phase() == Phase::Suspended);
+                let is_known =
+                    theirs.as_ref().is_some_and(|it| it.state.phase() == Phase::Suspended);
                 self.suspended.extend(holds.iter().filter(|_| !is_known));
             }
             State::Active | State::Superseded(_) | State::Expired(_) => {}

@@ -32,9 +32,11 @@ pub(super) struct Waiter {
     /// Not before the commit was in etcd.
     pub(super) since: Instant,
     pub(super) audience: Audience,
-    /// Is also told how many connections the commit closed.
-    pub(super) done: Box<dyn FnOnce(Result<(Confirmation, usize), Problem>) + Send>,
+    pub(super) done: Box<dyn FnOnce(Verdict) + Send>,
 }
+
+/// With the number of connections that the commit closed.
+type Verdict = Result<(Confirmation, usize), Problem>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Audience {
@@ -194,7 +196,7 @@ impl Census {
         &self,
         waiter: &Waiter,
         now: Instant,
-    ) -> Option<Result<(Confirmation, usize), Problem>> {
+    ) -> Option<Verdict> {
         if let Err(problem) = &self.alarm {
             return Some(Err(problem.clone()));
         } else if self.head < waiter.commit || self.head.era != waiter.commit.era {

@@ -132,7 +132,8 @@ impl Charter {
 pub(crate) fn repair(node: &Node, keys: Keys, rivals: Rivals) -> Result<Repaired, RepairError> {
     let (space, runtime, own) = (&node.space, &node.runtime, node.position());
     let reads = [CHARTER, HEAD, ALARM, ROSTER, MANIFEST].map(|name| space.get(name));
-    let [charter, head, alarm, roster, manifest] = runtime.block_on(space.read(Pace::SMALL, reads))?;
+    let [charter, head, alarm, roster, manifest] =
+        runtime.block_on(space.read(Pace::SMALL, reads))?;
     if let Some(found) = charter.first() {
         let opened = Seal::new(&node.settings.secret, "").open(CHARTER, found.value()).ok();
         let theirs = opened.and_then(|json| serde_json::from_slice::<Charter>(&json).ok());
@@ -150,7 +151,8 @@ pub(crate) fn repair(node: &Node, keys: Keys, rivals: Rivals) -> Result<Repaired
     if has_roster && rivals == Rivals::Yield {
         let census = runtime.block_on(node.count())?;
         let marks = census.seats.iter().filter_map(|it| Some((it.report.as_ref()?.applied, it)));
-        if let Some((mark, ahead)) = marks.max_by_key(|(mark, _)| *mark).filter(|it| it.0 > own.mark)
+        if let Some((mark, ahead)) =
+            marks.max_by_key(|(mark, _)| *mark).filter(|it| it.0 > own.mark)
         {
             let (node, theirs) = (ahead.seat.name.clone(), mark.number);
             return Err(RepairError::Behind { node, theirs, ours: own.mark.number });
@@ -159,15 +161,18 @@ pub(crate) fn repair(node: &Node, keys: Keys, rivals: Rivals) -> Result<Repaired
 
     let conditions = vec![space.unchanged(HEAD, &head), space.unchanged(CHARTER, &charter)];
     let mut changes = vec![space.delete(ALARM)];
-    changes.extend((!has_roster).then(|| space.put(ROSTER, space.sealed(ROSTER, &Roster::default()))));
+    changes
+        .extend((!has_roster).then(|| space.put(ROSTER, space.sealed(ROSTER, &Roster::default()))));
     let founding = Founding { settings: &node.settings, space, id: node.id.clone(), keys };
     let repaired = node.store.read(|reader| {
         let own = stored::<Position>(reader, POSITION)?.unwrap_or_default();
         let theirs = etcd_mark.unwrap_or_default();
-        let last = Mark { era: own.mark.era.max(theirs.era), number: own.mark.number.max(theirs.number) };
+        let last =
+            Mark { era: own.mark.era.max(theirs.era), number: own.mark.number.max(theirs.number) };
         let position = first_of_era(last, own.bytes, own.audit);
         let written = founding.write(reader, (runtime, &manifest), position, conditions, changes);
-        Ok(written.map(|()| Repaired { from_commit: own.mark.number, commit: position.mark.number }))
+        Ok(written
+            .map(|()| Repaired { from_commit: own.mark.number, commit: position.mark.number }))
     });
     node.renew_now.notify_one();
     match repaired.map_err(Problem::from)? {

@@ -116,13 +116,11 @@ impl Etcd {
     pub(super) async fn client(&self, member: usize) -> Result<Client, Error> {
         let (url, client) = &self.members[member];
         let mut client = client.lock().await;
-        match &*client {
-            Some(client) => Ok(client.clone()),
-            None => {
-                let connected = Client::connect([url], Some(self.options.clone())).await?;
-                Ok(client.insert(connected).clone())
-            }
+        if let Some(client) = &*client {
+            return Ok(client.clone());
         }
+        let connected = Client::connect([url], Some(self.options.clone())).await?;
+        Ok(client.insert(connected).clone())
     }
 
     /// Describes an error. A new connection, which also logs in anew, may be what cures it.

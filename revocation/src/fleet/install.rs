@@ -68,7 +68,8 @@ pub(super) fn install(
                 rows.drain()?.into_iter().try_for_each(|row| write(new, row))?;
             }
             let own = manifest.writers.iter().map(|writer| writer.row());
-            for (key, json) in own.chain([(key::<Position>(POSITION), to_json(&manifest.position))]) {
+            for (key, json) in own.chain([(key::<Position>(POSITION), to_json(&manifest.position))])
+            {
                 new.set_document(&key, Some(&json))?;
             }
             carried = carry::gather(old, new, kinship.loses_commits())?;

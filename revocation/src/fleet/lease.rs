@@ -71,7 +71,9 @@ impl Node {
             self.note(Source::Renewal, renewed.err());
             self.extend_fence();
             match (std::mem::replace(&mut was_open, self.fence.is_open()), was_open) {
-                (false, true) => tracing::info!("serving, at commit {}", self.position().mark.number),
+                (false, true) => {
+                    tracing::info!("serving, at commit {}", self.position().mark.number);
+                }
                 (true, false) => tracing::warn!("fenced: protected paths answer 503"),
                 _ => {}
             }
@@ -108,7 +110,8 @@ impl Node {
                     continue;
                 }
             }
-            self.fence.extend(asked + length.saturating_sub(self.margin()) + self.settings.serve_stale);
+            self.fence
+                .extend(asked + length.saturating_sub(self.margin()) + self.settings.serve_stale);
         }
     }
 
@@ -136,10 +139,7 @@ impl Node {
         drop(lease);
         // The text changes with the member that failed last, which is no news.
         if before.as_ref().map(std::mem::discriminant) != now.as_ref().map(std::mem::discriminant) {
-            match now {
-                Some(problem) => tracing::error!("{problem}"),
-                None => tracing::info!("following the fleet again"),
-            }
+            if let Some(problem) = now { tracing::error!("{problem}"); } else { tracing::info!("following the fleet again"); }
         }
     }
 

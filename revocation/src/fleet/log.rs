@@ -214,8 +214,8 @@ pub(super) async fn append(
         // An earlier attempt at this number may have left its own.
         let [from, to] = [1, 2].map(|step| numbered(PARTS, own.mark.number + step));
         let mine = format!("{from}/{:016x}/", parts.id);
-        let others = [(&from, &mine), (&past(&mine), &to)]
-            .map(|(from, to)| space.delete_between(from, to));
+        let others =
+            [(&from, &mine), (&past(&mine), &to)].map(|(from, to)| space.delete_between(from, to));
         for (index, piece) in (0..).zip(pieces) {
             let name = parts.name(own.mark.number + 1, index);
             let mut changes = vec![space.put(&name, space.seal.close(&name, piece.to_vec()))];

@@ -54,7 +54,14 @@ pub(super) enum Origin {
 impl Pending {
     pub(super) fn push(&mut self, cause: Cause, again: Again, origin: Origin) {
         let arrived = Instant::now();
-        self.withdrawals.push(Withdrawal { cause, again, origin, arrived, reply: None, changes_nothing: false });
+        self.withdrawals.push(Withdrawal {
+            cause,
+            again,
+            origin,
+            arrived,
+            reply: None,
+            changes_nothing: false,
+        });
     }
 
     pub(super) fn is_carrying(&self) -> bool {
@@ -110,7 +117,8 @@ impl Pending {
     /// are being committed, since they are known by their place.
     pub(super) fn prune(&mut self) {
         let before = self.withdrawals.len();
-        self.withdrawals.retain(|waiting| waiting.origin == Origin::Repair || !waiting.changes_nothing);
+        self.withdrawals
+            .retain(|waiting| waiting.origin == Origin::Repair || !waiting.changes_nothing);
         self.rehearsed = self.rehearsed.saturating_sub(before - self.withdrawals.len());
     }
 
@@ -149,9 +157,7 @@ pub(super) fn decide(
 }
 
 /// A node whose own disk fails is counted out, so that is never the command's failure.
-pub(super) fn settled(
-    fleet: Option<Result<Arc<Confirmation>, FleetError>>,
-) -> Settled {
+pub(super) fn settled(fleet: Option<Result<Arc<Confirmation>, FleetError>>) -> Settled {
     Settled { committed: Ok(()), severed: 0, closing: Arc::default(), fleet }
 }
 

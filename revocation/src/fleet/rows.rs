@@ -66,10 +66,14 @@ fn next(decoder: &mut Decoder<'_>) -> Result<Row, Error> {
     Ok(match decoder.u8()? {
         RECORD => {
             let (id, row): (CredentialId, Option<(State, Option<Terms>)>) = decoder.decode()?;
-            Row::Record(id, row.map(|(state, terms)| Record { id, state, terms: terms.map(Arc::new) }))
+            Row::Record(
+                id,
+                row.map(|(state, terms)| Record { id, state, terms: terms.map(Arc::new) }),
+            )
         }
         DOCUMENT => {
-            let (collection, name, json): (String, String, Option<&ByteSlice>) = decoder.decode()?;
+            let (collection, name, json): (String, String, Option<&ByteSlice>) =
+                decoder.decode()?;
             let key = DocumentKey { collection: collection.into(), name };
             Row::Document(key, json.map(|json| json[..].into()))
         }

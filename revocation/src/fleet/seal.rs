@@ -19,7 +19,8 @@ impl Seal {
     pub(super) fn new(secret: &[u8], fleet: &str) -> Self {
         let extracted = Salt::new(HKDF_SHA256, b"drawbridge fleet").extract(secret);
         let info = [b"seal ", fleet.as_bytes()];
-        let key = extracted.expand(&info, &AES_256_GCM_SIV).expect("one key is within HKDF's limit");
+        let key =
+            extracted.expand(&info, &AES_256_GCM_SIV).expect("one key is within HKDF's limit");
         Self { key: LessSafeKey::new(UnboundKey::from(key)), fleet: fleet.to_owned() }
     }
 

@@ -125,7 +125,12 @@ impl Node {
         self.lease.lock().seat = Some(id);
         self.renew_now.notify_one();
         let kept_alive = AbortOnDropHandle::new(tokio::spawn(Arc::clone(self).keep_alive(lease)));
-        Ok(Some(Held { seat: id, version: 1, published: Some(report.clone()), _kept_alive: kept_alive }))
+        Ok(Some(Held {
+            seat: id,
+            version: 1,
+            published: Some(report.clone()),
+            _kept_alive: kept_alive,
+        }))
     }
 
     async fn publish(&self, held: &mut Held, report: &Report) -> Result<(), Problem> {
@@ -134,7 +139,8 @@ impl Node {
         let same = Compare::version(&*key, CompareOp::Equal, held.version);
         let put = TxnOp::put(key, &*sealed, Some(PutOptions::new().with_ignore_lease()));
         held.published = None;
-        let (_, [now]) = space.write(Pace::SMALL, vec![same], vec![put], [space.get(&name)]).await?;
+        let (_, [now]) =
+            space.write(Pace::SMALL, vec![same], vec![put], [space.get(&name)]).await?;
         match now.first() {
             Some(now) => {
                 held.version = now.version();

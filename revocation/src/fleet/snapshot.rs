@@ -54,7 +54,10 @@ impl Manifest {
     /// Deletes every other snapshot's chunks.
     fn alone(&self, space: &Space) -> Vec<TxnOp> {
         let folder = self.folder();
-        vec![space.delete_between(CHUNKS, &folder), space.delete_between(&past(&folder), &past(CHUNKS))]
+        vec![
+            space.delete_between(CHUNKS, &folder),
+            space.delete_between(&past(&folder), &past(CHUNKS)),
+        ]
     }
 }
 
@@ -139,7 +142,8 @@ impl<'a> Upload<'a> {
             manifest.chunks += 1;
             manifest.bytes += piece.len() as u64;
             let put = space.put(&name, space.seal.close(&name, piece));
-            let write = space.write(Pace::BULK, vec![space.holds(CLAIM, Some(claim))], vec![put], []);
+            let write =
+                space.write(Pace::BULK, vec![space.holds(CLAIM, Some(claim))], vec![put], []);
             if !runtime.block_on(write)?.0 {
                 return Err(Problem::Overtaken);
             }

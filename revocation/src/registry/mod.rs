@@ -48,8 +48,8 @@ struct Shared {
 
 /// The way back to a caller, and its place in the queue. The place travels with the command, so a
 /// caller that gives up still counts.
-struct Answer<T, E>(Arc<(Mutex<Option<Waiting<T, E>>>, OwnedSemaphorePermit)>);
-type Waiting<T, E> = oneshot::Sender<(Result<T, E>, Settled)>;
+struct Answer<T, E>(Arc<(Waiting<T, E>, OwnedSemaphorePermit)>);
+type Waiting<T, E> = Mutex<Option<oneshot::Sender<(Result<T, E>, Settled)>>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
@@ -240,8 +240,11 @@ impl Registry {
         cause: Cause,
         decide: impl FnOnce(&mut Draft<'_>) -> Result<T, E> + Send + 'static,
     ) -> Result<(T, Settled), CommitError<E>> {
-        let command =
-            |answer: Answer<T, E>| Command { cause, decide: answer.of(effect, decide), again: None };
+        let command = |answer: Answer<T, E>| Command {
+            cause,
+            decide: answer.of(effect, decide),
+            again: None,
+        };
         self.submit(queue, command).await
     }
 

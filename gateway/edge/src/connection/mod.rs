@@ -226,7 +226,7 @@ impl hyper::service::Service<Request<Incoming>> for Service {
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>>>>;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
-                self.0.review_guard();
+        self.0.review_guard();
         let exchange = Exchange::open(&self.0, &request);
         let request = request.map(|incoming| RequestBody::new(incoming, &exchange));
         Box::pin(pipeline::respond(exchange, request).map(Ok))

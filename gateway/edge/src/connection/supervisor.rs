@@ -193,7 +193,7 @@ impl Supervisor {
             Stage::Draining => connection.retiring.set(true),
             Stage::Stopped => return Err("shutdown"),
         }
-                if connection.review_guard() {
+        if connection.review_guard() {
             return Err("fenced");
         }
         let (config, now) = (worker.config(), Timestamp::now());

@@ -76,7 +76,7 @@ impl Actor<'_> {
 
     fn take_turn(&mut self) -> Result<(Head, Turn), Problem> {
         let (node, began) = (Arc::clone(&self.node), Instant::now());
-        let (space, mut turn, mut heard) = (&node.space, Turn::new(&node), node.heard.subscribe());
+        let (space, mut turn, mut news) = (&node.space, Turn::new(&node), node.heard.subscribe());
         loop {
             let page = log::page_after(space, self.replica.position);
             let reads = [space.get(HEAD), space.get(ALARM), page, space.list(TURNS)];
@@ -88,8 +88,8 @@ impl Actor<'_> {
                 Some(head) if has_come => return Ok((head, turn)),
                 Some(Head { position, .. }) => {
                     let pause = (began.elapsed() / 4).clamp(SHORTEST_POLL, LONGEST_POLL);
-                    let news = async { heard.wait_for(|head| *head > position.mark).await.is_ok() };
-                    let waiting = async { tokio::time::timeout(pause, news).await };
+                    let moved = async { news.wait_for(|head| *head > position.mark).await.is_ok() };
+                    let waiting = async { tokio::time::timeout(pause, moved).await };
                     self.attend(waiting).ok_or_else(stopping).map(drop)?;
                     self.collect(Duration::ZERO);
                 }
@@ -137,31 +137,40 @@ impl Actor<'_> {
         let saved = self.save();
 
         let decided = withdrawals.into_iter().chain(grants);
-        let (kept, refused): (Vec<_>, _) = decided.partition(|it| matches!(it.verdict, Verdict::Keep));
+        let (kept, refused): (Vec<_>, _) =
+            decided.partition(|it| matches!(it.verdict, Verdict::Keep));
         for refusal in refused {
             (refusal.reply)(settled(None));
         }
-        let wait = |audience, done| drop(self.node.waiters.send(Waiter { commit, since, audience, done }));
+        let wait =
+            |audience, done| drop(self.node.waiters.send(Waiter { commit, since, audience, done }));
         if !kept.is_empty() {
-            wait(Audience::Serving, Box::new(move |verdict| {
-                let severed = verdict.as_ref().map_or(0, |(_, connections)| *connections);
-                let fleet = verdict.map(|(confirmation, _)| Arc::new(confirmation));
-                let fleet = fleet.map_err(|problem| FleetError::Unconfirmed(problem.to_string()));
-                for Decided { reply, changes_records, .. } in kept {
-                    let severed = if changes_records { severed } else { 0 };
-                    reply(Settled { severed, ..settled(Some(fleet.clone())) });
-                }
-            }));
+            wait(
+                Audience::Serving,
+                Box::new(move |verdict| {
+                    let severed = verdict.as_ref().map_or(0, |(_, connections)| *connections);
+                    let fleet = verdict.map(|(confirmation, _)| Arc::new(confirmation));
+                    let fleet =
+                        fleet.map_err(|problem| FleetError::Unconfirmed(problem.to_string()));
+                    for Decided { reply, changes_records, .. } in kept {
+                        let severed = if changes_records { severed } else { 0 };
+                        reply(Settled { severed, ..settled(Some(fleet.clone())) });
+                    }
+                }),
+            );
         }
         // With more left to carry, the node must not open yet.
         if is_roll_call && !self.pending.is_carrying() {
             let node = Arc::clone(&self.node);
             node.lease.lock().roll_call = RollCall::Running;
-            wait(Audience::All, Box::new(move |verdict| {
-                let passed = verdict.map(|_| RollCall::Passed(uptime()));
-                node.lease.lock().roll_call = passed.unwrap_or_default();
-                node.renew_now.notify_one();
-            }));
+            wait(
+                Audience::All,
+                Box::new(move |verdict| {
+                    let passed = verdict.map(|_| RollCall::Passed(uptime()));
+                    node.lease.lock().roll_call = passed.unwrap_or_default();
+                    node.renew_now.notify_one();
+                }),
+            );
         }
         saved
     }

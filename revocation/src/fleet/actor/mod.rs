@@ -59,9 +59,9 @@ pub(crate) fn prepare(
     settings: &Settings,
     id: &str,
 ) -> Result<(Arc<Node>, Prepared), Problem> {
-    let (position, carried) = ledger.store.read(|reader| {
-        Ok((stored::<Position>(reader, POSITION)?, stored(reader, carry::NAME)?))
-    })?;
+    let (position, carried) = ledger
+        .store
+        .read(|reader| Ok((stored::<Position>(reader, POSITION)?, stored(reader, carry::NAME)?)))?;
     // It has been used without the fleet since.
     if position.is_some_and(|position| position.audit != ledger.head) {
         return Err(Problem::Unrelated);
@@ -223,7 +223,8 @@ impl Actor<'_> {
         let staged = Changes::default();
         for grant in self.grants.drain(..) {
             // Deciding it is the only way to its reply.
-            let (_, _, reply) = decide(ledger, &staged, &grant.cause, grant.decide, Timestamp::now());
+            let (_, _, reply) =
+                decide(ledger, &staged, &grant.cause, grant.decide, Timestamp::now());
             reply(settled(Some(Err(FleetError::NotCommitted(cause.clone())))));
         }
     }

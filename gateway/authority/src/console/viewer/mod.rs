@@ -120,7 +120,7 @@ impl Viewer {
         Ok(self.registry().index().counts())
     }
 
-        pub(super) fn fleet(&self) -> Result<Option<drawbridge_revocation::FleetStatus>, Failure> {
+    pub(super) fn fleet(&self) -> Result<Option<drawbridge_revocation::FleetStatus>, Failure> {
         self.ensure_admin()?;
         Ok(self.registry().fleet_status())
     }
