@@ -66,10 +66,12 @@ fn tls(table: &FleetSettings) -> anyhow::Result<Tls> {
     let certificates = |path: &Path| -> anyhow::Result<String> {
         Ok(files::load(path, Certificate::parse_all)?.iter().map(Certificate::to_pem).collect())
     };
-    let roots = if let Some(path) = &table.etcd_ca { certificates(path)? } else {
-            let system = rustls_native_certs::load_native_certs().certs;
-            system.first().context("the system has no CA certificates; set fleet.etcd_ca")?;
-            system.iter().map(|der| text::to_pem("CERTIFICATE", der)).collect()
+    let roots = if let Some(path) = &table.etcd_ca {
+        certificates(path)?
+    } else {
+        let system = rustls_native_certs::load_native_certs().certs;
+        system.first().context("the system has no CA certificates; set fleet.etcd_ca")?;
+        system.iter().map(|der| text::to_pem("CERTIFICATE", der)).collect()
     };
     let identity = table.etcd_certificate.as_deref().zip(table.etcd_key.as_deref());
     let identity = identity.map(|(chain, key)| {

@@ -26,7 +26,9 @@ fn both_sides_check_certificates() {
     let etcd = Etcd::start_with(
         1,
         "https",
-        &format!("--cert-file {at}/server.crt --key-file {at}/server.key --trusted-ca-file {at}/ca.crt --client-cert-auth"),
+        &format!(
+            "--cert-file {at}/server.crt --key-file {at}/server.key --trusted-ca-file {at}/ca.crt --client-cert-auth"
+        ),
         &format!("--cacert {at}/ca.crt --cert {at}/client.crt --key {at}/client.key"),
     );
     let identity = format!("etcd_certificate = '{at}/client.crt'\netcd_key = '{at}/client.key'");
@@ -39,7 +41,9 @@ fn both_sides_check_certificates() {
         (format!("etcd_ca = '{at}/ca.crt'"), "the fleet cannot be joined: etcd cannot be used"),
         (identity.replace("client.key", "server.key"), "server.key"),
     ];
-    crate::fleet::together(refusals, |(settings, error)| _ = try_to_join(&fleet, &settings).fails(error));
+    crate::fleet::together(refusals, |(settings, error)| {
+        _ = try_to_join(&fleet, &settings).fails(error)
+    });
 }
 
 #[test]
@@ -60,7 +64,12 @@ fn a_user_with_rights_to_the_prefix_alone_outlives_its_token() {
     "--user root:top-secret".clone_into(&mut etcd.credentials);
     files.write("right", "open-sesame\r\n");
     files.write("wrong", "open-barley\n");
-    let user = |file| format!("etcd_user = 'drawbridge'\netcd_password_file = {:?}", files.path(file).display().to_string());
+    let user = |file| {
+        format!(
+            "etcd_user = 'drawbridge'\netcd_password_file = {:?}",
+            files.path(file).display().to_string()
+        )
+    };
     let fleet = Fleet::on(etcd, &format!("{LONG_LEASE}\n{}", user("right")));
     let [a, b] = fleet.nodes();
     let agent = a.issue("agent");
@@ -76,5 +85,6 @@ fn a_user_with_rights_to_the_prefix_alone_outlives_its_token() {
     let wrong = try_to_join(&fleet, &user("wrong"));
     assert!(!wrong.fails("authentication failed").stderr.contains("barley"));
     try_to_join(&fleet, "").fails("user name is empty");
-    try_to_join(&fleet, &format!("{}\nprefix = '/other/'", user("right"))).fails("permission denied");
+    try_to_join(&fleet, &format!("{}\nprefix = '/other/'", user("right")))
+        .fails("permission denied");
 }

@@ -46,7 +46,8 @@ impl Etcd {
         let urls = listeners.iter().map(|it| format!("http://{}", it.local_addr().unwrap()));
         // A member names itself by that URL in a header of its requests to the others.
         let peers: Vec<_> = urls.map(|url| (url, Switch::new(Flow::Open))).collect();
-        let cluster: Vec<_> = (0..).zip(&peers).map(|(n, (url, _))| format!("m{n}={url}")).collect();
+        let cluster: Vec<_> =
+            (0..).zip(&peers).map(|(n, (url, _))| format!("m{n}={url}")).collect();
         let members = (0..).zip(listeners).zip(&peers).map(|((number, listener), (url, switch))| {
             let home = Home::new();
             let direct = Link::to(home.path(CLIENT_SOCKET), &Switch::default());
@@ -118,7 +119,8 @@ impl Etcd {
     }
 
     fn try_ctl(&self, line: &str) -> Outcome {
-        let urls = self.members.iter().map(|it| format!("{}://127.0.0.1:{}", self.scheme, it.direct.port));
+        let urls =
+            self.members.iter().map(|it| format!("{}://127.0.0.1:{}", self.scheme, it.direct.port));
         let mut command = Command::new("etcdctl");
         command.args(["--endpoints", &urls.collect::<Vec<_>>().join(",")]);
         command.args(["--dial-timeout=10s", "--command-timeout=10s"]);
@@ -140,6 +142,9 @@ impl Member {
 
     pub(crate) fn kill(&mut self) {
         self.process = None;
+        for socket in [CLIENT_SOCKET, PEER_SOCKET] {
+            std::fs::remove_file(self.home.path(socket)).unwrap();
+        }
     }
 
     pub(crate) fn signal(&self, signal: Signal) {

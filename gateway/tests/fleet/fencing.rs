@@ -35,7 +35,8 @@ fn a_node_that_is_cut_off_closes_before_it_is_counted_out_and_keeps_its_public_p
     assert_eq!(fleet.origin.last().header("drawbridge-agent"), None);
     assert_eq!(b.admin("GET", "/readyz", "").status, 503);
     b.admin("GET", "/healthz", "").is_ok();
-    b.run("issue late --sponsor alice --out late").fails("nothing was changed: etcd cannot be used");
+    b.run("issue late --sponsor alice --out late")
+        .fails("nothing was changed: etcd cannot be used");
     a.wait_seeing(&["a:serving", "b:lost"]);
     assert_eq!(a.revoke(&agent)["fleet"]["counted_out"], json!(["b"]));
 
@@ -80,7 +81,8 @@ fn deleting_a_lease_by_hand_neither_counts_a_node_out_early_nor_fences_a_sound_o
             fleet.etcd.ctl(&format!("lease revoke {lease}"));
         }
     };
-    let (mut stream, seats) = (b.client(&agent).connect().open(get("/sse")), fleet.etcd.keys("nodes/"));
+    let (mut stream, seats) =
+        (b.client(&agent).connect().open(get("/sse")), fleet.etcd.keys("nodes/"));
     revoke_leases();
     wait_until("both have new seats", || {
         fleet.etcd.keys("nodes/").iter().filter(|seat| !seats.contains(seat)).count() == 2

@@ -79,7 +79,8 @@ impl Fleet {
         let switch = Switch::default();
         let links: Vec<_> =
             self.etcd.members.iter().map(|member| Link::to(member.socket(), &switch)).collect();
-        let urls = links.iter().map(|link| format!("{}://127.0.0.1:{}", self.etcd.scheme, link.port));
+        let urls =
+            links.iter().map(|link| format!("{}://127.0.0.1:{}", self.etcd.scheme, link.port));
         let table = format!(
             "[fleet]\netcd = {:?}\nsecret_file = 'fleet.secret'\nname = '{name}'\n{}\n",
             urls.collect::<Vec<_>>(),
@@ -169,7 +170,8 @@ pub(crate) fn together<I: Send, T: Send>(
 ) -> Vec<T> {
     std::thread::scope(|scope| {
         let attempt = &attempt;
-        let threads: Vec<_> = items.into_iter().map(|it| scope.spawn(move || attempt(it))).collect();
+        let threads: Vec<_> =
+            items.into_iter().map(|it| scope.spawn(move || attempt(it))).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     })
 }

@@ -102,7 +102,9 @@ fn mistakes_in_the_table_are_named() {
         ("'http://127.0.0.1:1', 'https://127.0.0.1:2'", "mixes http and https"),
         ("'https://root:hunter2@127.0.0.1:2379'", "not in the URL"),
     ] {
-        assert!(!check(&format!("etcd = [{urls}]\n{secret}")).fails(error).stderr.contains("hunter2"));
+        assert!(
+            !check(&format!("etcd = [{urls}]\n{secret}")).fails(error).stderr.contains("hunter2")
+        );
     }
     for (line, error) in [
         ("lease = '1s'", "between 2s and 5m"),

@@ -192,11 +192,7 @@ impl Census {
     }
 
     /// `None` while some node may still be serving without the commit.
-    fn verdict(
-        &self,
-        waiter: &Waiter,
-        now: Instant,
-    ) -> Option<Verdict> {
+    fn verdict(&self, waiter: &Waiter, now: Instant) -> Option<Verdict> {
         if let Err(problem) = &self.alarm {
             return Some(Err(problem.clone()));
         } else if self.head < waiter.commit || self.head.era != waiter.commit.era {

@@ -139,7 +139,11 @@ impl Node {
         drop(lease);
         // The text changes with the member that failed last, which is no news.
         if before.as_ref().map(std::mem::discriminant) != now.as_ref().map(std::mem::discriminant) {
-            if let Some(problem) = now { tracing::error!("{problem}"); } else { tracing::info!("following the fleet again"); }
+            if let Some(problem) = now {
+                tracing::error!("{problem}");
+            } else {
+                tracing::info!("following the fleet again");
+            }
         }
     }
 

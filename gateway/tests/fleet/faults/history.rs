@@ -43,7 +43,10 @@ impl History {
             let (status, error) = answer.clone().unwrap_or_default();
             let what = format!("request {number} of {agent} on node {node}: {status} {error}");
             if self.revoked.get(agent).is_some_and(|revoked| revoked < sent) {
-                assert!(status != 200 && !reached.contains(&number), "admitted when revoked: {what}");
+                assert!(
+                    status != 200 && !reached.contains(&number),
+                    "admitted when revoked: {what}"
+                );
                 late[*node] += 1;
             }
             fenced += usize::from(status == 503);
@@ -55,7 +58,8 @@ impl History {
             let lost = self.issued.iter().find(|serial| !serials.contains(serial.as_str()));
             assert_eq!(lost, None, "an acknowledged certificate is lost");
             for (agent, state) in column(&list, "agent").into_iter().zip(column(&list, "state")) {
-                let has_escaped = self.revoked.contains_key(agent) && !["revoked", "expired"].contains(&state);
+                let has_escaped =
+                    self.revoked.contains_key(agent) && !["revoked", "expired"].contains(&state);
                 assert!(!has_escaped, "a certificate of {agent} is {state}");
             }
             let counted = token.listed(node)["used_count"].as_u64().unwrap().try_into().unwrap();
@@ -66,10 +70,17 @@ impl History {
 
         let summary = format!(
             "{} requests, {} admitted, {late:?} after a revocation, {fenced} fenced; {} revocations, {} counting a node out; {} spent",
-            self.requests.len(), reached.len(), self.revoked.len(), self.counted_out, self.spent
+            self.requests.len(),
+            reached.len(),
+            self.revoked.len(),
+            self.counted_out,
+            self.spent
         );
         println!("{summary}");
         let figures = [reached.len(), fenced, self.counted_out, self.spent];
-        assert!(figures.iter().chain(&late).all(|count| *count > 0), "too little happened: {summary}");
+        assert!(
+            figures.iter().chain(&late).all(|count| *count > 0),
+            "too little happened: {summary}"
+        );
     }
 }

@@ -119,7 +119,9 @@ impl Load {
         };
         let kept = open.iter().position(|(serial, _)| *serial == certificate.serial);
         let kept = kept.map(|place| open.remove(place).1).filter(|it| !it.is_closed());
-        let Some(mut connection) = kept.or_else(|| self.connect(node, &certificate)) else { return };
+        let Some(mut connection) = kept.or_else(|| self.connect(node, &certificate)) else {
+            return;
+        };
         let number = {
             let requests = &mut self.history.lock().requests;
             requests.push(Request { agent, sent: Instant::now(), node, answer: None });
@@ -146,8 +148,10 @@ impl Load {
         let (socket, body) = (UnixStream::connect(&self.sockets[node]).ok()?, body.to_string());
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         let mut raw = Raw::new(socket);
-        let head = "HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\nContent-Type: application/json";
-        raw.try_send(format!("POST {path} {head}\r\nContent-Length: {}\r\n\r\n{body}", body.len())).ok()?;
+        let head =
+            "HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\nContent-Type: application/json";
+        raw.try_send(format!("POST {path} {head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()))
+            .ok()?;
         let answer = raw.rest();
         serde_json::from_str(answer.strip_prefix("HTTP/1.1 200")?.split_once("\r\n\r\n")?.1).ok()
     }
