@@ -24,7 +24,7 @@ mod tests;
 pub use audit::{AuditError, AuditEvent, AuditHead, Caller, Cause, Mention};
 pub use ban::{Ban, Subject};
 pub use decide::{
-    BanPolicy, Enrollment, HoldError, IssueError, LookupError, Quota, RenewError, Report, Rescope,
+    BanPolicy, Enrollment, HoldError, IssueError, LookupError, MAX_SCOPES, Quota, RenewError, Report, Rescope,
     Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,
 };
 pub use draft::{Document, Draft};

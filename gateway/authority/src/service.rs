@@ -17,8 +17,9 @@ use crate::error::ApiError;
 use crate::issuer::Issuer;
 use crate::limits::{Rates, SeenOnce};
 use crate::oidc::{self, Oidc, Person};
+use crate::session_keys::SessionKeys;
 use crate::settings::Settings;
-use crate::{approval, cullis, renewal, signing, tokens};
+use crate::{approval, cullis, expiring, renewal, signing, tokens};
 
 const SWEEP: Duration = Duration::from_secs(10);
 
@@ -28,12 +29,12 @@ pub struct Service {
     /// The gateway's public URL, with no final slash.
     pub(crate) url: String,
     oidc: Mutex<Arc<Oidc>>,
-    pub(crate) flows: oidc::Flows,
+    pub(crate) session_keys: SessionKeys,
     /// Set once the console is listening.
     pub(crate) console: OnceLock<Weak<Console>>,
     pub(crate) rates: Rates,
     pub(crate) seen: SeenOnce,
-    pub(crate) cullis: cullis::Logins,
+    pub(crate) cullis: cullis::Sessions,
     pub(crate) last_status: signing::LastStatus,
     /// Wakes the timer of pending enrollments.
     pub(crate) enrollment_started: Notify,
@@ -43,22 +44,23 @@ pub(crate) type Shared = axum::extract::State<Arc<Service>>;
 
 impl Service {
     /// Also starts the timers, on the current runtime.
-    pub fn start(issuer: Issuer, settings: Settings, oidc: Oidc, url: String) -> Arc<Self> {
+    pub fn start(issuer: Issuer, settings: Settings, oidc: Oidc, url: String, session_secret: &[u8]) -> Arc<Self> {
         let service = Arc::new(Self {
             issuer,
             rates: Rates::new(settings.approval.starts_per_minute),
             settings,
             url,
             oidc: Mutex::new(Arc::new(oidc)),
-            flows: oidc::Flows::default(),
+            session_keys: SessionKeys::new(session_secret),
             console: OnceLock::new(),
             seen: SeenOnce::default(),
-            cullis: cullis::Logins::new(),
+            cullis: cullis::Sessions::default(),
             last_status: signing::LastStatus::default(),
             enrollment_started: Notify::new(),
         });
         tokio::spawn(approval::keep_time(Arc::clone(&service)));
         tokio::spawn(oidc::purge_used_tokens(Arc::clone(&service)));
+        tokio::spawn(expiring::keep_purging(service.registry().clone()));
         tokio::spawn(Arc::clone(&service).sweep());
         service
     }
@@ -122,8 +124,8 @@ impl Service {
     }
 
     /// Hands a person who has signed in over to the console, which is on another port.
-    pub(crate) fn console_link_for(&self, person: Person) -> Result<String, ApiError> {
-        Ok(self.console()?.link_for(person))
+    pub(crate) async fn console_link_for(&self, person: Person) -> Result<String, ApiError> {
+        self.console()?.link_for(person).await
     }
 
     async fn sweep(self: Arc<Self>) {
@@ -132,7 +134,7 @@ impl Service {
             let now = Timestamp::now();
             self.rates.sweep();
             self.seen.sweep(now);
-            self.flows.sweep(now);
+            
             self.cullis.sweep(now);
         }
     }

@@ -11,7 +11,7 @@ use crate::state::{Event, Phase, State, Supersession};
 use crate::store::StoreError;
 
 /// Well above any real grant, and small enough for one request header at the origin.
-pub(super) const MAX_SCOPES: usize = 64;
+pub const MAX_SCOPES: usize = 64;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum IssueError {

@@ -13,7 +13,7 @@ use drawbridge_certs::{IssuerId, Serial};
 
 pub use self::enrollment::{Enrollment, Quota, SpendError};
 pub use self::hold::HoldError;
-pub use self::issue::{IssueError, RenewError};
+pub use self::issue::{IssueError, MAX_SCOPES, RenewError};
 pub use self::revoke::{BanPolicy, Report, Revoke, RevokeError, Selection, UnknownSerials};
 pub use self::scopes::{Rescope, ScopeError};
 use crate::audit::Mention;

@@ -6,6 +6,7 @@
 mod failure;
 mod form;
 mod guard;
+mod notice;
 mod pages;
 mod sessions;
 mod url;
@@ -17,7 +18,7 @@ use axum::Router;
 use axum::middleware::from_fn_with_state;
 use axum::response::Redirect;
 use axum::routing::get;
-use drawbridge_certs::{AgentName, Sponsor, Timestamp, random_bytes};
+use drawbridge_certs::{AgentName, Sponsor, Timestamp};
 use http::header;
 use maud::Markup;
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,7 @@ use tokio::sync::Semaphore;
 use self::failure::Failure;
 use self::sessions::{Sessions, User};
 pub use self::url::ConsoleUrl;
+use crate::error::ApiError;
 use crate::oidc::{self, Person};
 use crate::service::Service;
 
@@ -42,6 +44,7 @@ pub struct Console {
     url: ConsoleUrl,
     /// The pages and the cookie live under this random path. Browsers send a host's cookies to all
     /// of its ports, and the path keeps ours from other servers there, other consoles included.
+    /// It comes from the session secret, so the nodes of a fleet agree on it.
     base: String,
     sessions: Sessions,
     traffic: Box<dyn Fn() -> Traffic + Send + Sync>,
@@ -77,10 +80,10 @@ impl Console {
         traffic: impl Fn() -> Traffic + Send + Sync + 'static,
     ) -> Arc<Self> {
         let console = Arc::new(Self {
+            base: format!("/{}/", hex::encode(&service.session_keys.tag("console path", "").0[..6])),
+            sessions: Sessions::new(service.registry().clone(), service.session_keys.clone()),
             service,
             url,
-            base: format!("/{}/", hex::encode(random_bytes::<6>())),
-            sessions: Sessions::default(),
             traffic: Box::new(traffic),
             scans: Arc::new(Semaphore::new(SCANS)),
         });
@@ -93,12 +96,12 @@ impl Console {
     }
 
     /// Whoever opens the link first acts as `user`.
-    pub fn login_link(&self, user: Sponsor) -> LoginLink {
-        self.invite(User::Operator(user))
+    pub async fn login_link(&self, user: Sponsor) -> Result<LoginLink, ApiError> {
+        self.invite(User::Operator(user)).await
     }
 
-    pub(crate) fn link_for(&self, person: Person) -> String {
-        self.invite(User::Person(person)).url
+    pub(crate) async fn link_for(&self, person: Person) -> Result<String, ApiError> {
+        Ok(self.invite(User::Person(person)).await?.url)
     }
 
     pub(crate) fn enrollments_page(&self) -> String {
@@ -119,15 +122,15 @@ impl Console {
             .route("/", get(Redirect::to(&self.base)))
             .route("/login", get(guard::log_in))
             .fallback(async || {
-                Failure::not_found("there is no such page; the console's addresses change when the gateway restarts")
+                Failure::not_found("there is no such page")
             })
             .layer(from_fn_with_state(Arc::clone(self), guard::protect))
             .with_state(Arc::clone(self))
     }
 
-    fn invite(&self, user: User) -> LoginLink {
-        let (code, expires_at) = self.sessions.invite(user, Timestamp::now());
-        LoginLink { url: format!("{}/login?code={code}", self.url), expires_at }
+    async fn invite(&self, user: User) -> Result<LoginLink, ApiError> {
+        let (code, expires_at) = self.sessions.invite(user, Timestamp::now()).await?;
+        Ok(LoginLink { url: format!("{}/login?code={code}", self.url), expires_at })
     }
 
     /// The page that says how to log in.

@@ -163,7 +163,7 @@ pub(crate) async fn mint_as_admin(
     let minter = visitor.admitted()?;
     // The token's agents have no proof key, so minting must not be a way round the minter's.
     if minter.terms.proof_key.is_some() {
-        service.check_pinned_proof(&head, &visitor.host, minter)?;
+        service.spend_pinned_proof(&head, &visitor.host, minter).await?;
     }
     if !minter.terms.scopes.iter().any(|scope| scope.as_str() == ADMIN_SCOPE) {
         return Err(ApiError::forbidden(

@@ -3,7 +3,7 @@
 use axum::response::{IntoResponse, Response};
 use drawbridge_certs::Timestamp;
 use http::StatusCode;
-use maud::{DOCTYPE, Markup, html};
+use maud::{Markup, html};
 
 use super::parts::{form, problem, text};
 use crate::console::failure::Failure;
@@ -125,19 +125,7 @@ fn alone(title: &str, content: &Markup) -> Markup {
 }
 
 fn document(title: &str, body: &Markup) -> Markup {
-    html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) " · Drawbridge" }
-                link rel="icon" href="/icon.svg";
-                link rel="stylesheet" href="/console.css";
-            }
-            (body)
-        }
-    }
+    crate::html::document(title, "/console.css", Some("/icon.svg"), body)
 }
 
 fn brand() -> Markup {
