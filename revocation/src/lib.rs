@@ -24,8 +24,8 @@ mod tests;
 pub use audit::{AuditError, AuditEvent, AuditHead, Caller, Cause, Mention};
 pub use ban::{Ban, Subject};
 pub use decide::{
-    BanPolicy, Enrollment, HoldError, IssueError, LookupError, MAX_SCOPES, Quota, RenewError, Report, Rescope,
-    Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,
+    BanPolicy, Enrollment, HoldError, IssueError, LookupError, MAX_SCOPES, Quota, RenewError,
+    Report, Rescope, Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,
 };
 pub use draft::{Document, Draft};
 pub use index::{Attachment, Counts, Index, Live, Standing};

@@ -26,6 +26,13 @@ pub(crate) struct Proved<'a> {
     pub(crate) access_token: Option<&'a str>,
 }
 
+/// A proof that is sound, but may have been used before.
+struct Unspent {
+    thumbprint: Sha256,
+    id: String,
+    expires: Timestamp,
+}
+
 #[derive(Deserialize)]
 struct Header {
     typ: String,
@@ -49,23 +56,47 @@ impl Service {
         host: &str,
         live: &Live,
     ) -> Result<(), ApiError> {
-        match self.settings.approval.dpop {
-            DpopMode::Off => return Ok(()),
-            DpopMode::Optional if !head.headers.contains_key(HEADER) => return Ok(()),
-            DpopMode::Optional | DpopMode::Required => {}
-        }
-        let thumbprint =
-            self.check_proof(&Proved { head, host, line: live.line(), access_token: None })?;
-        if live.terms.proof_key == Some(thumbprint) {
-            Ok(())
-        } else {
-            Err(refuse("its key is not the one that was enrolled"))
-        }
+        let Some(request) = self.to_prove(head, host, live) else { return Ok(()) };
+        ensure_pinned(self.check_proof(&request)?, live)
     }
 
-    /// Makes the checks of section 4.3, and returns the thumbprint of the key.
+    /// The same for one of the gateway's own endpoints, where a proof is good once in the fleet.
+    pub(crate) async fn spend_pinned_proof(
+        &self,
+        head: &Parts,
+        host: &str,
+        live: &Live,
+    ) -> Result<(), ApiError> {
+        let Some(request) = self.to_prove(head, host, live) else { return Ok(()) };
+        ensure_pinned(self.spend_proof(&request).await?, live)
+    }
+
+    /// Returns the thumbprint of the key. It never waits, so only this process remembers the proof.
     pub(crate) fn check_proof(&self, request: &Proved<'_>) -> Result<Sha256, ApiError> {
-        let mut values = request.head.headers.get_all(HEADER).iter();
+        let Unspent { thumbprint, id, expires } = request.verify()?;
+        self.seen.is_first(request.line, &id, expires)?.then_some(thumbprint).ok_or_else(replayed)
+    }
+
+    /// Like [`Self::check_proof`], but the registry remembers the proof.
+    pub(crate) async fn spend_proof(&self, request: &Proved<'_>) -> Result<Sha256, ApiError> {
+        let Unspent { thumbprint, id, expires } = request.verify()?;
+        self.use_once(request.line, &id, expires).await?.then_some(thumbprint).ok_or_else(replayed)
+    }
+
+    fn to_prove<'a>(&self, head: &'a Parts, host: &'a str, live: &Live) -> Option<Proved<'a>> {
+        let is_needed = match self.settings.approval.dpop {
+            DpopMode::Off => false,
+            DpopMode::Optional => head.headers.contains_key(HEADER),
+            DpopMode::Required => true,
+        };
+        is_needed.then(|| Proved { head, host, line: live.line(), access_token: None })
+    }
+}
+
+impl Proved<'_> {
+    /// Makes the checks of section 4.3.
+    fn verify(&self) -> Result<Unspent, ApiError> {
+        let mut values = self.head.headers.get_all(HEADER).iter();
         let (Some(Ok(compact)), None) = (values.next().map(|value| value.to_str()), values.next())
         else {
             return Err(refuse("the request needs exactly one DPoP header"));
@@ -75,12 +106,11 @@ impl Service {
         let claims: Claims = proof.verify(&jwk).map_err(refuse)?;
         let (issued, now) = (instant(claims.iat), Timestamp::now());
         let expires = issued + PROOF_LIFETIME + CLOCK_SKEW;
-        let token_hash =
-            request.access_token.map(|token| base64url(&Sha256::of(token.as_bytes()).0));
+        let token_hash = self.access_token.map(|token| base64url(&Sha256::of(token.as_bytes()).0));
         let faults = [
             (!typ.eq_ignore_ascii_case("dpop+jwt"), "its typ is not dpop+jwt"),
-            (claims.htm != request.head.method.as_str(), "its htm is not the request's method"),
-            (!names_target(&claims.htu, request), "its htu is not the request's URL"),
+            (claims.htm != self.head.method.as_str(), "its htm is not the request's method"),
+            (!names_target(&claims.htu, self), "its htu is not the request's URL"),
             (now > expires || issued > now + CLOCK_SKEW, "its iat is too far from now"),
             (
                 token_hash.is_some() && claims.ath != token_hash,
@@ -91,10 +121,7 @@ impl Service {
         if let Some((_, cause)) = faults.iter().find(|(found, _)| *found) {
             return Err(refuse(cause));
         }
-        if !self.seen.is_first(request.line, &format!("proof:{}", claims.jti), expires)? {
-            return Err(refuse("it has been used before"));
-        }
-        Ok(jwk.thumbprint())
+        Ok(Unspent { thumbprint: jwk.thumbprint(), id: format!("proof:{}", claims.jti), expires })
     }
 }
 
@@ -111,6 +138,18 @@ fn names_target(htu: &str, request: &Proved<'_>) -> bool {
             && url.authority().is_some_and(|host| bare(host.as_str()) == bare(request.host))
             && url.path() == request.head.uri.path()
     })
+}
+
+fn ensure_pinned(thumbprint: Sha256, live: &Live) -> Result<(), ApiError> {
+    if live.terms.proof_key == Some(thumbprint) {
+        Ok(())
+    } else {
+        Err(refuse("its key is not the one that was enrolled"))
+    }
+}
+
+fn replayed() -> ApiError {
+    refuse("it has been used before")
 }
 
 fn refuse(cause: impl Display) -> ApiError {

@@ -1,4 +1,5 @@
-//! How fast the endpoints may be used, and what may be used only once.
+//! How fast the endpoints may be used, and which proofs proxied requests have used. Each node
+//! counts for itself, in memory.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -31,6 +32,10 @@ pub(crate) struct Rates {
     pub(crate) issuances: Rate<CredentialId>,
     /// Browsers that are sent to the identity provider.
     pub(crate) sign_ins: Rate<IpAddr>,
+    /// Browsers that come back from there. Each costs a request to the provider.
+    pub(crate) callbacks: Rate<IpAddr>,
+    /// Commits that an agent causes by proofs and sessions, by renewal line. A login needs two.
+    pub(crate) single_uses: Rate<CredentialId>,
     /// ID tokens that a rule admitted.
     pub(crate) exchanges: Rate<AgentName>,
     /// Work certificates and countersignatures, by renewal line. A rebase needs two a commit.
@@ -41,7 +46,8 @@ pub(crate) struct Rates {
 
 pub(crate) struct Rate<K: Hash + Eq + Clone>(DefaultKeyedRateLimiter<K>);
 
-/// Values that were accepted and have not expired yet, by renewal line.
+/// Values that were accepted and have not expired yet, by renewal line. It is for proxied requests,
+/// which never wait for a commit. The gateway's own endpoints have `Service::use_once`.
 #[derive(Default)]
 pub(crate) struct SeenOnce(DashMap<CredentialId, HashMap<Sha256, Timestamp>>);
 
@@ -54,6 +60,8 @@ impl Rates {
             redemptions: Rate::per_minute(6000),
             issuances: Rate::per_minute(600),
             sign_ins: Rate::per_minute(120),
+            callbacks: Rate::per_minute(120),
+            single_uses: Rate::per_minute(1200),
             exchanges: Rate::per_minute(1200),
             signatures: Rate::per_minute(6000),
             statuses: Rate::per_minute(6000),
@@ -62,10 +70,17 @@ impl Rates {
 
     pub(crate) fn sweep(&self) {
         self.exchanges.0.retain_recent();
-        for rate in [&self.starts, &self.statuses, &self.polls, &self.bad_tokens, &self.sign_ins] {
+        for rate in [
+            &self.starts,
+            &self.statuses,
+            &self.polls,
+            &self.bad_tokens,
+            &self.sign_ins,
+            &self.callbacks,
+        ] {
             rate.0.retain_recent();
         }
-        for rate in [&self.redemptions, &self.issuances, &self.signatures] {
+        for rate in [&self.redemptions, &self.issuances, &self.signatures, &self.single_uses] {
             rate.0.retain_recent();
         }
     }

@@ -44,7 +44,13 @@ pub(crate) type Shared = axum::extract::State<Arc<Service>>;
 
 impl Service {
     /// Also starts the timers, on the current runtime.
-    pub fn start(issuer: Issuer, settings: Settings, oidc: Oidc, url: String, session_secret: &[u8]) -> Arc<Self> {
+    pub fn start(
+        issuer: Issuer,
+        settings: Settings,
+        oidc: Oidc,
+        url: String,
+        session_secret: &[u8],
+    ) -> Arc<Self> {
         let service = Arc::new(Self {
             issuer,
             rates: Rates::new(settings.approval.starts_per_minute),
@@ -134,7 +140,7 @@ impl Service {
             let now = Timestamp::now();
             self.rates.sweep();
             self.seen.sweep(now);
-            
+
             self.cullis.sweep(now);
         }
     }

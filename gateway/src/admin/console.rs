@@ -13,5 +13,5 @@ pub(super) async fn login_link(
 ) -> Result<Json<LoginLink>, ApiError> {
     let off = || ApiError::refused("the console is off; set console.enabled = true and restart");
     let console = gateway.console.get().ok_or_else(off)?;
-    Ok(Json(console.login_link(caller.name().parse().map_err(ApiError::invalid)?)))
+    Ok(Json(console.login_link(caller.name().parse().map_err(ApiError::invalid)?).await?))
 }

@@ -87,7 +87,8 @@ pub(crate) async fn run(
     let address = listener.local_addr()?;
     let issuer = Issuer { authority, realm: settings.realm()?, registry: registry.clone() };
     let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
-    let service = Service::start(issuer, settings.ways_in(), oidc, url.to_string(), &session_secret);
+    let service =
+        Service::start(issuer, settings.ways_in(), oidc, url.to_string(), &session_secret);
     let resources = Resources {
         endpoints: AuthorityEndpoints::new(&service),
         listener,

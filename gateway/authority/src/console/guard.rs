@@ -18,10 +18,12 @@ use serde::Deserialize;
 use super::failure::Failure;
 use super::sessions::{SESSION_LIFETIME, Session};
 use super::viewer::{Viewer, Visit};
-use super::{Console, form, pages};
+use super::{Console, form, notice, pages};
 
 /// The edge removes every cookie with this in its name, in both directions.
 const COOKIE: &str = "drawbridge_console";
+/// Another port can plant cookies of our names, so several are tried. Each costs a read of the store.
+const MAX_COOKIES: usize = 16;
 /// The script marks its polls with this header.
 const REFRESH: &str = "drawbridge-refresh";
 /// Room for a token's longest lists of scopes and domains.
@@ -77,7 +79,7 @@ pub(super) async fn require_session(
     next: Next,
 ) -> Result<Response, Failure> {
     let (mut head, body) = request.into_parts();
-    let Some(session) = session_of(&console, &head.headers) else {
+    let Some(session) = session_of(&console, &head.headers).await? else {
         let cause = (head.method == Method::POST)
             .then_some("Your session has ended, so nothing was changed.");
         return Ok((StatusCode::FORBIDDEN, console.logged_out(cause)).into_response());
@@ -90,42 +92,49 @@ pub(super) async fn require_session(
     match Viewer::new(Arc::clone(&console), Arc::clone(&session), visit).await {
         Ok(viewer) => head.extensions.insert(viewer),
         Err(failure) if failure.status == StatusCode::FORBIDDEN => {
-            console.sessions.log_out(&session);
+            // If this fails, the next request is refused for the same reason.
+            let _ = console.sessions.log_out(&session).await;
             return Ok((failure.status, console.logged_out(Some(&failure.message))).into_response());
         }
         Err(failure) => return Err(failure),
     };
     head.extensions.insert(Arc::clone(&session));
-    if visit != Visit::Action {
-        return Ok(next.run(Request::from_parts(head, Body::empty())).await);
-    }
-    let body = checked_form(&console, &session, &head, body).await?;
-    // A change of several steps runs to its end, even if the browser hangs up.
-    tokio::spawn(next.run(Request::from_parts(head, body))).await.map_err(Failure::unavailable)
+    let has_notice = visit == Visit::Page && notice::receive(&console, &session, &head.headers);
+    let response = if visit == Visit::Action {
+        let body = checked_form(&console, &session, &head, body).await?;
+        // A change of several steps runs to its end, even if the browser hangs up.
+        let action = tokio::spawn(next.run(Request::from_parts(head, body)));
+        action.await.map_err(Failure::unavailable)?
+    } else {
+        next.run(Request::from_parts(head, Body::empty())).await
+    };
+    Ok(notice::pass_on(&console, &session, has_notice, response))
 }
 
 /// Answers with a redirect, which takes the code out of the address bar.
-pub(super) async fn log_in(State(console): Shared, head: Parts) -> Response {
-    #[derive(Deserialize)]
+pub(super) async fn log_in(State(console): Shared, head: Parts) -> Result<Response, Failure> {
+    #[derive(Default, Deserialize)]
     struct Link {
         code: String,
     }
     if !is_visit(&head) {
         // After an error status a browser drops what it prefetched, and asks again on the click.
-        return Failure::forbidden("a login link must be opened, not previewed").into_response();
+        return Err(Failure::forbidden("a login link must be opened, not previewed"));
     }
-    let link = form::decode::<Link>(head.uri.query().unwrap_or_default().as_bytes()).ok();
-    let Some(secret) = link.and_then(|link| console.sessions.log_in(&link.code, Timestamp::now()))
-    else {
+    let query = head.uri.query().unwrap_or_default();
+    let Link { code } = form::decode(query.as_bytes()).unwrap_or_default();
+    let Some(secret) = console.sessions.log_in(&code, Timestamp::now()).await? else {
         let page = console.logged_out(Some("This link has been used or has expired."));
-        return (StatusCode::FORBIDDEN, page).into_response();
+        return Ok((StatusCode::FORBIDDEN, page).into_response());
     };
-    (cookie(&console, &secret, SESSION_LIFETIME), Redirect::to(&console.base)).into_response()
+    let cookie = cookie(&console, COOKIE, &secret, SESSION_LIFETIME);
+    Ok((cookie, Redirect::to(&console.base)).into_response())
 }
 
 async fn log_out(State(console): Shared, Extension(session): Extension<Arc<Session>>) -> Response {
-    console.sessions.log_out(&session);
-    (cookie(&console, "", Duration::ZERO), console.logged_out(None)).into_response()
+    let ended = console.sessions.log_out(&session).await;
+    let page = ended.map(|()| console.logged_out(None)).map_err(Failure::unavailable);
+    (cookie(&console, COOKIE, "", Duration::ZERO), page).into_response()
 }
 
 /// Tells a person's visit from a prefetch, a preview, or a load by another page.
@@ -136,14 +145,26 @@ fn is_visit(head: &Parts) -> bool {
         && text(&head.headers, "sec-fetch-dest").is_none_or(|place| place == "document")
 }
 
-/// Another port can plant a cookie of our name, so each is tried.
-fn session_of(console: &Console, headers: &HeaderMap) -> Option<Arc<Session>> {
+async fn session_of(
+    console: &Console,
+    headers: &HeaderMap,
+) -> Result<Option<Arc<Session>>, Failure> {
+    let mut failure = None;
+    for secret in cookies(headers, COOKIE).collect::<Vec<_>>() {
+        match console.sessions.find(secret).await {
+            Ok(Some(session)) => return Ok(Some(Arc::new(session))),
+            Ok(None) => {}
+            Err(fault) => failure = Some(fault.into()),
+        }
+    }
+    failure.map_or(Ok(None), Err)
+}
+
+pub(super) fn cookies<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator<Item = &'a str> {
     let lines = headers.get_all(header::COOKIE).into_iter();
     let crumbs = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
     let pairs = crumbs.filter_map(|crumb| str::from_utf8(crumb).ok()?.trim().split_once('='));
-    pairs
-        .filter(|(name, _)| *name == COOKIE)
-        .find_map(|(_, secret)| console.sessions.find(secret, Timestamp::now()))
+    pairs.filter_map(move |(found, value)| (found == name).then_some(value)).take(MAX_COOKIES)
 }
 
 async fn checked_form(
@@ -173,7 +194,7 @@ async fn checked_form(
             "the form is not from this session; nothing was changed. Reload the page and try again",
         ));
     }
-    if !session.admits_browser(&browser_key) {
+    if !console.sessions.admits_browser(session, &browser_key).await? {
         return Err(Failure::forbidden(
             "this session belongs to another browser; nothing was changed. Log in again",
         ));
@@ -183,16 +204,16 @@ async fn checked_form(
 
 /// `Lax`, because the login link and the edge's redirect arrive from other sites. No page changes
 /// anything on a GET.
-fn cookie(
+pub(super) fn cookie(
     console: &Console,
+    name: &str,
     secret: &str,
     lifetime: Duration,
 ) -> [(header::HeaderName, String); 1] {
     let (path, seconds) = (&console.base, lifetime.as_secs());
     let secure = if console.url.is_https() { "; Secure" } else { "" };
-    let value = format!(
-        "{COOKIE}={secret}; Path={path}; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}"
-    );
+    let value =
+        format!("{name}={secret}; Path={path}; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
     [(header::SET_COOKIE, value)]
 }
 

@@ -80,7 +80,10 @@ impl Console {
         traffic: impl Fn() -> Traffic + Send + Sync + 'static,
     ) -> Arc<Self> {
         let console = Arc::new(Self {
-            base: format!("/{}/", hex::encode(&service.session_keys.tag("console path", "").0[..6])),
+            base: format!(
+                "/{}/",
+                hex::encode(&service.session_keys.tag("console path", "").0[..6])
+            ),
             sessions: Sessions::new(service.registry().clone(), service.session_keys.clone()),
             service,
             url,
@@ -121,9 +124,7 @@ impl Console {
         router
             .route("/", get(Redirect::to(&self.base)))
             .route("/login", get(guard::log_in))
-            .fallback(async || {
-                Failure::not_found("there is no such page")
-            })
+            .fallback(async || Failure::not_found("there is no such page"))
             .layer(from_fn_with_state(Arc::clone(self), guard::protect))
             .with_state(Arc::clone(self))
     }

@@ -1,15 +1,21 @@
-//! Login links and sessions. They live in memory, under the hashes of their secrets.
+//! Login links and sessions. They live in the registry, under keyed hashes of their secrets, so
+//! they work on every node. Only logging in, binding and logging out commit anything.
 
-use std::collections::VecDeque;
-use std::sync::{Arc, OnceLock};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use drawbridge_certs::{Sha256, Sponsor, Timestamp, random_bytes};
+use drawbridge_revocation::{Caller, Cause, CommitError, Draft, Registry, StoreError};
 use maud::Markup;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
+use crate::error::ApiError;
+use crate::expiring::{Entry, Table};
 use crate::oidc::Person;
+use crate::session_keys::SessionKeys;
 
 /// Enough to carry a link from a remote terminal to a browser.
 const LINK_LIFETIME: Duration = Duration::from_mins(5);
@@ -19,14 +25,27 @@ pub(super) const SESSION_LIFETIME: Duration = Duration::from_hours(8);
 const MAX_OF_OPERATORS: usize = 256;
 /// Counted apart, so that one person's logins end nobody else's.
 const MAX_OF_ONE_PERSON: usize = 8;
-const MAX_OF_ALL_PEOPLE: usize = 8192;
+const MAX_OF_ALL: usize = 8192 + MAX_OF_OPERATORS;
+const LINKS: Table<Login> = Table::new("console_links", "console logins", MAX_OF_ALL);
+const OPEN: Table<Login> = Table::new("console_sessions", "console logins", MAX_OF_ALL);
+/// A secret and its name in the store start with their owner's mark, so an owner's are found
+/// together. The operators count as one.
+const OPERATORS: &str = "0000000000000000";
+/// How far the copy of the operators' sessions may be behind a logout on another node.
+const COPY_INTERVAL: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
 pub(super) struct Sessions {
-    links: Mutex<Secrets<User>>,
-    open: Mutex<Secrets<Arc<Session>>>,
+    registry: Registry,
+    keys: SessionKeys,
+    operators: Arc<Fallback>,
 }
 
+/// The operators' sessions as they were before the store failed. They can still revoke then.
+#[derive(Default)]
+struct Fallback(Mutex<BTreeMap<String, Entry<Login>>>);
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(super) enum User {
     /// Got the link from the admin socket.
     Operator(Sponsor),
@@ -34,55 +53,154 @@ pub(super) enum User {
     Person(Person),
 }
 
+/// A session as one request sees it.
 pub(super) struct Session {
+    name: String,
     pub(super) user: User,
     pub(super) csrf: String,
-    /// The hash of a key that the browser keeps in its storage, which unlike a cookie is private
-    /// to one port. Once it is set, the cookie alone can change nothing.
-    browser_key: OnceLock<Sha256>,
-    /// The outcome of the last action, until a page has shown it.
+    browser_key: Option<Sha256>,
+    /// The outcome of this action, or of the last one until this page has shown it.
     pub(super) notice: Mutex<Option<Markup>>,
 }
 
-/// Oldest first.
-struct Secrets<T>(VecDeque<Entry<T>>);
-
-struct Entry<T> {
-    digest: Sha256,
-    expires: Timestamp,
-    /// A person's id. The operators count as one.
-    owner: Option<Arc<str>>,
-    value: T,
+#[derive(Clone, Serialize, Deserialize)]
+struct Login {
+    user: User,
+    /// The hash of a key that the browser keeps in its storage, which unlike a cookie is private
+    /// to one port. Once it is set, the cookie alone can change nothing.
+    browser_key: Option<Sha256>,
 }
 
 impl Sessions {
+    /// Also starts a timer, on the current runtime.
+    pub(super) fn new(registry: Registry, keys: SessionKeys) -> Self {
+        let operators = Arc::default();
+        tokio::spawn(Fallback::keep_up(Arc::downgrade(&operators), registry.clone()));
+        Self { registry, keys, operators }
+    }
+
     /// Returns a link's code, and when it expires.
-    pub(super) fn invite(&self, user: User, now: Timestamp) -> (String, Timestamp) {
-        let expires = now + LINK_LIFETIME;
-        (self.links.lock().insert(user.id(), user, expires), expires)
+    pub(super) async fn invite(
+        &self,
+        user: User,
+        now: Timestamp,
+    ) -> Result<(String, Timestamp), ApiError> {
+        let (code, expires) = (self.new_secret(&user), now + LINK_LIFETIME);
+        let (name, cause) = (self.name(&code), user.cause());
+        self.registry.grant(cause, move |draft| add(&LINKS, draft, &name, user, expires)).await?;
+        Ok((code, expires))
     }
 
     /// Uses up a link, and returns the new session's secret.
-    pub(super) fn log_in(&self, code: &str, now: Timestamp) -> Option<String> {
-        let user = self.links.lock().take(code, now)?;
-        let owner = user.id();
-        let session = Session {
-            user,
-            csrf: secret(),
-            browser_key: OnceLock::new(),
-            notice: Mutex::default(),
+    pub(super) async fn log_in(
+        &self,
+        code: &str,
+        now: Timestamp,
+    ) -> Result<Option<String>, ApiError> {
+        let link = self.name(code);
+        // The commit decides. This keeps a wrong code away from the actor.
+        let Some(Login { user, .. }) = LINKS.read(&self.registry, &link).await? else {
+            return Ok(None);
         };
-        Some(self.open.lock().insert(owner, Arc::new(session), now + SESSION_LIFETIME))
+        let secret = self.new_secret(&user);
+        let name = self.name(&secret);
+        let opened = self.registry.grant(user.cause(), move |draft| {
+            if LINKS.get(draft, &link)?.is_none() {
+                return Ok(None);
+            }
+            LINKS.remove(draft, &link)?;
+            add(&OPEN, draft, &name, user, now + SESSION_LIFETIME).map(|()| Some(secret))
+        });
+        let secret = opened.await?;
+        self.operators.refresh(&self.registry).await;
+        Ok(secret)
     }
 
-    pub(super) fn find(&self, secret: &str, now: Timestamp) -> Option<Arc<Session>> {
-        let mut open = self.open.lock();
-        let at = open.position(secret, now)?;
-        open.0.get(at).map(|entry| Arc::clone(&entry.value))
+    pub(super) async fn find(&self, secret: &str) -> Result<Option<Session>, StoreError> {
+        let name = self.name(secret);
+        // A failed store may lack a logout, even if it can be read.
+        let stored = match self.registry.fault() {
+            None => OPEN.read(&self.registry, &name).await,
+            Some(fault) => Err(fault),
+        };
+        let login = stored.or_else(|fault| {
+            let copy = self.operators.0.lock().get(&name).cloned();
+            copy.map(|entry| entry.value_at(Timestamp::now())).ok_or(fault)
+        })?;
+        Ok(login.map(|Login { user, browser_key }| Session {
+            name,
+            user,
+            csrf: self.keys.tag("console form", secret).to_string(),
+            browser_key,
+            notice: Mutex::default(),
+        }))
     }
 
-    pub(super) fn log_out(&self, session: &Arc<Session>) {
-        self.open.lock().0.retain(|entry| !Arc::ptr_eq(&entry.value, session));
+    /// The first key that is presented binds the session.
+    pub(super) async fn admits_browser(
+        &self,
+        session: &Session,
+        key: &str,
+    ) -> Result<bool, ApiError> {
+        let presented = (!key.is_empty()).then(|| self.keys.tag("console browser", key));
+        if session.is_bound() || presented.is_none() {
+            return Ok(session.browser_key == presented);
+        }
+        let name = session.name.clone();
+        let bound = self.registry.grant(session.user.cause(), move |draft| {
+            match OPEN.get(draft, &name)? {
+                Some(Login { user, browser_key: None }) => {
+                    OPEN.update(draft, &name, Login { user, browser_key: presented })?;
+                    Ok(true)
+                }
+                login => Ok(login.is_some_and(|login| login.browser_key == presented)),
+            }
+        });
+        let is_admitted = bound.await?;
+        self.operators.refresh(&self.registry).await;
+        Ok(is_admitted)
+    }
+
+    /// It takes access away, so it holds in memory even if the store fails.
+    pub(super) async fn log_out(&self, session: &Session) -> Result<(), CommitError<StoreError>> {
+        let (name, copy) = (session.name.clone(), self.operators.0.lock().remove(&session.name));
+        let ended = self.registry.withdraw(session.user.cause(), move |draft| {
+            OPEN.remove(draft, &name).or_else(|fault| {
+                copy.as_ref().map(|entry| OPEN.expire_unread(draft, &name, entry)).ok_or(fault)
+            })
+        });
+        let ended = ended.await;
+        // A refresh may have brought it back in the meantime.
+        self.operators.0.lock().remove(&session.name);
+        ended.map(drop)
+    }
+
+    fn new_secret(&self, user: &User) -> String {
+        let person = user.id().map(|id| self.keys.tag("console owner", &id).to_string());
+        let owner = person.as_deref().map_or(OPERATORS, owner_of);
+        format!("{owner}{}", hex::encode(random_bytes::<32>()))
+    }
+
+    fn name(&self, secret: &str) -> String {
+        format!("{}{}", owner_of(secret), self.keys.tag("console secret", secret))
+    }
+}
+
+impl Fallback {
+    async fn keep_up(this: Weak<Self>, registry: Registry) {
+        while let Some(this) = this.upgrade() {
+            this.refresh(&registry).await;
+            tokio::time::sleep(COPY_INTERVAL).await;
+        }
+    }
+
+    async fn refresh(&self, registry: &Registry) {
+        let was_sound = registry.fault().is_none();
+        let stored = OPEN.read_all(registry, OPERATORS).await;
+        let mut copy = self.0.lock();
+        if let (Ok(stored), true, None) = (stored, was_sound, registry.fault()) {
+            *copy = stored;
+        }
     }
 }
 
@@ -99,6 +217,10 @@ impl User {
             Self::Person(person) => Some(Arc::clone(&person.id)),
         }
     }
+
+    fn cause(&self) -> Cause {
+        Caller::new("console", self.name()).into()
+    }
 }
 
 impl Session {
@@ -107,101 +229,84 @@ impl Session {
     }
 
     pub(super) fn is_bound(&self) -> bool {
-        self.browser_key.get().is_some()
-    }
-
-    /// The first key that is presented binds the session.
-    pub(super) fn admits_browser(&self, key: &str) -> bool {
-        let digest = Sha256::of(key.as_bytes());
-        if key.is_empty() {
-            !self.is_bound()
-        } else {
-            *self.browser_key.get_or_init(|| digest) == digest
-        }
+        self.browser_key.is_some()
     }
 }
 
-impl<T> Secrets<T> {
-    fn insert(&mut self, owner: Option<Arc<str>>, value: T, expires: Timestamp) -> String {
-        let limit = if owner.is_some() { MAX_OF_ONE_PERSON } else { MAX_OF_OPERATORS };
-        self.make_room(limit, |entry| entry.owner == owner);
-        if owner.is_some() {
-            self.make_room(MAX_OF_ALL_PEOPLE, |entry| entry.owner.is_some());
+fn add(
+    table: &Table<Login>,
+    draft: &mut Draft<'_>,
+    name: &str,
+    user: User,
+    expires: Timestamp,
+) -> Result<(), ApiError> {
+    let owner = owner_of(name);
+    let limit = if owner == OPERATORS { MAX_OF_OPERATORS } else { MAX_OF_ONE_PERSON };
+    for old in table.names(draft, owner)?.iter().rev().skip(limit - 1) {
+        table.remove(draft, old)?;
+    }
+    if table.is_full(draft)? {
+        for old in table.names(draft, "")?.iter().filter(|old| owner_of(old) != OPERATORS) {
+            table.remove(draft, old)?;
+            if !table.is_full(draft)? {
+                break;
+            }
         }
-        let secret = secret();
-        self.0.push_back(Entry { digest: Sha256::of(secret.as_bytes()), expires, owner, value });
-        secret
     }
-
-    fn make_room(&mut self, limit: usize, counts: impl Fn(&Entry<T>) -> bool) {
-        if self.0.iter().filter(|entry| counts(entry)).count() >= limit
-            && let Some(oldest) = self.0.iter().position(counts)
-        {
-            self.0.remove(oldest);
-        }
-    }
-
-    /// Hashes are compared, so timing tells nothing about a secret.
-    fn position(&mut self, secret: &str, now: Timestamp) -> Option<usize> {
-        self.0.retain(|entry| now < entry.expires);
-        let wanted = Sha256::of(secret.as_bytes());
-        self.0.iter().position(|entry| entry.digest == wanted)
-    }
-
-    fn take(&mut self, secret: &str, now: Timestamp) -> Option<T> {
-        let at = self.position(secret, now)?;
-        self.0.remove(at).map(|entry| entry.value)
-    }
+    table.insert(draft, name, Login { user, browser_key: None }, expires)
 }
 
-impl<T> Default for Secrets<T> {
-    fn default() -> Self {
-        Self(VecDeque::new())
-    }
-}
-
-fn secret() -> String {
-    hex::encode(random_bytes::<32>())
+fn owner_of(secret_or_name: &str) -> &str {
+    secret_or_name.get(..OPERATORS.len()).unwrap_or_default()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::expiring::tests::{commit, registry};
 
     fn operator() -> User {
         User::Operator("ops".parse().unwrap())
     }
 
-    #[test]
-    fn links_and_sessions_expire() {
-        let (sessions, now) = (Sessions::default(), Timestamp::from_seconds(1));
-        let (late, expires) = sessions.invite(operator(), now);
-        assert!(sessions.log_in(&late, expires).is_none());
+    #[tokio::test]
+    async fn links_and_sessions_expire() {
+        let (_directory, registry) = registry();
+        let (sessions, now) = (Sessions::new(registry, SessionKeys::new(b"k")), Timestamp::now());
+        let (late, _) = sessions.invite(operator(), now - LINK_LIFETIME).await.unwrap();
+        assert!(sessions.log_in(&late, now).await.unwrap().is_none());
 
-        let (code, _) = sessions.invite(operator(), now);
-        let secret = sessions.log_in(&code, now).unwrap();
-        assert!(sessions.find(&secret, now + SESSION_LIFETIME / 2).is_some());
-        assert!(sessions.find(&secret, now + SESSION_LIFETIME).is_none());
-    }
-
-    #[test]
-    fn the_oldest_link_gives_way() {
-        let (sessions, now) = (Sessions::default(), Timestamp::from_seconds(1));
-        let invite = |_| sessions.invite(operator(), now).0;
-        let codes: Vec<_> = (0..=MAX_OF_OPERATORS).map(invite).collect();
-        assert!(sessions.log_in(&codes[0], now).is_none());
-        assert!(sessions.log_in(&codes[1], now).is_some());
-    }
-
-    #[test]
-    fn one_persons_entries_push_out_nobody_elses() {
-        let (mut secrets, now) = (Secrets::default(), Timestamp::from_seconds(1));
-        let mut insert =
-            |owner: Option<&str>| secrets.insert(owner.map(Arc::from), (), Timestamp::NEVER);
-        let first = [None, Some("bob"), Some("alice")].map(&mut insert);
-        for _ in 0..=MAX_OF_ALL_PEOPLE {
-            insert(Some("alice"));
+        for (age, is_open) in [(SESSION_LIFETIME / 2, true), (SESSION_LIFETIME, false)] {
+            let (code, _) = sessions.invite(operator(), now).await.unwrap();
+            let secret = sessions.log_in(&code, now - age).await.unwrap().unwrap();
+            assert_eq!(sessions.find(&secret).await.unwrap().is_some(), is_open);
         }
-        assert_eq!(first.map(|secret| secrets.take(&secret, now).is_some()), [true, true, false]);
+    }
+
+    /// Adds an entry for each of `owners` in turn, and returns the numbers of those that are left.
+    async fn survivors(capacity: usize, owners: Vec<u64>) -> Vec<u64> {
+        let (_directory, registry) = registry();
+        let names = commit(&registry, move |draft| {
+            let table = Table::new("test", "logins", capacity);
+            for (number, owner) in (0..).zip(owners) {
+                let name = format!("{owner:016}{number}");
+                add(&table, draft, &name, operator(), Timestamp::from_seconds(number))?;
+            }
+            Ok(table.names(draft, "")?)
+        });
+        names.await.unwrap().iter().map(|name| name[OPERATORS.len()..].parse().unwrap()).collect()
+    }
+
+    #[tokio::test]
+    async fn the_oldest_of_an_owner_gives_way_and_nobody_elses() {
+        let left = survivors(MAX_OF_ALL, vec![0; MAX_OF_OPERATORS + 1]).await;
+        assert_eq!((left.len(), left[0]), (MAX_OF_OPERATORS, 1));
+        let owners = [vec![0, 1], vec![2; MAX_OF_ONE_PERSON + 1]].concat();
+        assert_eq!(survivors(MAX_OF_ALL, owners).await, [0, 1, 3, 4, 5, 6, 7, 8, 9, 10]);
+    }
+
+    #[tokio::test]
+    async fn in_a_full_table_the_oldest_person_gives_way() {
+        assert_eq!(survivors(3, vec![0, 2, 1, 3]).await, [0, 2, 3]);
     }
 }

@@ -3,21 +3,17 @@
 //!
 //! Every request to the origin is relayed through the edge, so rules and quotas apply as always.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
-
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use bytes::Bytes;
-use dashmap::DashMap;
-use drawbridge_certs::Timestamp;
-use drawbridge_revocation::CredentialId;
+use drawbridge_certs::random_bytes;
 use http::request::Parts;
 use http::{HeaderValue, Request, StatusCode, header};
 use serde_json::{Map, Value, json};
 use tokio::sync::oneshot;
 
+use super::sessions::Session;
 use crate::error::{ApiError, parse_body};
 use crate::service::Shared;
 use crate::visitor::Visitor;
@@ -26,21 +22,6 @@ const LAST_VERSION_WITH_SESSIONS: &str = "2025-11-25";
 const STATELESS_VERSION: &str = "2026-07-28";
 const SESSION_HEADER: &str = "mcp-session-id";
 const REFUSAL_HEADER: &str = "drawbridge-error";
-const SESSION_IDLE: Duration = Duration::from_mins(30);
-
-/// One session for each renewal line, so there are never more than there are agents.
-#[derive(Default)]
-pub(super) struct Sessions {
-    open: DashMap<CredentialId, (Session, Timestamp)>,
-    /// The SDK numbers every request 1, and calls that share a session must differ.
-    next_id: AtomicU64,
-}
-
-#[derive(Clone)]
-struct Session {
-    id: Option<HeaderValue>,
-    version: HeaderValue,
-}
 
 struct Relay<'a> {
     visitor: &'a Visitor,
@@ -58,8 +39,9 @@ pub(super) async fn call(
     let live = visitor.admitted()?;
     service.check_access_token(&head, &visitor, live)?;
     let mut message: Map<String, Value> = parse_body(&body)?;
-    let sessions = &service.cullis.sessions;
-    let own_id = json!(sessions.next_id.fetch_add(1, Ordering::Relaxed) + 1);
+    // The SDK numbers every request 1, and calls that share a session must differ, on whichever
+    // node. JavaScript holds 53 bits exactly.
+    let own_id = json!((u64::from_le_bytes(random_bytes()) >> 12) + 1);
     let their_id = message
         .insert("id".to_owned(), own_id.clone())
         .ok_or_else(|| ApiError::invalid("the request has no id"))?;
@@ -68,7 +50,7 @@ pub(super) async fn call(
         route: service.settings.approval.mcp_route.as_deref().unwrap_or("/"),
     };
 
-    let mut kept = sessions.open.get(&live.line()).map(|entry| entry.0.clone());
+    let mut kept = service.cullis_session(live.line()).await;
     let answer = loop {
         let is_new = kept.is_none();
         let session = match kept.take() {
@@ -84,7 +66,7 @@ pub(super) async fn call(
             && answer.headers().get(REFUSAL_HEADER).is_none_or(|code| code == "session_unknown")
             && matches!(answer.status(), StatusCode::NOT_FOUND | StatusCode::BAD_REQUEST);
         if is_new || !is_gone {
-            sessions.open.insert(live.line(), (session, Timestamp::now()));
+            service.keep_cullis_session(live.line(), session);
             break answer;
         }
     };
@@ -102,12 +84,6 @@ pub(super) async fn call(
     Ok(response)
 }
 
-impl Sessions {
-    pub(super) fn sweep(&self, now: Timestamp) {
-        self.open.retain(|_, (_, used)| now.since(*used) < SESSION_IDLE);
-    }
-}
-
 impl Relay<'_> {
     /// The inner error is the gateway's own refusal, to be passed on.
     async fn open_session(&self) -> Result<Result<Session, Answer>, ApiError> {
@@ -117,20 +93,17 @@ impl Relay<'_> {
             return Ok(Err(answer));
         }
         let reply = reply_in(&answer, &json!(0));
-        let version = reply
-            .as_ref()
-            .and_then(|reply| reply.get("result")?.get("protocolVersion")?.as_str()?.parse().ok());
+        let version =
+            reply.as_ref().and_then(|reply| reply.get("result")?.get("protocolVersion")?.as_str());
+        let version = version.filter(|version| HeaderValue::from_str(version).is_ok());
         let Some(version) = version else {
             if answer.status().is_server_error() {
                 return Err(bad_origin("failed to open a session"));
             }
             // An origin that speaks only the newest revision knows no `initialize`.
-            return Ok(Ok(Session {
-                id: None,
-                version: HeaderValue::from_static(STATELESS_VERSION),
-            }));
+            return Ok(Ok(Session::new(None, STATELESS_VERSION)));
         };
-        let session = Session { id: answer.headers().get(SESSION_HEADER).cloned(), version };
+        let session = Session::new(answer.headers().get(SESSION_HEADER), version);
         let notice = message(None, "notifications/initialized", json!({}));
         let answer = self.send(&notice, Some(&session)).await?;
         Ok(if answer.headers().contains_key(REFUSAL_HEADER) { Err(answer) } else { Ok(session) })
@@ -145,10 +118,10 @@ impl Relay<'_> {
         let mut request = Request::post(self.route)
             .header(header::CONTENT_TYPE, "application/json")
             .header(header::ACCEPT, "application/json, text/event-stream");
-        if let Some(Session { id, version }) = session {
+        if let Some(Session { id, version, .. }) = session {
             request = request.header("mcp-protocol-version", version);
             if let Some(id) = id {
-                request = request.header(SESSION_HEADER, id);
+                request = request.header(SESSION_HEADER, id.as_slice());
             }
             if version == STATELESS_VERSION {
                 request = as_stateless(&mut message, request);

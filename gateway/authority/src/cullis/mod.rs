@@ -2,19 +2,19 @@
 //! the nonce and the token add no access: each is good only with that certificate.
 
 mod mcp;
+mod sessions;
 
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
-use aws_lc_rs::hmac;
 use axum::extract::State;
 use axum::routing::post;
 use axum::{Extension, Json, Router};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use bytes::Bytes;
-use drawbridge_certs::jose::{Jwk, Jws, base64url, from_base64url};
+use drawbridge_certs::jose::{Jwk, Jws, base64url};
 use drawbridge_certs::{Certificate, Sha256, Timestamp, random_bytes};
 use drawbridge_revocation::Live;
 use http::request::Parts;
@@ -22,6 +22,7 @@ use http::{StatusCode, header};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+pub(crate) use self::sessions::Sessions;
 use crate::dpop::{CLOCK_SKEW, Proved, instant};
 use crate::error::{ApiError, parse_body};
 use crate::service::{Service, Shared};
@@ -31,14 +32,9 @@ pub(crate) const PATHS: [&str; 2] = ["/v1/auth", "/v1/mcp"];
 const AUDIENCE: &str = "agent-trust-broker";
 const NONCE_LIFETIME: Duration = Duration::from_mins(2);
 const TOKEN_LIFETIME: Duration = Duration::from_mins(15);
+const TICKET: &str = "cullis ticket";
 
-pub(crate) struct Logins {
-    /// New at each start. The SDK logs in again when its token is refused.
-    key: hmac::Key,
-    sessions: mcp::Sessions,
-}
-
-/// A nonce or an access token. It is authenticated, so no table of them is needed.
+/// A nonce or an access token. It is sealed, so any node can check it without a table.
 #[derive(Serialize, Deserialize)]
 struct Ticket {
     certificate: Sha256,
@@ -62,44 +58,11 @@ pub(crate) fn router() -> Router<Arc<Service>> {
         .route("/v1/mcp", post(mcp::call))
 }
 
-impl Logins {
-    pub(crate) fn new() -> Self {
-        Self {
-            key: hmac::Key::new(hmac::HMAC_SHA256, &random_bytes::<32>()),
-            sessions: mcp::Sessions::default(),
-        }
-    }
-
-    pub(crate) fn sweep(&self, now: Timestamp) {
-        self.sessions.sweep(now);
-    }
-
-    fn seal(&self, live: &Live, lifetime: Duration, proof_key: Option<Sha256>) -> String {
-        let unique = base64url(&random_bytes::<16>());
-        let ticket = Ticket {
-            certificate: live.terms.digest,
-            expires: Timestamp::now() + lifetime,
-            proof_key,
-            unique,
-        };
-        let text = base64url(json!(ticket).to_string().as_bytes());
-        format!("{text}.{}", base64url(hmac::sign(&self.key, text.as_bytes()).as_ref()))
-    }
-
-    fn open(&self, sealed: &str, live: &Live) -> Option<Ticket> {
-        let (text, mac) = sealed.split_once('.')?;
-        hmac::verify(&self.key, text.as_bytes(), &from_base64url(mac)?).ok()?;
-        let ticket: Ticket = serde_json::from_slice(&from_base64url(text)?).ok()?;
-        (ticket.certificate == live.terms.digest && Timestamp::now() < ticket.expires)
-            .then_some(ticket)
-    }
-}
-
 async fn challenge(
     State(service): Shared,
     Extension(visitor): Extension<Visitor>,
 ) -> Result<Json<Value>, ApiError> {
-    let nonce = service.cullis.seal(visitor.admitted()?, NONCE_LIFETIME, None);
+    let nonce = service.seal_ticket(visitor.admitted()?, NONCE_LIFETIME, None);
     Ok(Json(json!({ "nonce": nonce, "expires_in": NONCE_LIFETIME.as_secs() })))
 }
 
@@ -124,22 +87,30 @@ async fn token(
 ) -> Result<Json<Value>, ApiError> {
     let live = visitor.admitted()?;
     let nonce = service.check_assertion(&parse_body(&body)?, live)?;
-    let proof_key = service.check_proof(&Proved {
-        head: &head,
-        host: &visitor.host,
-        line: live.line(),
-        access_token: None,
-    })?;
-    if !service.seen.is_first(live.line(), &format!("nonce:{}", nonce.unique), nonce.expires)? {
+    let request =
+        Proved { head: &head, host: &visitor.host, line: live.line(), access_token: None };
+    let proof_key = service.spend_proof(&request).await?;
+    if !service.use_once(live.line(), &format!("nonce:{}", nonce.unique), nonce.expires).await? {
         return Err(bad_assertion("it has been used before"));
     }
-    let access_token = service.cullis.seal(live, TOKEN_LIFETIME, Some(proof_key));
+    let access_token = service.seal_ticket(live, TOKEN_LIFETIME, Some(proof_key));
     Ok(Json(
         json!({ "access_token": access_token, "token_type": "DPoP", "expires_in": TOKEN_LIFETIME.as_secs() }),
     ))
 }
 
 impl Service {
+    fn seal_ticket(&self, live: &Live, lifetime: Duration, proof_key: Option<Sha256>) -> String {
+        let (unique, expires) = (base64url(&random_bytes::<16>()), Timestamp::now() + lifetime);
+        let ticket = Ticket { certificate: live.terms.digest, expires, proof_key, unique };
+        self.session_keys.seal(TICKET, &ticket, expires)
+    }
+
+    fn open_ticket(&self, sealed: &str, live: &Live) -> Option<Ticket> {
+        let ticket: Ticket = self.session_keys.open(TICKET, sealed)?;
+        (ticket.certificate == live.terms.digest).then_some(ticket)
+    }
+
     /// Returns the assertion's nonce.
     fn check_assertion(&self, login: &Login, live: &Live) -> Result<Ticket, ApiError> {
         #[derive(Deserialize)]
@@ -181,12 +152,12 @@ impl Service {
         }
         let agrees = login.nonce.as_ref().is_none_or(|nonce| *nonce == claims.nonce);
         let nonce = self
-            .cullis
-            .open(&claims.nonce, live)
+            .open_ticket(&claims.nonce, live)
             .filter(|ticket| agrees && ticket.proof_key.is_none());
         nonce.ok_or_else(|| bad_assertion("its nonce is not a current challenge"))
     }
 
+    /// The call goes on to a protected route, so like any there it waits for no commit.
     fn check_access_token(
         &self,
         head: &Parts,
@@ -201,7 +172,7 @@ impl Service {
         let token = header
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("dpop"))
             .map(|(_, token)| token);
-        let bound = token.and_then(|token| self.cullis.open(token, live)?.proof_key);
+        let bound = token.and_then(|token| self.open_ticket(token, live)?.proof_key);
         let bound = bound.ok_or_else(|| {
             refuse("the access token is missing, has expired or is another certificate's")
         })?;

@@ -15,9 +15,10 @@ use axum::Router;
 use axum::routing::post;
 use drawbridge_certs::files::{self, FileError};
 use drawbridge_certs::{Certificate, text};
+use drawbridge_revocation::MAX_SCOPES;
 
 pub use self::fetch::{FetchError, Fetcher};
-pub(crate) use self::login::{CONSOLE, Flows, Person};
+pub(crate) use self::login::{CONSOLE, Person};
 use self::provider::Provider;
 use self::settings::{IssuerUrl, Settings};
 pub(crate) use self::workload::purge_used_tokens;
@@ -25,8 +26,6 @@ use crate::service::Service;
 
 /// The path under which the endpoints answer, if OIDC is in use.
 pub const PATH: &str = "/v1/oidc";
-/// What the registry allows a credential. Checked early, so that nobody signs in for nothing.
-const MAX_SCOPES: usize = 64;
 
 /// The OIDC settings with the files that they name, built whole and then swapped in.
 #[derive(Default)]

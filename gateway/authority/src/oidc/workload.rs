@@ -117,7 +117,13 @@ pub(crate) async fn purge_used_tokens(service: Arc<Service>) {
                 Caller::new("gateway", "retention").into(),
                 move |draft| {
                     for name in used.keys() {
-                        draft.remove_document::<UsedToken>(name);
+                        // Another node may have purged it, and a new token have taken its `jti`.
+                        if draft
+                            .document::<UsedToken>(name)?
+                            .is_some_and(|token| token.expires < cutoff)
+                        {
+                            draft.remove_document::<UsedToken>(name);
+                        }
                     }
                     Ok::<_, ApiError>(())
                 },

@@ -3,15 +3,15 @@
 use axum::extract::State;
 use axum::{Extension, Json};
 use bytes::Bytes;
-use drawbridge_certs::{AgentName, Csr, MAX_LIFETIME, Scope, Sha256, Span, Timestamp};
+use drawbridge_certs::{AgentName, Csr, MAX_LIFETIME, Scope, Span, Timestamp};
+use drawbridge_revocation::MAX_SCOPES;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::AUTHORIZE;
-use super::flows::{self, Request, Stage};
+use super::flows::{self, REQUESTS, Request, Stage};
 use super::sign_in::SignIn;
 use crate::error::{ApiError, parse_body};
-use crate::oidc::MAX_SCOPES;
 use crate::oidc::provenance::NAME_PREFIX;
 use crate::service::Shared;
 use crate::visitor::Visitor;
@@ -47,30 +47,36 @@ pub(super) async fn start(
         )));
     }
     if scopes.len() > MAX_SCOPES || ttl > Some(MAX_LIFETIME) {
-        return Err(ApiError::invalid(
-            "a certificate has at most 64 scopes, and lives at most 24h",
-        ));
+        return Err(ApiError::invalid(format_args!(
+            "a certificate has at most {MAX_SCOPES} scopes, and lives at most 24h"
+        )));
     }
     let key = Csr::parse(csr.as_bytes()).map_err(ApiError::invalid)?.public_key().clone();
-    let (code, poll_secret) = (flows::new_code(), flows::secret());
-    let link = service.flows.requests.add(Request {
+    let (link, code, poll_secret) = (flows::secret(), flows::new_code(), flows::secret());
+    let (name, expires) = (service.login_tag(&link), Timestamp::now() + flows::LIFETIME);
+    let request = Request {
         agent,
         scopes,
         ttl,
-        key,
+        key_pem: key.to_pem(),
+        key_sha256: key.fingerprint(),
         address: visitor.address,
-        poll_secret: Sha256::of(poll_secret.as_bytes()),
-        code: flows::code_digest(&code),
+        poll_secret: service.login_tag(&poll_secret),
+        code: service.code_tag(&name, &code),
         wrong_codes: 0,
         stage: Stage::Waiting,
-    })?;
+    };
+    let stored = service
+        .registry()
+        .grant(visitor.cause(), move |draft| REQUESTS.insert(draft, &name, request, expires));
+    stored.await?;
     // The link lacks the code on purpose: opening one that a stranger sent must not be enough.
     Ok(Json(json!({
         "verification_uri": format!("{}{AUTHORIZE}?link={link}", service.url),
         "user_code": code,
         "device_code": format!("{link}.{poll_secret}"),
         "interval": POLL_INTERVAL_SECONDS,
-        "expires_at": Timestamp::now() + flows::LIFETIME,
+        "expires_at": expires,
     })))
 }
 
@@ -83,11 +89,12 @@ pub(super) async fn poll(
     service.rates.polls.check_network(visitor.address)?;
     let Poll { device_code } = parse_body(&body)?;
     let (link, secret) = device_code.split_once('.').ok_or_else(flows::gone)?;
-    let stage = service.flows.requests.with(link, |request| {
-        (request.poll_secret == Sha256::of(secret.as_bytes())).then(|| request.stage.clone())
-    });
-    match stage?.ok_or_else(flows::gone)? {
-        Stage::Waiting | Stage::Issuing => Ok(Json(json!({ "status": "pending" }))),
+    let request = service.login_request(&service.login_tag(link)).await?;
+    if request.poll_secret != service.login_tag(secret) {
+        return Err(flows::gone());
+    }
+    match request.stage {
+        Stage::Waiting => Ok(Json(json!({ "status": "pending" }))),
         Stage::Denied(cause) => Err(flows::denied(cause)),
         Stage::Authorised(delivery) => {
             let mut answer = json!(delivery);

@@ -1,39 +1,44 @@
-//! The person's side of a login: to the provider, back, and the decision.
+//! The person's side of a login: to the provider and back. Until they have signed in, all that is
+//! known of them is in a sealed cookie, so an anonymous browser commits nothing.
 
 use axum::Extension;
 use axum::extract::{RawQuery, State};
 use axum::response::{IntoResponse, Redirect, Response};
-use bytes::Bytes;
-use drawbridge_certs::{DEFAULT_LIFETIME, Sha256, Span, Timestamp};
-use drawbridge_revocation::{Caller, Grant};
+use drawbridge_certs::{Sha256, Timestamp};
+use drawbridge_revocation::Caller;
 use http::{HeaderMap, header};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use super::flows::{self, Purpose, Request, Stage, Visit};
-use super::pages::{self, Lifetime, Problem};
-use super::person::Person;
-use super::sign_in::{Callback, SignIn};
+use super::flows::{self, VISITS, Visit};
+use super::pages::Problem;
+use super::sign_in::{Callback, Departure, SignIn};
 use super::{CALLBACK, CONSENT};
 use crate::error::ApiError;
-use crate::issuer::{CertificateRequest, Delivery};
-
+use crate::once;
 use crate::service::{Service, Shared};
 use crate::visitor::Visitor;
 
 /// `__Host-` keeps other hosts from planting one. The edge keeps it from origins.
 const COOKIE: &str = "__Host-drawbridge_login";
+const AT_PROVIDER: &str = "login at provider";
 
 #[derive(Default, Deserialize)]
 struct Link {
     link: String,
 }
 
-#[derive(Default, Deserialize)]
-struct Decision {
-    form_secret: String,
-    #[serde(default)]
-    code: String,
-    deny: Option<String>,
+/// What the cookie holds while the browser is at the provider.
+#[derive(Serialize, Deserialize)]
+struct Away {
+    purpose: Purpose,
+    departure: Departure,
+    expires: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Purpose {
+    Sponsor { request: String },
+    Console,
 }
 
 pub(super) async fn authorize(
@@ -42,8 +47,9 @@ pub(super) async fn authorize(
     RawQuery(query): RawQuery,
 ) -> Result<Response, Problem> {
     let Link { link } = serde_urlencoded::from_str(&query.unwrap_or_default()).unwrap_or_default();
-    service.flows.requests.with(&link, |request| request.ensure_waiting())??;
-    to_provider(&service, &visitor, Purpose::Sponsor { link }).await
+    let request = service.login_tag(&link);
+    service.login_request(&request).await?.ensure_waiting()?;
+    to_provider(&service, &visitor, Purpose::Sponsor { request }).await
 }
 
 /// The console signs people in through here, so the provider needs only one redirect URI.
@@ -57,149 +63,54 @@ pub(super) async fn console(
 
 pub(super) async fn callback(
     State(service): Shared,
+    Extension(visitor): Extension<Visitor>,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let answer: Callback =
         serde_urlencoded::from_str(&query.unwrap_or_default()).unwrap_or_default();
+    let Away { purpose, departure, expires } =
+        service.session_keys.open(AT_PROVIDER, cookie(&headers)?).ok_or_else(flows::gone)?;
     // The state must be this browser's, or someone else's login could be finished in it.
-    let cookie = cookie(&headers)?;
-    let visit = service.flows.visits.with(cookie, |visit| visit.clone())?;
-    let (purpose, departure) = match visit {
-        Visit::AtProvider { purpose, departure } if is_same(&departure.state, &answer.state) => {
-            (purpose, departure)
-        }
-        _ => {
-            return Err(
-                flows::denied("this answer belongs to another login; open the link again").into()
-            );
-        }
-    };
-    service.flows.visits.take(cookie)?;
+    if !is_same(&departure.state, &answer.state) {
+        let cause = "this answer belongs to another login; open the link again";
+        return Err(flows::denied(cause).into());
+    }
+    service.rates.callbacks.check_network(visitor.address)?;
+    let state = format!("sign-in:{}", departure.state);
+    if once::is_spent(service.registry(), &state).await.map_err(ApiError::from)? {
+        return Err(flows::gone().into());
+    }
     let oidc = service.oidc();
     let person = SignIn::of(&oidc)?
         .finish(&format!("{}{CALLBACK}", service.url), &departure, answer)
         .await?;
     // Admin or not, some rule must name them.
     oidc.is_admin(&person)?;
-    service.recognise(&person).await?;
-    match purpose {
-        Purpose::Console => Ok(with_cookie("", &service.console_link_for(person)?)),
-        Purpose::Sponsor { link } => {
-            let visit = Visit::Deciding { link, person, form_secret: flows::secret() };
-            Ok(with_cookie(&service.flows.visits.add(visit)?, CONSENT))
+
+    let secret = flows::secret();
+    let visit = match purpose {
+        Purpose::Sponsor { request } => Some(Visit { request, person: person.clone() }),
+        Purpose::Console => None,
+    };
+    let (is_sponsoring, visit_name) = (visit.is_some(), service.login_tag(&secret));
+    let (name, id) = (person.name.clone(), person.id.clone());
+    let signed_in = service.registry().grant(Caller::new("oidc", &name).into(), move |draft| {
+        if !once::spend(draft, &state, expires)? {
+            return Err(flows::gone());
         }
-    }
-}
-
-pub(super) async fn consent(
-    State(service): Shared,
-    headers: HeaderMap,
-) -> Result<Response, Problem> {
-    let (link, person, form_secret) = deciding(&service, &headers)?;
-    let request = service
-        .flows
-        .requests
-        .with(&link, |request| request.ensure_waiting().map(|()| request.clone()))??;
-    Ok(pages::consent(
-        &request,
-        &person,
-        service.lifetime_for(&request, &person),
-        &form_secret,
-        None,
-    ))
-}
-
-pub(super) async fn decide(
-    State(service): Shared,
-    headers: HeaderMap,
-    body: Bytes,
-) -> Result<Response, Problem> {
-    let (link, person, form_secret) = deciding(&service, &headers)?;
-    let decision: Decision = serde_urlencoded::from_bytes(&body).unwrap_or_default();
-    if !is_same(&decision.form_secret, &form_secret) {
-        return Err(flows::denied("the form is not this login's; open the link again").into());
-    }
-    let requests = &service.flows.requests;
-    let request = requests.with(&link, |request| request.clone())?;
-    if decision.deny.is_some() {
-        let denied = Stage::Denied(format!("{} denied the request", person.name));
-        requests
-            .with(&link, |request| request.ensure_waiting().map(|()| request.stage = denied))??;
-        service.flows.visits.take(cookie(&headers)?)?;
-        return Ok(pages::denied(&request));
-    }
-    let lifetime = service.lifetime_for(&request, &person)?;
-    if !requests.with(&link, |request| request.try_code(&decision.code))?? {
-        return Ok(pages::consent(
-            &request,
-            &person,
-            Ok(lifetime),
-            &form_secret,
-            Some("That is not the code that the agent shows."),
-        ));
-    }
-    service.flows.visits.take(cookie(&headers)?)?;
-    // A task of its own, so that a closed tab cannot leave the agent without its answer.
-    let issuing = tokio::spawn(async move {
-        let issued = service.sponsor(&request, &person, lifetime.certificate).await;
-        let stage = issued.as_ref().map_or_else(
-            |error| Stage::Denied(error.to_string()),
-            |delivery| Stage::Authorised(delivery.clone()),
-        );
-        let _ = service.flows.requests.with(&link, |request| request.stage = stage);
-        issued
+        // Notes the person's present address, so that `revoke --sponsor` finds them under it, and
+        // refuses someone who was offboarded under any.
+        draft.recognise_sponsor(&name, &id)?;
+        let until = draft.now() + flows::LIFETIME;
+        visit.map_or(Ok(()), |visit| VISITS.insert(draft, &visit_name, visit, until))
     });
-    Ok(pages::authorised(&issuing.await.map_err(|_| flows::gone())??))
-}
-
-impl Service {
-    /// Notes the person's present address, so that `revoke --sponsor` finds them under it, and
-    /// refuses someone who was offboarded under any.
-    async fn recognise(&self, person: &Person) -> Result<(), ApiError> {
-        let Person { id, name, .. } = person.clone();
-        let cause = Caller::new("oidc", &name).into();
-        let noted = self
-            .registry()
-            .grant(cause, move |draft| draft.recognise_sponsor(&name, &id).map_err(ApiError::from));
-        Ok(noted.await?)
-    }
-
-    fn lifetime_for(&self, request: &Request, person: &Person) -> Result<Lifetime, ApiError> {
-        let longest = self.oidc().longest_grant(person, &request.scopes)?;
-        let certificate = longest.min(request.ttl.unwrap_or(DEFAULT_LIFETIME));
-        Ok(Lifetime { certificate, renewals: self.settings.renewal.max_authorisation_age })
-    }
-
-    async fn sponsor(
-        &self,
-        request: &Request,
-        person: &Person,
-        ttl: Span,
-    ) -> Result<Delivery, ApiError> {
-        let now = Timestamp::now();
-        let grant = Grant {
-            agent: request.agent.clone(),
-            sponsor: person.name.clone(),
-            scopes: request.scopes.clone(),
-        };
-        let wanted =
-            CertificateRequest { grant, key: request.key.clone(), not_after: now + ttl.duration() };
-        let (certificate, id, mut terms) = self.issuer.sign(wanted, now)?;
-        terms.sponsor_id = Some(person.id.clone());
-        let delivered =
-            self.registry().grant(Caller::new("oidc", &person.name).into(), move |draft| {
-                if !draft.is_name_free_for(&terms)? {
-                    let message = format_args!(
-                        "the name {} belongs to someone else's agent; choose another with --name",
-                        terms.agent
-                    );
-                    return Err(ApiError::conflict("agent_name_taken", message));
-                }
-                Delivery::new(&draft.issue(id, terms)?, certificate.to_pem())
-            });
-        Ok(delivered.await?)
-    }
+    signed_in.await.map_err(ApiError::from)?;
+    Ok(if is_sponsoring {
+        with_cookie(&secret, CONSENT)
+    } else {
+        with_cookie("", &service.console_link_for(person).await?)
+    })
 }
 
 async fn to_provider(
@@ -210,17 +121,12 @@ async fn to_provider(
     service.rates.sign_ins.check_network(visitor.address)?;
     let callback = format!("{}{CALLBACK}", service.url);
     let (url, departure) = SignIn::of(&service.oidc())?.begin(&callback).await?;
-    Ok(with_cookie(&service.flows.visits.add(Visit::AtProvider { purpose, departure })?, &url))
+    let expires = Timestamp::now() + flows::LIFETIME;
+    let away = Away { purpose, departure, expires };
+    Ok(with_cookie(&service.session_keys.seal(AT_PROVIDER, &away, expires), &url))
 }
 
-fn deciding(service: &Service, headers: &HeaderMap) -> Result<(String, Person, String), ApiError> {
-    match service.flows.visits.with(cookie(headers)?, |visit| visit.clone())? {
-        Visit::Deciding { link, person, form_secret } => Ok((link, person, form_secret)),
-        Visit::AtProvider { .. } => Err(flows::gone()),
-    }
-}
-
-fn cookie(headers: &HeaderMap) -> Result<&str, ApiError> {
+pub(super) fn cookie(headers: &HeaderMap) -> Result<&str, ApiError> {
     let crumbs = headers
         .get_all(header::COOKIE)
         .iter()
@@ -245,6 +151,6 @@ fn with_cookie(value: &str, location: &str) -> Response {
 }
 
 /// Compares hashes, so that the time taken says nothing about either.
-fn is_same(one: &str, other: &str) -> bool {
+pub(super) fn is_same(one: &str, other: &str) -> bool {
     Sha256::of(one.as_bytes()) == Sha256::of(other.as_bytes())
 }

@@ -5,6 +5,7 @@
 
 mod agent;
 mod browser;
+mod decision;
 mod flows;
 mod pages;
 mod person;
@@ -15,7 +16,6 @@ use std::sync::Arc;
 use axum::Router;
 use axum::routing::{get, post};
 
-pub(crate) use self::flows::Flows;
 pub(crate) use self::person::Person;
 use crate::service::Service;
 
@@ -33,6 +33,6 @@ pub(super) fn router() -> Router<Arc<Service>> {
         .route(AUTHORIZE, get(browser::authorize))
         .route(CONSOLE, get(browser::console))
         .route(CALLBACK, get(browser::callback))
-        .route(CONSENT, get(browser::consent).post(browser::decide))
+        .route(CONSENT, get(decision::consent).post(decision::decide))
         .route(STYLE, get(pages::style))
 }

@@ -4,7 +4,7 @@ use axum::response::{Html, IntoResponse, Response};
 use drawbridge_certs::Span;
 use drawbridge_certs::text::printable;
 use http::{StatusCode, header};
-use maud::{DOCTYPE, Markup, html};
+use maud::{Markup, html};
 
 use super::flows::Request;
 use super::person::Person;
@@ -44,7 +44,7 @@ pub(super) fn consent(
         p { "Signed in as " strong { bdi { (person.name) } } ". You will answer for what this agent does." }
         dl {
             dt { "Agent" } dd { strong { (request.agent) } }
-            dt { "Key SHA-256" } dd { code.fingerprint { (request.key.fingerprint()) } }
+            dt { "Key SHA-256" } dd { code.fingerprint { (request.key_sha256) } }
             dt { "Scopes" }
             dd {
                 @for scope in &request.scopes { code.scope { (scope) } " " }
@@ -109,18 +109,8 @@ fn problem(message: &str) -> Markup {
 }
 
 fn page(status: StatusCode, title: &str, body: &Markup) -> Response {
-    let document = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) " · Drawbridge" }
-                link rel="stylesheet" href=(STYLE);
-            }
-            body { main { p.brand { "Drawbridge" } h1 { (title) } (body) } }
-        }
-    };
+    let body = html! { body { main { p.brand { "Drawbridge" } h1 { (title) } (body) } } };
+    let document = crate::html::document(title, STYLE, None, &body);
     // Under `no-referrer` a form would be sent with `Origin: null`, which the edge refuses.
     let headers = [
         (header::CONTENT_SECURITY_POLICY, POLICY),

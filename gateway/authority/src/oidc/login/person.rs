@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use drawbridge_certs::{Domain, Scope, Span, Sponsor};
+use serde::{Deserialize, Serialize};
 
 use crate::error::ApiError;
 use crate::oidc::Oidc;
 use crate::oidc::settings::SponsorRule;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Person {
     /// The issuer and the subject, which no change of address alters.
     pub(crate) id: Arc<str>,

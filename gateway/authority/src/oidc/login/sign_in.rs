@@ -8,7 +8,7 @@ use drawbridge_certs::jose::{Jws, base64url};
 use drawbridge_certs::{Scope, Sha256, Timestamp};
 use http::{Request, StatusCode, header};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::flows::{self, denied};
 use super::person::Person;
@@ -30,7 +30,7 @@ pub(super) struct SignIn<'a> {
 }
 
 /// The secrets of one way to the provider and back.
-#[derive(Clone)]
+#[derive(Serialize, Deserialize)]
 pub(super) struct Departure {
     issuer: IssuerUrl,
     pub(super) state: String,
