@@ -4,21 +4,11 @@ use drawbridge_certs::jose::base64url;
 use drawbridge_certs::{PrivateKey, Sha256, Timestamp};
 use serde_json::{Value, json};
 
-use crate::kit::{Client, Gateway, Home, Identity, Reply, assert_contains, get, post};
+use crate::kit::{Client, Gateway, Home, Reply, assert_contains, get, post};
 use crate::steps::{
-    Asked, changed, claims, jwk, jws, new_key, post_json, proof, renew, stage, start,
+    assertion, changed, claims, jwk, jws, new_key, pinned, post_json, proof, renew, stage, start,
     start_request, text, tool,
 };
-
-/// An agent called `bot`, and the proof key that is pinned to it.
-fn pinned(gateway: &Gateway) -> (Identity, PrivateKey) {
-    let (key, proof_key) = (new_key(), new_key());
-    let request = changed(start_request(&key), &json!({ "dpop_jwk": jwk(&proof_key) }));
-    (
-        Asked::with(gateway, &request, key).approve(gateway, "bot --scope drawbridge:admin"),
-        proof_key,
-    )
-}
 
 #[test]
 fn each_mode_treats_a_missing_a_foreign_and_a_good_proof_as_it_says() {
@@ -82,19 +72,6 @@ fn a_proof_is_good_for_one_request_now() {
     let twice = get("/x").header("dpop", &with(json!({}))).header("dpop", &with(json!({})));
     client.send(twice).is_error(401, "invalid_dpop_proof");
     assert_eq!(origin.requests().len(), 1);
-}
-
-/// What the Cullis SDK signs to log in, with a fresh challenge.
-fn assertion(client: &Client, agent: &Identity, change: &Value) -> Value {
-    let nonce = client.send(post("/v1/auth/login-challenge", "")).is_ok().json()["nonce"].clone();
-    let lines = agent.chain.lines().skip(1).take_while(|line| !line.starts_with('-'));
-    let (leaf, now) = (lines.collect::<String>(), Timestamp::now().seconds());
-    let claims = json!({
-        "iss": "default::bot", "sub": "default::bot", "aud": "agent-trust-broker",
-        "iat": now, "exp": now + 300, "nonce": nonce,
-    });
-    let key = PrivateKey::parse(agent.key.as_bytes()).unwrap();
-    json!({ "client_assertion": jws(&key, &json!({ "x5c": [leaf] }), &changed(claims, change)) })
 }
 
 fn log_in(gateway: &Gateway, client: &Client, assertion: &Value, key: &PrivateKey) -> Reply {

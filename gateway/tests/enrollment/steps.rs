@@ -4,7 +4,7 @@ use drawbridge_certs::jose::{Jwk, Jws, base64url};
 use drawbridge_certs::{Csr, KeyType, PrivateKey, Timestamp, random_bytes};
 use serde_json::{Value, json};
 
-use crate::kit::{Call, Gateway, Identity, Origin, Reply, post, route, wait_until};
+use crate::kit::{Call, Client, Gateway, Identity, Origin, Reply, post, route, wait_until};
 
 pub(crate) const RULES: &str = "
 accept = ['bridge_cert', 'agent_key']
@@ -228,4 +228,27 @@ pub(crate) fn proof(key: &PrivateKey, claims: &Value) -> String {
 pub(crate) fn changed(mut object: Value, change: &Value) -> Value {
     object.as_object_mut().unwrap().extend(change.as_object().unwrap().clone());
     object
+}
+
+/// An agent called `bot`, and the proof key that is pinned to it.
+pub(crate) fn pinned(gateway: &Gateway) -> (Identity, PrivateKey) {
+    let (key, proof_key) = (new_key(), new_key());
+    let request = changed(start_request(&key), &json!({ "dpop_jwk": jwk(&proof_key) }));
+    (
+        Asked::with(gateway, &request, key).approve(gateway, "bot --scope drawbridge:admin"),
+        proof_key,
+    )
+}
+
+/// What the Cullis SDK signs to log in, with a fresh challenge.
+pub(crate) fn assertion(client: &Client, agent: &Identity, change: &Value) -> Value {
+    let nonce = client.send(post("/v1/auth/login-challenge", "")).is_ok().json()["nonce"].clone();
+    let lines = agent.chain.lines().skip(1).take_while(|line| !line.starts_with('-'));
+    let (leaf, now) = (lines.collect::<String>(), Timestamp::now().seconds());
+    let claims = json!({
+        "iss": "default::bot", "sub": "default::bot", "aud": "agent-trust-broker",
+        "iat": now, "exp": now + 300, "nonce": nonce,
+    });
+    let key = PrivateKey::parse(agent.key.as_bytes()).unwrap();
+    json!({ "client_assertion": jws(&key, &json!({ "x5c": [leaf] }), &changed(claims, change)) })
 }
