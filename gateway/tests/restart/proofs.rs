@@ -62,15 +62,15 @@ fn a_challenge_is_answered_elsewhere_and_only_once() {
     let (agent, _) = pinned(&site);
     let [login, unused] = [(); 2].map(|()| assertion(&site.client(&agent), &agent, &json!({})));
     let [first, second] = [(); 2].map(|()| prove(&site, &key, TOKEN, json!({})));
-    let log_in = |site: &Site, login, proof| site.client(&agent).send(proved(TOKEN, login, proof));
+    let offer = |site: &Site, login, proof| site.client(&agent).send(proved(TOKEN, login, proof));
     let events = site.json("audit");
     site.hop();
-    log_in(&site, &login, &first).is_ok();
+    offer(&site, &login, &first).is_ok();
     site.hop();
     for (login, proof, code) in
         [(&login, &second, "invalid_assertion"), (&unused, &first, "invalid_dpop_proof")]
     {
-        assert_contains(&log_in(&site, login, proof).is_error(401, code).text(), "used before");
+        assert_contains(&offer(&site, login, proof).is_error(401, code).text(), "used before");
     }
     assert_eq!(site.json("audit"), events);
 }
