@@ -20,6 +20,8 @@ pub struct Draft<'a> {
     pub(crate) ledger: &'a Ledger,
     /// Earlier grants of the same group.
     staged: &'a Changes,
+    /// Earlier withdrawals that a fleet has yet to order. A single node's are in the index.
+    pub(crate) withdrawn: Option<&'a Changes>,
     pub(crate) changes: Changes,
     pub(crate) cause: &'a Cause,
     now: Timestamp,
@@ -37,7 +39,7 @@ impl<'a> Draft<'a> {
         cause: &'a Cause,
         now: Timestamp,
     ) -> Self {
-        Self { ledger, staged, changes: Changes::default(), cause, now }
+        Self { ledger, staged, withdrawn: None, changes: Changes::default(), cause, now }
     }
 
     pub fn now(&self) -> Timestamp {
@@ -137,7 +139,7 @@ impl<'a> Draft<'a> {
 
     /// Newest first.
     fn layers(&self) -> impl DoubleEndedIterator<Item = &Changes> {
-        [&self.changes, self.staged, &self.ledger.unsaved].into_iter()
+        [&self.changes, self.staged].into_iter().chain(self.withdrawn).chain([&self.ledger.unsaved])
     }
 }
 

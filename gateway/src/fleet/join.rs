@@ -68,10 +68,11 @@ pub(super) fn join(
 /// The session secret, and the files of a CA's directory but for any copy of the root's key.
 pub(crate) fn keys(directory: &Path, data_dir: &DataDir) -> anyhow::Result<Keys> {
     let root = files::load(&directory.join(ROOT), Certificate::parse)?.key_fingerprint();
+    let is_shared = |name: &str| [ROOT, "root.crl"].contains(&name) || !name.starts_with("root");
     let mut authority = BTreeMap::new();
     for entry in directory.read_dir().with_context(|| directory.display().to_string())? {
         let (path, name) = entry.map(|entry| (entry.path(), entry.file_name()))?;
-        let Some(name) = name.to_str().filter(|name| *name == ROOT || !name.starts_with("root"))
+        let Some(name) = name.to_str().filter(|name| is_shared(name))
         else {
             continue;
         };

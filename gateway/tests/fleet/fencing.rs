@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 use serde_json::json;
 
+use crate::browser::Browser;
 use crate::etcd::Etcd;
 use crate::fleet::{Fleet, LONG_LEASE, SHORT_LEASE, assert_one_chain, stage};
 use crate::kit::{assert_contains, column, get, wait_until};
@@ -20,6 +21,7 @@ fn a_node_that_is_cut_off_closes_before_it_is_counted_out_and_keeps_its_public_p
     let mut public = b.anonymous().connect().open(get("/public/sse"));
     let mut kept_alive = b.client(&other).connect();
     kept_alive.get("/").is_ok();
+    let mut browser = Browser::operator(&a);
     b.link(Flow::Cut);
 
     a.run(&format!("revoke {}", agent.serial)).succeeds().prints("Counted out, lease lost: b");
@@ -27,6 +29,7 @@ fn a_node_that_is_cut_off_closes_before_it_is_counted_out_and_keeps_its_public_p
     kept_alive.get("/").is_error(503, "not_ready");
     b.client(&other).send(rotation("other", &new_key())).is_error(503, "not_ready");
     b.anonymous().get("/v1/signing/status").is_error(503, "not_ready");
+    assert_eq!(browser.get(&b, "").status, 503);
     stream.is_cut();
     fleet.origin.request("/protected/sse").wait_ended();
     fleet.origin.push("still here\n");

@@ -3,6 +3,11 @@
 #![cfg(test)]
 #![cfg(feature = "fleet")]
 
+#[path = "../restart/browser.rs"]
+mod browser;
+#[path = "../oidc/issuer.rs"]
+#[allow(dead_code, reason = "the OIDC tests use the rest")]
+mod issuer;
 #[path = "../api/kit/mod.rs"]
 mod kit;
 #[path = "../enrollment/steps.rs"]
@@ -12,6 +17,7 @@ mod steps;
 mod etcd;
 mod fleet;
 mod link;
+mod site;
 
 mod access;
 mod faults;
@@ -19,3 +25,10 @@ mod fencing;
 mod joining;
 mod restoring;
 mod sharing;
+
+#[path = "../restart/console.rs"]
+mod console;
+#[path = "../restart/login.rs"]
+mod login;
+#[path = "../restart/proofs.rs"]
+mod proofs;

@@ -3,6 +3,7 @@
 use rustix::process::Signal;
 use serde_json::json;
 
+use crate::browser::Browser;
 use crate::fleet::{Fleet, LONG_LEASE, assert_one_chain, home, stage, together};
 use crate::kit::{assert_contains, column, get, post, wait_until};
 use crate::steps::{Asked, Token, call, identity, new_key, rotation, text};
@@ -139,4 +140,19 @@ fn etcd_holds_nothing_readable_and_only_the_founder_has_the_root_key() {
         assert_eq!(a.read(&format!("data/{file}")), b.read(&format!("data/{file}")));
     }
     assert!(a.path("data/ca/root.key").exists() && !b.path("data/ca/root.key").exists());
+}
+
+#[test]
+fn the_console_shows_each_node_and_which_confirmed_a_revocation() {
+    let (_fleet, [a, b]) = stage(LONG_LEASE);
+    let (agent, mut browser) = (a.issue("agent"), Browser::operator(&a));
+    b.wait_seeing(&["a:serving", "b:serving"]);
+    let overview = browser.get(&b, "").is_ok().text();
+    for part in ["<h2>Fleet</h2>", ">Lag<", "<bdi>a</bdi></td>", "<bdi>b</bdi><span"] {
+        assert_contains(&overview, part);
+    }
+    let issuer = text(&a.json(&format!("show {}", agent.serial))["issuer"]);
+    let form = format!("{}&issuer={issuer}&serial={}", browser.csrf(&b), agent.serial);
+    assert_eq!(browser.post(&b, "suspend", &form).status, 303);
+    assert_contains(&browser.get(&a, "agents").text(), "Confirmed by: a, b");
 }

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::carry::{self, Carried};
 use super::log::Position;
-use super::replica::{POSITION, Replica};
+use super::replica::{LastCommit, POSITION, Replica};
 use super::rows::{Row, Rows};
 use super::snapshot::{Manifest, WRITERS_KEPT};
 use super::space::{numbered, to_json};
@@ -33,7 +33,7 @@ pub(super) enum Kinship {
 }
 
 impl Kinship {
-    pub(super) fn of(own: Position, Manifest { writers, .. }: &Manifest) -> Self {
+    pub(super) fn of(own: Position, writers: &[LastCommit]) -> Self {
         let horizon = writers.get(WRITERS_KEPT - 1).map_or(0, |oldest| oldest.commit);
         match writers.iter().find(|writer| writer.id == own.writer) {
             _ if own == Position::default() => Self::Blank,
@@ -149,4 +149,27 @@ fn forget(ledger: &mut Ledger, id: CredentialId) {
         ledger.apply(id, Some(&Record { state: State::Expired(live.deadline()), ..live.record() }));
     }
     ledger.apply(id, None);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fleet::log::Mark;
+
+    #[test]
+    fn a_node_is_an_ancestor_only_if_its_last_writer_got_as_far() {
+        let at = |writer, number| Position { writer, mark: Mark { era: 1, number }, ..Position::default() };
+        let writers = (0..WRITERS_KEPT as u64).map(|id| LastCommit { id, commit: 10_000 - id });
+        let writers: Vec<_> = writers.collect();
+        for (own, known, kinship) in [
+            (Position::default(), 2, Kinship::Blank),
+            (at(1, 9_999), 2, Kinship::Ancestor),
+            (at(1, 10_000), 2, Kinship::Forked),
+            (at(77_777, 5), 2, Kinship::Forked),
+            (at(77_777, 5), WRITERS_KEPT, Kinship::Forgotten),
+            (at(77_777, 9_000), WRITERS_KEPT, Kinship::Forked),
+        ] {
+            assert_eq!(Kinship::of(own, &writers[..known]), kinship, "{own:?}");
+        }
+    }
 }

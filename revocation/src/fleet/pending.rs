@@ -126,7 +126,7 @@ impl Pending {
         for waiting in self.withdrawals.iter_mut().skip(self.rehearsed) {
             let (decision, now) = ((waiting.again)(), Timestamp::now());
             let (changes, verdict, reply) =
-                decide(ledger, &self.tentative, &waiting.cause, decision, now);
+                decide(ledger, (&self.tentative, &Changes::default()), &waiting.cause, decision, now);
             (waiting.reply, waiting.changes_nothing) = (Some((verdict, reply)), changes.is_empty());
             for record in changes.records.values().flatten() {
                 // One that only loses scopes is kept out whole, as if suspended.
@@ -141,15 +141,17 @@ impl Pending {
     }
 }
 
-/// The changes are empty unless the verdict is to keep them.
+/// The changes are empty unless the verdict is to keep them. Withdrawals are kept apart from
+/// grants, since only those are searched for new members of a family.
 pub(super) fn decide(
     ledger: &Ledger,
-    staged: &Changes,
+    (withdrawn, granted): (&Changes, &Changes),
     cause: &Cause,
     decision: Decide,
     now: Timestamp,
 ) -> (Changes, Verdict, Reply) {
-    let mut draft = Draft::new(ledger, staged, cause, now);
+    let mut draft = Draft::new(ledger, granted, cause, now);
+    draft.withdrawn = Some(withdrawn);
     match decision(&mut draft) {
         (Verdict::Keep, reply) => (draft.changes, Verdict::Keep, reply),
         (Verdict::Discard, reply) => (Changes::default(), Verdict::Discard, reply),

@@ -27,7 +27,7 @@ pub(super) struct Replica {
 
 /// The last commit of one writer.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Writer {
+pub(super) struct LastCommit {
     pub(super) id: u64,
     pub(super) commit: u64,
 }
@@ -36,7 +36,7 @@ impl Replica {
     /// Applies a commit to memory, grants and all, since etcd has it. The ledger's next commit
     /// writes it. `closed` connections were ended for its sake before.
     pub(super) fn apply(&mut self, mut changes: Changes, position: Position, closed: usize) {
-        let writer = Writer { id: position.writer, commit: position.mark.number };
+        let writer = LastCommit { id: position.writer, commit: position.mark.number };
         let own = [(key::<Position>(POSITION), to_json(&position)), writer.row()];
         changes.documents.extend(own.map(|(key, json)| (key, Some(json.into()))));
         let closed = closed + self.ledger.withdraw(changes);
@@ -48,7 +48,7 @@ impl Replica {
     }
 }
 
-impl Writer {
+impl LastCommit {
     pub(super) fn row(self) -> (DocumentKey, Vec<u8>) {
         (key::<Self>(&numbered(WRITERS, self.id)), to_json(&self))
     }
@@ -58,7 +58,7 @@ impl Document for Position {
     const COLLECTION: &'static str = OWN;
 }
 
-impl Document for Writer {
+impl Document for LastCommit {
     const COLLECTION: &'static str = OWN;
 }
 

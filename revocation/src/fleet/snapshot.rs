@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 
 use super::etcd::Pace;
 use super::log::Position;
-use super::replica::{WRITERS, Writer, is_own};
+use super::replica::{WRITERS, LastCommit, is_own};
 use super::rows::Rows;
 use super::space::{CHUNKS, CLAIM, Found, MANIFEST, PIECE_BYTES, Space, numbered, past};
 use super::{Problem, random_id};
@@ -30,7 +30,7 @@ pub(super) struct Manifest {
     /// The audit chain has no bound, so a snapshot holds only the events after this one.
     pub(super) audit_base: AuditHead,
     /// The newest first.
-    pub(super) writers: Vec<Writer>,
+    pub(super) writers: Vec<LastCommit>,
 }
 
 /// The right to write one snapshot. A later claim ends it, and removes its chunks.
@@ -107,9 +107,9 @@ impl<'a> Upload<'a> {
             self.flush(PIECE_BYTES)?;
         }
         let Manifest { position, writers, .. } = &mut self.manifest;
-        writers.extend(read_documents::<Writer>(reader, WRITERS)?.into_values());
+        writers.extend(read_documents::<LastCommit>(reader, WRITERS)?.into_values());
         writers.retain(|writer| writer.id != position.writer);
-        writers.push(Writer { id: position.writer, commit: position.mark.number });
+        writers.push(LastCommit { id: position.writer, commit: position.mark.number });
         writers.sort_by_key(|writer| Reverse(writer.commit));
         writers.truncate(WRITERS_KEPT);
         self.flush(1)

@@ -7,7 +7,7 @@ use crate::fleet::Node;
 use crate::kit::{Origin, column};
 use crate::steps::Token;
 
-pub(super) const QUOTA: usize = 60;
+pub(super) const QUOTA: usize = 20;
 
 /// Agents are known by name, which a renewal keeps.
 #[derive(Default)]
@@ -20,6 +20,8 @@ pub(super) struct History {
     pub(super) requests: Vec<Request>,
     /// Calls that spend, and were answered with success.
     pub(super) spent: usize,
+    /// Those that were refused because the quota was used up.
+    pub(super) exhausted: usize,
     /// Revocations that did not wait for some node's word.
     pub(super) counted_out: usize,
 }

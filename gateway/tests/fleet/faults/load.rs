@@ -108,7 +108,9 @@ impl Load {
 
     fn spend(&self, node: usize) {
         let reply = self.send(node, &self.spender, call("create"));
-        self.history.lock().spent += usize::from(reply.is_some_and(|reply| reply.status == 200));
+        let (status, mut history) = (reply.map(|reply| reply.status), self.history.lock());
+        history.spent += usize::from(status == Some(200));
+        history.exhausted += usize::from(status == Some(403));
     }
 
     /// Over connections that were opened before the revocation where there are some.

@@ -54,6 +54,7 @@ fn the_promises_hold_through_crashes_pauses_and_cut_links() {
             strike_node(&load, &mut nodes, 2, Fault::Kill, begins);
         });
         nodes.iter().for_each(Node::wait_serving);
+        wait_until("the quota is used up", || load.history.lock().exhausted > 0);
     });
     for node in &nodes {
         wait_until("all is committed", || node.fleet()["uncommitted"] == 0);

@@ -72,7 +72,7 @@ impl Actor<'_> {
         if manifest.position.mark <= own.mark {
             return Err(Problem::Missing("log"));
         }
-        let kinship = Kinship::of(own, &manifest);
+        let kinship = Kinship::of(own, &manifest.writers);
         match kinship {
             Kinship::Blank | Kinship::Ancestor => {}
             _ if own.mark.era < manifest.position.mark.era => node.fence.close(),

@@ -23,7 +23,7 @@ use crate::nodes::FleetError;
 /// A turn that ends with a commit is heard of at once. This is for those that end without one.
 const SHORTEST_POLL: Duration = Duration::from_millis(2);
 const LONGEST_POLL: Duration = Duration::from_millis(40);
-/// Each command searches the changes before it, so a group is closed once it has this many.
+/// No further command joins a group that has this many, so large ones do not add up.
 const RECORDS_PER_GROUP: usize = 4096;
 
 /// Commands that have been decided together.
@@ -102,21 +102,25 @@ impl Actor<'_> {
     fn decide_group(&mut self) -> Group {
         let (ledger, now) = (&self.replica.ledger, Timestamp::now());
         let mut group = Group { changes: expiries(ledger, now), ..Group::default() };
-        let add = |staged: &mut Changes, cause: &_, decision| {
+        let mut granted = Changes::default();
+        let one = |staged: (&Changes, &Changes), cause: &_, decision| {
             let (changes, verdict, reply) = decide(ledger, staged, cause, decision, now);
-            let changes_records = !changes.records.is_empty();
-            staged.extend(changes);
-            Decided { verdict, reply, changes_records }
+            (Decided { verdict, reply, changes_records: !changes.records.is_empty() }, changes)
         };
         for waiting in &self.pending.withdrawals {
-            group.withdrawals.push(add(&mut group.changes, &waiting.cause, (waiting.again)()));
+            let (decided, changes) = one((&group.changes, &granted), &waiting.cause, (waiting.again)());
+            group.withdrawals.push(decided);
+            group.changes.extend(changes);
             if group.changes.records.len() > RECORDS_PER_GROUP {
                 return group;
             }
         }
         for grant in self.grants.drain(..self.grants.len().min(GRANTS_PER_COMMIT)) {
-            group.grants.push(add(&mut group.changes, &grant.cause, grant.decide));
+            let (decided, changes) = one((&group.changes, &granted), &grant.cause, grant.decide);
+            group.grants.push(decided);
+            granted.extend(changes);
         }
+        group.changes.extend(granted);
         group
     }
 

@@ -187,7 +187,7 @@ impl Actor<'_> {
             if let Some(again) = again {
                 self.pending.push(cause, again, Origin::Command);
             } else {
-                let staged = self.pending.tentative();
+                let staged = (self.pending.tentative(), &Changes::default());
                 let (_, _, reply) = decide(ledger, staged, &cause, decision, Timestamp::now());
                 reply(settled(None));
             }
@@ -220,11 +220,11 @@ impl Actor<'_> {
         let (ledger, cause) = (&mut self.replica.ledger, problem.to_string());
         self.pending.disappoint(ledger, &cause);
         self.node.uncommitted.store(self.pending.withdrawals.len(), Ordering::Relaxed);
-        let staged = Changes::default();
+        let staged = (&Changes::default(), &Changes::default());
         for grant in self.grants.drain(..) {
             // Deciding it is the only way to its reply.
             let (_, _, reply) =
-                decide(ledger, &staged, &grant.cause, grant.decide, Timestamp::now());
+                decide(ledger, staged, &grant.cause, grant.decide, Timestamp::now());
             reply(settled(Some(Err(FleetError::NotCommitted(cause.clone())))));
         }
     }

@@ -23,7 +23,11 @@ pub(super) async fn show(viewer: Viewer) -> Result<Response, Failure> {
     let allowed: u64 = traffic.calls.iter().map(|calls| calls.allowed).sum();
     let denied: u64 = traffic.calls.iter().map(|calls| calls.denied).sum();
     let share = (denied * 1000).checked_div(allowed + denied).unwrap_or(0);
-    let lead = format!("Calls are counted since the gateway started, at {}.", utc(traffic.since));
+    let (status, since) = (viewer.fleet()?, utc(traffic.since));
+    let (lead, place) = match &status {
+        Some(_) => (format!("Calls are those of this node alone, since it started at {since}."), "to this node now"),
+        None => (format!("Calls are counted since the gateway started, at {since}."), "to the gateway now"),
+    };
     let content = html! {
         (heading("Overview", &lead, &html! {}))
         div #overview.stack data-live {
@@ -38,11 +42,11 @@ pub(super) async fn show(viewer: Viewer) -> Result<Response, Failure> {
             }
             div.tiles {
                 (tile("Active credentials", &count(Phase::Active), &format!("{} suspended, {} revoked", count(Phase::Suspended), count(Phase::Revoked))))
-                (tile("Open connections", &grouped(traffic.connections), "to the gateway now"))
+                (tile("Open connections", &grouped(traffic.connections), place))
                 (tile("Calls allowed", &grouped(allowed), "by all agents"))
                 (tile("Calls denied", &grouped(denied), &format!("{}.{}% of all calls", share / 10, share % 10)))
             }
-            @if let Some(status) = viewer.fleet()? { (fleet::nodes(&status)) }
+            @if let Some(status) = &status { (fleet::nodes(status)) }
             div.columns { (chart::by_agent(&traffic.calls)) (chart::by_tool(&traffic.calls)) }
             section.card.flush {
                 header { h2 { "Latest changes" } a href="audit" { "Audit trail" } }
