@@ -72,8 +72,7 @@ pub(crate) fn keys(directory: &Path, data_dir: &DataDir) -> anyhow::Result<Keys>
     let mut authority = BTreeMap::new();
     for entry in directory.read_dir().with_context(|| directory.display().to_string())? {
         let (path, name) = entry.map(|entry| (entry.path(), entry.file_name()))?;
-        let Some(name) = name.to_str().filter(|name| is_shared(name))
-        else {
+        let Some(name) = name.to_str().filter(|name| is_shared(name)) else {
             continue;
         };
         if path.is_file() {

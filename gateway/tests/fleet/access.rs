@@ -42,7 +42,7 @@ fn both_sides_check_certificates() {
         (identity.replace("client.key", "server.key"), "server.key"),
     ];
     crate::fleet::together(refusals, |(settings, error)| {
-        _ = try_to_join(&fleet, &settings).fails(error)
+        _ = try_to_join(&fleet, &settings).fails(error);
     });
 }
 

@@ -53,7 +53,8 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
     let narrowed = a.issue_with("narrowed --sponsor alice --scope read --scope send");
     let token = Token::mint(&a, "--scope create --max-uses 1");
     let spender = token.enroll(&a, "spender", &new_key());
-    [&mut a, &mut b].into_iter().for_each(|node| _ = node.stop(Signal::TERM).succeeds());
+    a.stop(Signal::TERM).succeeds();
+    b.stop(Signal::TERM).succeeds();
     fleet.etcd.back_up();
 
     a.start_again();
@@ -79,7 +80,8 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
         fleet.etcd.keys("log/").first().is_some_and(|first| *first > needed)
     });
     a.start_again();
-    [&a, &b].into_iter().for_each(|node| node.wait_fenced(REWOUND));
+    a.wait_fenced(REWOUND);
+    b.wait_fenced(REWOUND);
 
     b.run("fleet repair").succeeds();
     for node in [&b, &a] {
@@ -108,7 +110,7 @@ fn an_emptied_etcd_is_filled_again() {
     let [agent, kept] = ["agent", "kept"].map(|name| a.issue(name));
     b.revoke(&agent);
     fleet.etcd.ctl("del --prefix /drawbridge/");
-    [&a, &b].into_iter().for_each(|node| node.wait_fenced("etcd has lost the fleet's head"));
+    for node in [&a, &b] { node.wait_fenced("etcd has lost the fleet's head"); }
     b.run("fleet repair").succeeds();
     for node in [&a, &b, &fleet.node("c")] {
         node.answer_to(&agent).is_refused("certificate_revoked");

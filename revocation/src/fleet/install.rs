@@ -158,7 +158,11 @@ mod tests {
 
     #[test]
     fn a_node_is_an_ancestor_only_if_its_last_writer_got_as_far() {
-        let at = |writer, number| Position { writer, mark: Mark { era: 1, number }, ..Position::default() };
+        let at = |writer, number| Position {
+            writer,
+            mark: Mark { era: 1, number },
+            ..Position::default()
+        };
         let writers = (0..WRITERS_KEPT as u64).map(|id| LastCommit { id, commit: 10_000 - id });
         let writers: Vec<_> = writers.collect();
         for (own, known, kinship) in [

@@ -125,8 +125,13 @@ impl Pending {
     fn rehearse(&mut self, ledger: &mut Ledger) {
         for waiting in self.withdrawals.iter_mut().skip(self.rehearsed) {
             let (decision, now) = ((waiting.again)(), Timestamp::now());
-            let (changes, verdict, reply) =
-                decide(ledger, (&self.tentative, &Changes::default()), &waiting.cause, decision, now);
+            let (changes, verdict, reply) = decide(
+                ledger,
+                (&self.tentative, &Changes::default()),
+                &waiting.cause,
+                decision,
+                now,
+            );
             (waiting.reply, waiting.changes_nothing) = (Some((verdict, reply)), changes.is_empty());
             for record in changes.records.values().flatten() {
                 // One that only loses scopes is kept out whole, as if suspended.

@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 
 use super::etcd::Pace;
 use super::log::Position;
-use super::replica::{WRITERS, LastCommit, is_own};
+use super::replica::{LastCommit, WRITERS, is_own};
 use super::rows::Rows;
 use super::space::{CHUNKS, CLAIM, Found, MANIFEST, PIECE_BYTES, Space, numbered, past};
 use super::{Problem, random_id};

@@ -37,9 +37,9 @@ pub(super) struct Request {
 
 impl History {
     pub(super) fn check(&self, nodes: &[Node], origin: &Origin, token: &Token) {
-        let seen = origin.requests();
+        let arrived = origin.requests();
         let reached: HashSet<usize> =
-            seen.iter().filter_map(|it| it.target.strip_prefix("/probe/")?.parse().ok()).collect();
+            arrived.iter().filter_map(|it| it.target.strip_prefix("/probe/")?.parse().ok()).collect();
         let (mut late, mut fenced) = ([0; 3], 0);
         for (number, Request { agent, sent, node, answer }) in self.requests.iter().enumerate() {
             let (status, error) = answer.clone().unwrap_or_default();
@@ -65,7 +65,7 @@ impl History {
                 assert!(!has_escaped, "a certificate of {agent} is {state}");
             }
             let counted = token.listed(node)["used_count"].as_u64().unwrap().try_into().unwrap();
-            let calls = seen.iter().filter(|seen| seen.target == "/mcp").count();
+            let calls = arrived.iter().filter(|seen| seen.target == "/mcp").count();
             let chain = [self.spent, calls, counted, QUOTA];
             assert!(chain.is_sorted(), "acknowledged, forwarded, counted, allowed: {chain:?}");
         }

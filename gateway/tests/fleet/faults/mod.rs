@@ -83,7 +83,7 @@ fn strike_member(etcd: &mut Etcd, number: usize, fault: Fault, begins: bool) {
         (Fault::Kill, false) => member.start(),
         (Fault::Pause, _) => member.signal(if begins { Signal::STOP } else { Signal::CONT }),
         (Fault::Cut, _) => {
-            _ = member.peers.send_replace(if begins { Flow::Cut } else { Flow::Open })
+            _ = member.peers.send_replace(if begins { Flow::Cut } else { Flow::Open });
         }
     }
 }

@@ -108,7 +108,8 @@ impl Actor<'_> {
             (Decided { verdict, reply, changes_records: !changes.records.is_empty() }, changes)
         };
         for waiting in &self.pending.withdrawals {
-            let (decided, changes) = one((&group.changes, &granted), &waiting.cause, (waiting.again)());
+            let (decided, changes) =
+                one((&group.changes, &granted), &waiting.cause, (waiting.again)());
             group.withdrawals.push(decided);
             group.changes.extend(changes);
             if group.changes.records.len() > RECORDS_PER_GROUP {

@@ -25,8 +25,14 @@ pub(super) async fn show(viewer: Viewer) -> Result<Response, Failure> {
     let share = (denied * 1000).checked_div(allowed + denied).unwrap_or(0);
     let (status, since) = (viewer.fleet()?, utc(traffic.since));
     let (lead, place) = match &status {
-        Some(_) => (format!("Calls are those of this node alone, since it started at {since}."), "to this node now"),
-        None => (format!("Calls are counted since the gateway started, at {since}."), "to the gateway now"),
+        Some(_) => (
+            format!("Calls are those of this node alone, since it started at {since}."),
+            "to this node now",
+        ),
+        None => (
+            format!("Calls are counted since the gateway started, at {since}."),
+            "to the gateway now",
+        ),
     };
     let content = html! {
         (heading("Overview", &lead, &html! {}))
