@@ -214,11 +214,15 @@ fn an_election_in_etcd_does_not_trip_the_default_lease() {
     let outlast_lease = |fleet: &Fleet, sign: &str, streams: &mut [crate::kit::Stream]| {
         let began = Instant::now();
         while began.elapsed() < Duration::from_secs(6) {
-            for node in &nodes { node.client(&agent).get("/").is_ok(); }
+            for node in &nodes {
+                node.client(&agent).get("/").is_ok();
+            }
             std::thread::sleep(Duration::from_millis(100));
         }
         fleet.origin.push(sign);
-        for stream in streams { stream.read_through(sign); }
+        for stream in streams {
+            stream.read_through(sign);
+        }
     };
     let leader = fleet.etcd.leader();
     fleet.etcd.members[leader].signal(Signal::STOP);

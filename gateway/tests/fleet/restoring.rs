@@ -110,7 +110,9 @@ fn an_emptied_etcd_is_filled_again() {
     let [agent, kept] = ["agent", "kept"].map(|name| a.issue(name));
     b.revoke(&agent);
     fleet.etcd.ctl("del --prefix /drawbridge/");
-    for node in [&a, &b] { node.wait_fenced("etcd has lost the fleet's head"); }
+    for node in [&a, &b] {
+        node.wait_fenced("etcd has lost the fleet's head");
+    }
     b.run("fleet repair").succeeds();
     for node in [&a, &b, &fleet.node("c")] {
         node.answer_to(&agent).is_refused("certificate_revoked");

@@ -38,8 +38,10 @@ pub(super) struct Request {
 impl History {
     pub(super) fn check(&self, nodes: &[Node], origin: &Origin, token: &Token) {
         let arrived = origin.requests();
-        let reached: HashSet<usize> =
-            arrived.iter().filter_map(|it| it.target.strip_prefix("/probe/")?.parse().ok()).collect();
+        let reached: HashSet<usize> = arrived
+            .iter()
+            .filter_map(|it| it.target.strip_prefix("/probe/")?.parse().ok())
+            .collect();
         let (mut late, mut fenced) = ([0; 3], 0);
         for (number, Request { agent, sent, node, answer }) in self.requests.iter().enumerate() {
             let (status, error) = answer.clone().unwrap_or_default();
