@@ -8,8 +8,10 @@ mod console;
 mod credentials;
 mod enrollments;
 mod issue;
+mod manual;
 mod output;
 mod revoke;
+mod service;
 mod signing;
 mod status;
 mod tokens;
@@ -37,7 +39,7 @@ const DATA_DIR_VARIABLE: &str = "DRAWBRIDGE_DATA_DIR";
 pub(crate) struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// The gateway's data directory [default: from --config, else $DRAWBRIDGE_DATA_DIR, else .drawbridge]
+    /// The gateway's data directory [default: from --config, else $DRAWBRIDGE_DATA_DIR, else .drawbridge, or without one the running system service's]
     #[arg(long, global = true, value_name = "DIR", display_order = 100)]
     #[expect(clippy::doc_markdown, reason = "this is help text")]
     data_dir: Option<PathBuf>,
@@ -95,6 +97,8 @@ enum Command {
     Agent(agent::Command),
     #[command(flatten)]
     Signing(signing::Command),
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 /// A mistake on the command line that only shows after parsing.
@@ -154,6 +158,7 @@ impl Cli {
             Command::Audit(args) => audit::run(args, &admin).await,
             Command::Agent(command) => agent::run(command, format).await,
             Command::Signing(command) => signing::run(command, &admin).await,
+            Command::Manual(command) => manual::run(command, format),
             Command::Status => status::status(&admin).await,
             Command::Reload => status::reload(&admin).await,
         }
@@ -165,6 +170,13 @@ impl Cli {
         }
         let from_environment =
             std::env::var_os(DATA_DIR_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from);
+        let is_unnamed = self.config.is_none() && from_environment.is_none();
+        if is_unnamed
+            && !matches!(self.command, Command::Serve(_))
+            && let Some(service) = service::running()
+        {
+            return Ok(service);
+        }
         DataDir::new(&match &self.config {
             Some(file) => match Settings::data_dir_in(file)?.or(from_environment) {
                 Some(path) => path,

@@ -55,6 +55,7 @@ impl Gateway {
     /// Reads the configuration file and all that it names. A failure changes nothing.
     pub(crate) async fn reload(&self, trigger: &str) -> anyhow::Result<()> {
         let mut stamps = self.reloading.lock().await;
+        let _reloading = super::notify::reloading();
         let attempt = async {
             let settings = Settings::load(self.config_file.as_deref(), &self.overrides)?;
             self.loaded().settings.ensure_reloadable_as(&settings)?;

@@ -3,6 +3,7 @@
 mod console;
 mod endpoints;
 mod gateway;
+mod notify;
 mod upkeep;
 mod welcome;
 
@@ -126,6 +127,7 @@ pub(crate) async fn run(
     admin::serve(&gateway, admin_socket, probes)?;
     upkeep::start(&gateway);
     welcome::print(&gateway, sample, history).await;
+    notify::ready();
 
     let outcome = loop {
         tokio::select! {
@@ -136,6 +138,7 @@ pub(crate) async fn run(
             () = registry.stopped() => break Err(anyhow::anyhow!("the registry has stopped")),
         }
     };
+    notify::stopping();
     if outcome.is_ok() {
         tracing::info!("draining");
         // The admin socket still answers, so a stream can be revoked while it drains.
