@@ -63,7 +63,9 @@ fn with_descendants(command: &clap::Command) -> Vec<&clap::Command> {
 
 /// Returns the page's file name and its text.
 fn render(command: &clap::Command) -> std::io::Result<(String, Vec<u8>)> {
-    let man = Man::new(command.clone())
+    // The generator's own synopsis leaves out the options' values.
+    let usage = command.clone().render_usage().to_string().replace("Usage:", "");
+    let man = Man::new(command.clone().override_usage(usage))
         // A date would make builds differ, and an empty one would shift the fields after it.
         .date(r#""""#)
         .source(concat!("Drawbridge ", env!("CARGO_PKG_VERSION")))

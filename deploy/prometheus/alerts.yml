@@ -1,0 +1,74 @@
+groups:
+  - name: drawbridge-gateway
+    rules:
+      - alert: DrawbridgeDown
+        expr: up{job="drawbridge"} == 0 or absent(up{job="drawbridge"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: A gateway does not answer, or none is being scraped.
+
+      - alert: DrawbridgeStoreUnwritable
+        expr: drawbridge_store_writable == 0
+        labels: {severity: critical}
+        annotations:
+          summary: The store cannot be written, so a restart would undo the latest revocations.
+          description: Repair the disk, then repeat the commands that failed.
+
+      - alert: DrawbridgeServerErrors
+        expr: |
+          sum without (status) (rate(drawbridge_requests_total{status="5xx"}[5m]))
+            / sum without (status) (rate(drawbridge_requests_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests to {{ $labels.route }} fail."
+
+      - alert: DrawbridgeOriginFailing
+        expr: rate(drawbridge_origin_failures_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: An origin of {{ $labels.route }} keeps failing.
+
+      - alert: DrawbridgeConnectionLimit
+        expr: increase(drawbridge_connections_refused_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Connections are being closed at the limit.
+          description: Look for a flood, or raise limits.connections and the limit on open files.
+
+      - alert: DrawbridgeAccessLogDropping
+        expr: increase(drawbridge_access_log_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Requests are missing from the access log, whose disk is full or slow.
+
+      # The series appears with the first refusal, which increase() alone would miss. Comparing
+      # with a series that is always there keeps a gap in scraping from looking like one.
+      - alert: DrawbridgeRevokedCredentialInUse
+        expr: |
+          increase(drawbridge_refusals_total{reason="certificate_revoked"}[15m]) > 0
+          or (
+            drawbridge_refusals_total{reason="certificate_revoked"}
+              unless drawbridge_refusals_total offset 15m
+              and ignoring (reason) drawbridge_connections offset 15m
+          )
+        labels: {severity: info}
+        annotations:
+          summary: A revoked credential was presented, and refused.
+          description: The access log names its agent and the address that it came from.
+
+  - name: drawbridge-certificates
+    rules:
+      - alert: DrawbridgeCaExpiring
+        expr: drawbridge_ca_expiry_timestamp_seconds - time() < 60 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.role }} CA {{ $labels.name }} has less than 60 days left.
+
+      - alert: DrawbridgeCaAboutToExpire
+        expr: drawbridge_ca_expiry_timestamp_seconds - time() < 7 * 86400
+        labels: {severity: critical}
+        annotations:
+          summary: The {{ $labels.role }} CA {{ $labels.name }} has less than 7 days left.
