@@ -15,6 +15,13 @@ groups:
           summary: The store cannot be written, so a restart would undo the latest revocations.
           description: Repair the disk, then repeat the commands that failed.
 
+      - alert: DrawbridgeRestoreNotReleased
+        expr: drawbridge_recovering == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: A restored gateway still holds its credentials back. See `drawbridge recovery`.
+
       - alert: DrawbridgeServerErrors
         expr: |
           sum without (status) (rate(drawbridge_requests_total{status="5xx"}[5m]))
@@ -62,7 +69,7 @@ groups:
   - name: drawbridge-certificates
     rules:
       - alert: DrawbridgeCaExpiring
-        expr: drawbridge_ca_expiry_timestamp_seconds - time() < 60 * 86400
+        expr: drawbridge_ca_expiry_timestamp_seconds - time() < 60 * 86400 >= 7 * 86400
         labels: {severity: warning}
         annotations:
           summary: The {{ $labels.role }} CA {{ $labels.name }} has less than 60 days left.
@@ -72,3 +79,41 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The {{ $labels.role }} CA {{ $labels.name }} has less than 7 days left.
+
+  - name: drawbridge-fleet
+    rules:
+      - alert: DrawbridgeNodeFenced
+        expr: drawbridge_fleet_serving == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A node refuses every protected request. `drawbridge status` there says why.
+
+      - alert: DrawbridgeRevocationUncommitted
+        expr: drawbridge_fleet_uncommitted > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Access was taken away on one node only. Repeat the command on another.
+
+      - alert: DrawbridgeNodeLagging
+        expr: drawbridge_fleet_lag > 100
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A node is {{ $value }} commits behind, and revocations wait for it.
+
+  - name: drawbridge-webhooks
+    rules:
+      - alert: DrawbridgeWebhookBehind
+        expr: drawbridge_webhook_backlog > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Events have been waiting for {{ $labels.webhook }} for 15 minutes.
+
+      - alert: DrawbridgeWebhookEventsDropped
+        expr: increase(drawbridge_webhook_dropped_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Events never reached {{ $labels.webhook }}. The audit log has them.

@@ -81,3 +81,12 @@ def test_the_recipe_for_an_outside_ca(gateway, serve, echo, tmp_path):
     headers = json.loads(outside.request("/", agent).body)["headers"]
     assert headers["drawbridge-agent"] == "outside-bot"
     assert headers["drawbridge-sponsor"] == "alice@example.com"
+
+
+def test_install(tmp_path):
+    ((_, code),) = blocks("install", "sh")
+    run("env", f"HOME={tmp_path}", f"PATH={BINARY.parent}:/usr/bin:/bin", "sh", "-e", stdin=code)
+    assert (tmp_path / ".local/share/man/man1/drawbridge-revoke.1").exists()
+    assert (
+        "revoke" in (tmp_path / ".local/share/bash-completion/completions/drawbridge").read_text()
+    )
