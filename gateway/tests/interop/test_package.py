@@ -103,7 +103,9 @@ def system(package, spawn, tmp_path):
 def service(system, spawn):
     """Started as the unit says, short of its sandbox, and ready."""
     config = system.path(CONFIG)
-    text = re.sub(r'^listen = ".*"', 'listen = "127.0.0.1:0"', config.read_text(), flags=re.M)
+    text = re.sub(
+        r'^listen = ".*"', 'listen = "127.0.0.1:0"', config.read_text(), flags=re.MULTILINE
+    )
     config.write_text(text.replace(":3000", f":{free_port()}"))
     manager = Manager(system.path("/run/notify"))
     command = ("NOTIFY_SOCKET=/run/notify", *setting("Environment"), *setting("ExecStart"))
