@@ -101,6 +101,12 @@ impl Etcd {
         })
     }
 
+    /// Writes until the quota is exceeded.
+    pub(crate) fn fill(&self) {
+        let put = format!("put /filler {}", "x".repeat(100_000));
+        wait_until("etcd is full", || self.try_ctl(&put).stderr.contains("space exceeded"));
+    }
+
     pub(crate) fn is_compacted(&self) -> bool {
         self.try_ctl("get --rev 2 /drawbridge/head").stderr.contains("has been compacted")
     }

@@ -180,6 +180,40 @@ fn a_node_that_starts_without_etcd_serves_only_public_paths() {
     a.answer_to(&agent).is_ok();
 }
 
+#[test]
+fn a_full_etcd_fails_commands_until_there_is_room_again() {
+    let etcd = Etcd::start_with(1, "http", "--quota-backend-bytes 1000000", "");
+    let fleet = Fleet::on(etcd, LONG_LEASE);
+    let [a, b] = fleet.nodes();
+    let agent = a.issue("agent");
+    fleet.etcd.fill();
+    a.run("issue more --sponsor alice --out more").fails("database space exceeded");
+    a.run(&format!("revoke {}", agent.serial)).fails("in force on this node only");
+    assert_ne!(a.client(&agent).get("/").status, 200);
+
+    let deleted: serde_json::Value =
+        serde_json::from_str(&fleet.etcd.ctl("del /filler --write-out json")).unwrap();
+    let compact = format!("compact --physical {}", deleted["header"]["revision"]);
+    for line in [&compact, "defrag", "alarm disarm"] {
+        fleet.etcd.ctl(line);
+    }
+    wait_until("the revocation arrives", || b.state(&agent.serial) == "revoked");
+    b.answer_to(&agent).is_refused("certificate_revoked");
+}
+
+#[test]
+fn a_connection_made_while_the_node_was_behind_is_told_to_try_again() {
+    let (_fleet, [a, b]) = stage(SHORT_LEASE);
+    b.link(Flow::Cut);
+    let agent = a.issue("agent");
+    let mut early = b.client(&agent).connect();
+    early.get("/public").is_ok();
+    b.link(Flow::Open);
+    b.answer_to(&agent).is_ok();
+    early.get("/").is_error(503, "not_ready");
+    early.wait_closed();
+}
+
 #[cfg(target_os = "linux")]
 #[test]
 fn a_node_whose_disk_fails_steps_out_and_comes_back_with_it() {

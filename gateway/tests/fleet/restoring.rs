@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::fleet::{LONG_LEASE, SHORT_LEASE, assert_one_chain, home, stage};
 use crate::kit::{column, wait_until};
-use crate::steps::{Token, call, new_key};
+use crate::steps::{Token, call, new_key, renew, wait_expired};
 
 const REWOUND: &str = "as after a restore from a backup; run `drawbridge fleet repair`";
 
@@ -47,11 +47,13 @@ fn a_restore_closes_every_node_until_the_most_advanced_one_repairs_it() {
 
 #[test]
 fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_every_withdrawal() {
-    let (mut fleet, [mut a, mut b]) = stage(&format!("{LONG_LEASE}\nsnapshot_after = '4KiB'"));
+    let (mut fleet, [mut a, mut b]) =
+        stage(&format!("{LONG_LEASE}\nsnapshot_after = '4KiB'\n[renewal]\ngrace = '1s'"));
     let [revoked, suspended, banned, spare] =
         ["revoked", "suspended", "banned", "spare"].map(|name| a.issue(name));
     let narrowed = a.issue_with("narrowed --sponsor alice --scope read --scope send");
     let token = Token::mint(&a, "--scope create --max-uses 1");
+    let door = Token::mint(&a, "");
     let spender = token.enroll(&a, "spender", &new_key());
     a.stop(Signal::TERM).succeeds();
     b.stop(Signal::TERM).succeeds();
@@ -59,10 +61,17 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
 
     a.start_again();
     a.wait_serving();
-    a.revoke(&revoked);
+    // The other side will know only the certificates that have expired here.
+    let renewed = [("revoked", &revoked), ("narrowed", &narrowed)]
+        .map(|(name, old)| renew(&a, name, old, &new_key()));
+    for old in [&revoked, &narrowed] {
+        wait_expired(&a, &old.serial);
+    }
+    a.revoke(&renewed[0]);
+    a.revoke(&door.enroll(&a, "unwanted", &new_key()));
     a.run(&format!("suspend {}", suspended.serial)).succeeds();
     a.run("revoke --agent banned --reason key-compromise").succeeds();
-    a.run(&format!("set-scopes {} --scope read", narrowed.serial)).succeeds();
+    a.run(&format!("set-scopes {} --scope read", renewed[1].serial)).succeeds();
     a.client(&spender).send(call("create")).is_ok();
     let lost = a.issue("lost");
     let needed = format!("log/{:016x}", a.fleet()["commit"].as_u64().unwrap() + 1);
@@ -72,7 +81,7 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
     fleet.etcd.restore();
     b.start_again();
     b.wait_serving();
-    let successor = crate::steps::renew(&b, "revoked", &revoked, &new_key());
+    let successor = renew(&b, "revoked", &revoked, &new_key());
     wait_until("the log is trimmed", || {
         for action in ["/v1/suspend", "/v1/resume"].repeat(10) {
             b.admin("POST", action, &json!({ "serial": spare.serial }).to_string()).is_ok();
@@ -92,6 +101,7 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
         node.client(&narrowed).send(call("send")).is_refused("scope_denied");
         node.client(&spender).send(call("create")).is_refused("enrollment_token_exhausted");
         node.client(&lost).get("/").is_refused("certificate_unknown");
+        assert_ne!(door.ask_certificate(node, "unwanted", &new_key()).status, 200);
         node.client(&spare).get("/").is_ok();
         node.run("issue banned --sponsor alice --out again").fails("is banned");
         assert!(column(&node.json("audit"), "action").contains(&"compromise"));
@@ -105,19 +115,42 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
 }
 
 #[test]
-fn an_emptied_etcd_is_filled_again() {
-    let (fleet, [a, b]) = stage(SHORT_LEASE);
+fn an_emptied_etcd_is_filled_again_from_the_highest_node_and_not_by_a_new_one() {
+    let (fleet, [mut a, b]) = stage(SHORT_LEASE);
     let [agent, kept] = ["agent", "kept"].map(|name| a.issue(name));
+    a.stop(Signal::TERM).succeeds();
     b.revoke(&agent);
     fleet.etcd.ctl("del --prefix /drawbridge/");
+    a.start_again();
     for node in [&a, &b] {
         node.wait_fenced("etcd has lost the fleet's head");
     }
+    let (newcomer, wiring) = (home(), fleet.wire("c"));
+    newcomer.write("drawbridge.toml", fleet.config(&wiring, ""));
+    newcomer.run("serve --listen 127.0.0.1:0 --config drawbridge.toml").fails("etcd has lost");
+    a.wait_seeing(&["a:fenced", "b:fenced"]);
+    a.run("fleet repair").fails("b has commit");
     b.run("fleet repair").succeeds();
     for node in [&a, &b, &fleet.node("c")] {
         node.answer_to(&agent).is_refused("certificate_revoked");
         node.answer_to(&kept).is_ok();
     }
+}
+
+#[test]
+fn a_repair_does_not_go_back_behind_a_witness_that_has_gone() {
+    let (mut fleet, [mut a, mut b]) = stage(SHORT_LEASE);
+    let [first, second] = ["first", "second"].map(|name| a.issue(name));
+    b.stop(Signal::TERM).succeeds();
+    a.revoke(&first);
+    fleet.etcd.back_up();
+    a.revoke(&second);
+    fleet.etcd.restore();
+    wait_until("the alarm is up", || !fleet.etcd.keys("alarm").is_empty());
+    a.stop(Signal::TERM).succeeds();
+    b.start_again();
+    b.run("fleet repair").fails("a has commit");
+    b.client(&first).get("/").is_error(503, "not_ready");
 }
 
 #[test]

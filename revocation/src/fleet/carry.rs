@@ -1,7 +1,7 @@
 //! What a node had taken away and a repaired fleet lacks. The node takes it away again, so a
 //! repair from any node loses at most what was granted.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use super::replica::{OWN, stored};
 use crate::actor::{Again, Reply, Verdict};
 use crate::audit::{Caller, Cause};
 use crate::ban::{Ban, Subject};
-use crate::decide::{BanPolicy, Quota, Rescope, Revoke, Selection};
+use crate::decide::{BanPolicy, Enrollment, Quota, Rescope, Revoke, Selection};
 use crate::draft::{Document, Draft, key, read_documents};
 use crate::record::{CredentialId, Kind, Record};
 use crate::state::{Phase, State};
@@ -24,12 +24,14 @@ pub(super) const NAME: &str = "carried";
 /// It is kept in the store until it is committed.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Carried {
-    revoked: Vec<CredentialId>,
+    revoked: BTreeSet<CredentialId>,
     /// Renewal lines.
     suspended: Vec<CredentialId>,
     narrowed: Vec<(CredentialId, Vec<Scope>)>,
     banned: Vec<Subject>,
     compromises: BTreeMap<String, Compromise>,
+    /// Of tokens' agents that the fleet has never heard of, and that must not enroll again.
+    enrollments: BTreeMap<String, Enrollment>,
     spent: Vec<(CredentialId, Quota)>,
 }
 
@@ -80,10 +82,20 @@ impl Carried {
 
     fn compare(&mut self, ours: &Record, old: &Reader, new: &Writer<'_>) -> Result<(), StoreError> {
         let (id, theirs) = (ours.id, new.record(ours.id)?);
+        if let Some((terms, allowance)) = ours.terms.as_ref().and_then(|it| Some((it, it.allowance.as_ref()?)))
+            && theirs.is_none()
+        {
+            let name = allowance.token.attached(format_args!("agent/{}", terms.agent));
+            let enrollment = stored::<Enrollment>(old, &name)?.filter(|it| !it.phase.is_admitted());
+            if new.document(&key::<Enrollment>(&name))?.is_none() {
+                self.enrollments.extend(enrollment.map(|enrollment| (name, enrollment)));
+            }
+        }
         match &ours.state {
             State::Revoked(_) => {
                 let is_known = theirs.is_some_and(|it| it.state.phase() == Phase::Revoked);
-                self.revoked.extend((!is_known).then_some(id));
+                // The fleet may know only an earlier certificate of the line, which had expired here.
+                self.revoked.extend([id, ours.line()].into_iter().filter(|_| !is_known));
                 return Ok(());
             }
             State::Suspended { holds, .. } => {
@@ -93,8 +105,11 @@ impl Carried {
             }
             State::Active | State::Superseded(_) | State::Expired(_) => {}
         }
-        let Some((terms, their_terms)) = ours.terms.as_ref().zip(theirs.and_then(|it| it.terms))
-        else {
+        let Some(terms) = &ours.terms else { return Ok(()) };
+        let Some(their_terms) = theirs.and_then(|theirs| theirs.terms) else {
+            if terms.renews.is_some() && ours.state.phase().is_live() {
+                self.narrowed.push((ours.line(), terms.scopes.clone()));
+            }
             return Ok(());
         };
         if their_terms.scopes.iter().any(|scope| !terms.scopes.contains(scope)) {
@@ -126,6 +141,9 @@ impl Carried {
         for (name, compromise) in &self.compromises {
             draft.put_document(name, compromise);
             draft.audit("compromise", Some(&name.replace('\n', " ")), &[]);
+        }
+        for (name, enrollment) in &self.enrollments {
+            draft.put_document(name, enrollment);
         }
         for (token, ours) in &self.spent {
             let Ok(theirs) = draft.quota(*token) else { continue };

@@ -11,8 +11,9 @@ use drawbridge_certs::Timestamp;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
+use super::alarm::check_alarm;
 use super::etcd::Pace;
-use super::log::{Mark, Position, check_alarm};
+use super::log::{Mark, Position};
 use super::roster::{Report, Roster, Seat, report_name};
 use super::space::{ALARM, HEAD, REPORTS, ROSTER};
 use super::{Node, Problem};
@@ -41,7 +42,7 @@ type Verdict = Result<(Confirmation, usize), Problem>;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Audience {
     Serving,
-    /// Those that are fenced as well.
+    /// A roll call: those that are fenced as well.
     All,
 }
 
@@ -200,17 +201,21 @@ impl Census {
         }
         let (mut confirmed, mut counted_out) = (BTreeSet::new(), BTreeSet::new());
         let (mut stale, mut connections) = (Vec::new(), 0);
+        let is_roll_call = waiter.audience == Audience::All;
         for counted @ Counted { seat, .. } in &self.seats {
             match &counted.report {
-                // One that is ahead of the head is on another chain, and is about to say so.
-                Some(report) if (waiter.commit..=self.head).contains(&report.applied) => {
+                // One that is ahead of the head is on another chain, and is about to say so. One
+                // that has not seen the head lately could be as well.
+                Some(report) if (waiter.commit..=self.head).contains(&report.applied) && (report.is_following || !is_roll_call) => {
                     let closed = report.closed.iter().find(|(at, _)| *at == waiter.commit.number);
                     connections += closed.map_or(0, |(_, count)| *count);
                     confirmed.insert(&seat.name);
                 }
-                Some(report) if report.is_out && waiter.audience == Audience::Serving => {
+                Some(report) if report.is_out && !is_roll_call => {
                     counted_out.insert(&seat.name);
                 }
+                // However long it takes, it may yet withdraw what a repair has left out.
+                Some(report) if is_roll_call && (1..waiter.commit.era).contains(&report.applied.era) => return None,
                 _ if seat.counted_out.is_some()
                     || counted.has_lapsed(now)
                     || waiter.since + seat.lease <= now =>

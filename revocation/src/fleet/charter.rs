@@ -7,6 +7,7 @@ use etcd_client::{Compare, TxnOp};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::{Handle, Runtime};
 
+use super::alarm::check_alarm;
 use super::etcd::Pace;
 use super::log::{Mark, Position};
 use super::replica::{POSITION, stored};
@@ -68,7 +69,7 @@ pub enum RepairError {
     #[error("this node has never had the fleet's state; repair from another")]
     Blank,
     #[error(
-        "{node} has commit {theirs} and this node only {ours}; repair from there, or use --force to lose what only that node has granted"
+        "{node} has commit {theirs} and this node only {ours}; repair from a node that has it, or use --force to give up the commits between"
     )]
     Behind { node: String, theirs: u64, ours: u64 },
     #[error(
@@ -89,10 +90,10 @@ impl<'a> Newcomer<'a> {
     /// `None` if there is no fleet yet.
     pub fn charter(&self) -> Result<Option<Charter>, Problem> {
         let space = &self.space;
-        let reads = [CHARTER, HEAD].map(|name| space.get(name));
+        let reads = [CHARTER, HEAD, ALARM].map(|name| space.get(name));
         match self.runtime.block_on(space.read(Pace::SMALL, reads))? {
-            [charter, head] if charter.is_empty() && head.is_empty() => Ok(None),
-            [charter, _] => space.require(CHARTER, &charter).map(Some),
+            found if found.iter().all(Vec::is_empty) => Ok(None),
+            [charter, ..] => space.require(CHARTER, &charter).map(Some),
         }
     }
 
@@ -101,7 +102,7 @@ impl<'a> Newcomer<'a> {
     pub fn found(&self, store: &Store, keys: Keys) -> Result<(), Problem> {
         let id = format!("{:016x}", random_id());
         let space = Space::new(self.settings, &id);
-        let conditions = vec![space.holds(CHARTER, None), space.holds(HEAD, None)];
+        let conditions = [CHARTER, HEAD, ALARM].map(|name| space.holds(name, None)).into();
         let founding = Founding { settings: self.settings, space: &space, id, keys };
         store.read(|reader| {
             let position = first_of_era(Mark::default(), 0, reader.audit_head()?);
@@ -131,6 +132,15 @@ impl Charter {
 /// whatever it alone had withdrawn.
 pub(crate) fn repair(node: &Node, keys: Keys, rivals: Rivals) -> Result<Repaired, RepairError> {
     let (space, runtime, own) = (&node.space, &node.runtime, node.position());
+    if own == Position::default() {
+        return Err(RepairError::Blank);
+    }
+    // With the roster lost, a node that is cut off may still be serving, and the rest need a
+    // moment to show their commits.
+    let [head, roster] = runtime.block_on(space.read(Pace::SMALL, [HEAD, ROSTER].map(|it| space.get(it))))?;
+    if head.is_empty() || roster.is_empty() {
+        std::thread::sleep(node.settings.lease);
+    }
     let reads = [CHARTER, HEAD, ALARM, ROSTER, MANIFEST].map(|name| space.get(name));
     let [charter, head, alarm, roster, manifest] =
         runtime.block_on(space.read(Pace::SMALL, reads))?;
@@ -142,20 +152,26 @@ pub(crate) fn repair(node: &Node, keys: Keys, rivals: Rivals) -> Result<Repaired
     let etcd_mark = space.require::<Position>(HEAD, &head).map(|head| head.mark);
     let has_roster = space.require::<Roster>(ROSTER, &roster).is_ok();
     let is_whole = etcd_mark.is_ok() && has_roster && alarm.is_empty() && !charter.is_empty();
-    let is_in_etcd = |it: Problem| matches!(it, Problem::Missing(_) | Problem::Foreign(_));
-    if own == Position::default() {
-        return Err(RepairError::Blank);
-    } else if rivals == Rivals::Yield && is_whole && !node.problem().is_some_and(is_in_etcd) {
-        return Err(RepairError::Sound);
-    }
-    if has_roster && rivals == Rivals::Yield {
-        let census = runtime.block_on(node.count())?;
-        let marks = census.seats.iter().filter_map(|it| Some((it.report.as_ref()?.applied, it)));
-        if let Some((mark, ahead)) =
-            marks.max_by_key(|(mark, _)| *mark).filter(|it| it.0 > own.mark)
-        {
-            let (node, theirs) = (ahead.seat.name.clone(), mark.number);
-            return Err(RepairError::Behind { node, theirs, ours: own.mark.number });
+    if rivals == Rivals::Yield {
+        let is_in_etcd = |problem| {
+            matches!(problem, Problem::Missing(_) | Problem::Foreign(_) | Problem::Rewound { .. })
+        };
+        if is_whole && !node.problem().is_some_and(is_in_etcd) {
+            return Err(RepairError::Sound);
+        }
+        let mut others = vec![(etcd_mark.clone().unwrap_or_default(), "etcd's log".to_owned())];
+        if let Err(Problem::Rewound { node, commit }) = check_alarm(space, &alarm) {
+            others.push((Mark { number: commit, ..own.mark }, node));
+        }
+        if has_roster {
+            let census = runtime.block_on(node.count())?;
+            others.extend(census.seats.iter().filter_map(|counted| {
+                Some((counted.report.as_ref()?.applied, counted.seat.name.clone()))
+            }));
+        }
+        let highest = others.into_iter().max_by_key(|(mark, _)| *mark);
+        if let Some((mark, node)) = highest.filter(|(mark, _)| *mark > own.mark) {
+            return Err(RepairError::Behind { node, theirs: mark.number, ours: own.mark.number });
         }
     }
 

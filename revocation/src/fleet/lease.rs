@@ -11,7 +11,7 @@ use super::log::Mark;
 use super::roster::{Roster, report_name};
 use super::space::{ALARM, HEAD, ROSTER};
 use super::{Node, Problem};
-use crate::fence::uptime;
+use crate::fence::{Fence, uptime};
 
 /// A lease is renewed this many times within its length, and the fence closes one such part
 /// before its end. That margin covers clocks that run at different rates, and cutting the streams.
@@ -33,6 +33,7 @@ pub(super) struct Lease {
     /// Until when the node counts as caught up, whether it serves or not.
     current_until: Duration,
     pub(super) roll_call: RollCall,
+    has_renewed: bool,
     /// The last renewal's failure, and the actor's.
     problems: [Option<Problem>; 2],
 }
@@ -132,9 +133,7 @@ impl Node {
         lease.problems[source as usize] = problem;
         let now = lease.problem();
         if now.as_ref().is_some_and(Problem::closes_fence) {
-            self.fence.close();
-            lease.renewals.clear();
-            (lease.current_until, lease.roll_call) = (Duration::ZERO, RollCall::None);
+            lease.shut(&self.fence);
         }
         drop(lease);
         // The text changes with the member that failed last, which is no news.
@@ -147,6 +146,16 @@ impl Node {
         }
     }
 
+    /// Closes the fence, so that only a later renewal and a roll call open it.
+    pub(super) fn shut(&self) {
+        self.lease.lock().shut(&self.fence);
+    }
+
+    pub(super) fn is_following(&self) -> bool {
+        let lease = self.lease.lock();
+        lease.has_renewed && lease.problem().is_none()
+    }
+
     pub(super) fn problem(&self) -> Option<Problem> {
         self.lease.lock().problem()
     }
@@ -154,10 +163,6 @@ impl Node {
     /// Why a command need not wait for etcd, if renewals show that it would wait in vain.
     pub(super) fn cut_off(&self) -> Option<Problem> {
         self.lease.lock().problems[Source::Renewal as usize].clone()
-    }
-
-    pub(super) fn actor_has_failed(&self) -> bool {
-        self.lease.lock().problems[Source::Actor as usize].is_some()
     }
 
     fn margin(&self) -> Duration {
@@ -170,6 +175,10 @@ impl Node {
         let reads = [HEAD, ALARM, ROSTER, &report_name(seat.unwrap_or(0))].map(|it| space.get(it));
         let asked = uptime();
         let [head, alarm, roster, report] = space.read(Pace::RENEWAL, reads).await?;
+        if roster.is_empty() {
+            self.shut();
+            let _ = self.raise_alarm_on_loss().await;
+        }
         let roster = space.require::<Roster>(ROSTER, &roster);
         let is_listed = |seat| roster.as_ref().is_ok_and(|roster| roster.0.contains_key(&seat));
         let is_seated = seat.is_some_and(is_listed) && !report.is_empty();
@@ -182,12 +191,19 @@ impl Node {
         self.hear(head);
         let mut lease = self.lease.lock();
         lease.renewals.retain(|renewal| asked < renewal.asked + self.settings.lease);
+        lease.has_renewed = true;
         lease.renewals.push_back(Renewal { asked, head, is_seated });
         Ok(())
     }
 }
 
 impl Lease {
+    fn shut(&mut self, fence: &Fence) {
+        fence.close();
+        self.renewals.clear();
+        (self.current_until, self.roll_call) = (Duration::ZERO, RollCall::None);
+    }
+
     /// The graver of the two.
     fn problem(&self) -> Option<Problem> {
         self.problems.iter().flatten().max_by_key(|problem| problem.closes_fence()).cloned()

@@ -1,4 +1,4 @@
-//! The log in etcd: its head, its entries, and telling when it is not the one that a node followed.
+//! The log in etcd: its head and its entries.
 
 use drawbridge_certs::Sha256;
 use etcd_client::{GetOptions, KeyValue, TxnOp};
@@ -8,7 +8,7 @@ use super::etcd::Pace;
 use super::rows::{Row, Rows};
 use super::space::{ALARM, Found, HEAD, LOG, PARTS, PIECE_BYTES, Space, numbered, past, to_json};
 use super::turn::Turn;
-use super::{Node, Problem, random_id};
+use super::{Problem, random_id};
 use crate::audit::{AuditEvent, AuditHead};
 use crate::changes::Changes;
 use crate::store::StoreError;
@@ -52,12 +52,6 @@ struct Parts {
     bytes: u64,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Alarm {
-    node: String,
-    commit: u64,
-}
-
 /// A head that is not known to be off this node's chain.
 pub(super) struct Head {
     pub(super) position: Position,
@@ -93,41 +87,6 @@ impl Parts {
     fn name(&self, number: u64, index: u64) -> String {
         format!("{}/{:016x}/{index}", numbered(PARTS, number), self.id)
     }
-}
-
-impl Node {
-    /// `own` is where this node stood before it asked.
-    pub(super) async fn check_head(
-        &self,
-        found: Found,
-        alarm: &Found,
-        own: Position,
-    ) -> Result<Head, Problem> {
-        let head = Head { position: self.space.require(HEAD, &found)?, found };
-        check_alarm(&self.space, alarm)?;
-        if head.position.mark <= own.mark && head.position != own {
-            return Err(self.raise_alarm(&head, own).await);
-        }
-        Ok(head)
-    }
-
-    /// Closes the nodes that cannot tell: those that never had the commits that etcd has lost.
-    pub(super) async fn raise_alarm(&self, head: &Head, own: Position) -> Problem {
-        self.fence.close();
-        let (space, node, commit) = (&self.space, self.settings.name.clone(), own.mark.number);
-        let alarm = space.sealed(ALARM, &Alarm { node: node.clone(), commit });
-        // The first condition keeps it from landing after a repair.
-        let conditions = vec![space.unchanged(HEAD, &head.found), space.holds(ALARM, None)];
-        // A node raises it again for as long as it finds none.
-        let _ = space.swap(Pace::SMALL, conditions, (ALARM, &alarm), Vec::new()).await;
-        Problem::Rewound { node, commit }
-    }
-}
-
-pub(super) fn check_alarm(space: &Space, found: &Found) -> Result<(), Problem> {
-    let Some(found) = found.first() else { return Ok(()) };
-    let Alarm { node, commit } = space.open(found)?;
-    Err(Problem::Rewound { node, commit })
 }
 
 pub(super) fn page_after(space: &Space, own: Position) -> TxnOp {

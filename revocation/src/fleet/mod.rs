@@ -14,6 +14,7 @@
 //! is conditional, and its outcome is read back.
 
 mod actor;
+mod alarm;
 mod carry;
 mod census;
 mod charter;
@@ -59,7 +60,7 @@ pub struct Settings {
     pub lease: Duration,
     /// How long past its lease the node goes on serving.
     pub serve_stale: Duration,
-    /// The bytes of log that make a snapshot due, unless the last snapshot was larger.
+    /// The bytes of log that make a snapshot due, unless the last snapshot was far larger.
     pub snapshot_after: u64,
     pub compaction: Compaction,
 }

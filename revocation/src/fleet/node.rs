@@ -1,7 +1,7 @@
 //! What the actor and the fleet's background tasks share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use etcd_client::{Compare, TxnOp, WatchOptions};
@@ -47,6 +47,8 @@ pub(crate) struct Node {
     /// Each waiter holds places in the command queues, which bounds this.
     pub(super) waiters: mpsc::UnboundedSender<Waiter>,
     pub(super) uncommitted: AtomicUsize,
+    /// Whether the actor is waiting for its disk, and so should not hold up the others.
+    pub(super) is_writing: AtomicBool,
 }
 
 #[derive(Clone, Default)]
@@ -85,6 +87,7 @@ impl Node {
             census: watch::Sender::default(),
             waiters,
             uncommitted: AtomicUsize::new(0),
+            is_writing: AtomicBool::new(false),
         }
     }
 

@@ -40,6 +40,8 @@ pub(super) struct Report {
     pub(super) applied: Mark,
     /// The fence is closed, and will not open before this is taken back.
     pub(super) is_out: bool,
+    /// Its last look at the head found nothing wrong.
+    pub(super) is_following: bool,
     /// The latest commits that ended connections, and how many.
     pub(super) closed: Vec<(u64, usize)>,
 }

@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use etcd_client::{Compare, CompareOp, KeyValue, TxnOp};
@@ -20,7 +21,7 @@ const REFRESH: Duration = Duration::from_millis(400);
 const ABANDONED: Duration = Duration::from_millis(1500);
 /// A longer time between two looks is an election, in which nobody could refresh anything.
 const LONGEST_STEP: Duration = Duration::from_millis(100);
-/// Bounds how long a node whose disk hangs keeps the others from committing. Revoking a million
+/// Bounds how long a node whose decision hangs keeps the others from committing. Revoking a million
 /// credentials takes less.
 const LONGEST_TURN: Duration = Duration::from_mins(2);
 
@@ -112,6 +113,9 @@ async fn refresh(node: Arc<Node>, name: String) {
     let (space, began) = (&node.space, Instant::now());
     while began.elapsed() < LONGEST_TURN {
         tokio::time::sleep(REFRESH).await;
+        if node.is_writing.load(Ordering::Relaxed) {
+            continue;
+        }
         let exists = Compare::version(space.key(&name), CompareOp::Greater, 0);
         let _ = space.write(Pace::SMALL, vec![exists], vec![space.put(&name, "")], []).await;
     }

@@ -16,6 +16,9 @@ const CHECK: Duration = Duration::from_secs(1);
 /// Reports and tickets leave history too. This is also the pause after a failed snapshot.
 const COMPACT_EVERY: Duration = Duration::from_mins(1);
 
+/// A large snapshot is written again when the log has grown by this part of it.
+const LOGS_PER_SNAPSHOT: u64 = 4;
+
 impl Node {
     /// The first of the serving nodes does it.
     pub(super) async fn keep_small(self: Arc<Self>) {
@@ -63,7 +66,7 @@ impl Node {
         // One that is missing or unreadable is replaced.
         let last = space.require::<Manifest>(MANIFEST, &current).ok();
         let due_at = last.as_ref().map_or(0, |last| {
-            last.position.bytes.saturating_add(last.bytes.max(self.settings.snapshot_after))
+            last.position.bytes.saturating_add((last.bytes / LOGS_PER_SNAPSHOT).max(self.settings.snapshot_after))
         });
         if own.bytes < due_at {
             return Ok(Some(due_at));

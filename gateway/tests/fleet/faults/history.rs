@@ -7,7 +7,9 @@ use crate::fleet::Node;
 use crate::kit::{Origin, column};
 use crate::steps::Token;
 
-pub(super) const QUOTA: usize = 20;
+/// Of each phase's token. It runs out while the fault lasts.
+pub(super) const QUOTA: usize = 5;
+pub(super) const PHASES: usize = 7;
 
 /// Agents are known by name, which a renewal keeps.
 #[derive(Default)]
@@ -18,10 +20,10 @@ pub(super) struct History {
     pub(super) revoked: HashMap<String, Instant>,
     /// By their number, which is in their path.
     pub(super) requests: Vec<Request>,
-    /// Calls that spend, and were answered with success.
-    pub(super) spent: usize,
+    /// Calls that spend and were answered with success, by phase.
+    pub(super) spent: [usize; PHASES],
     /// Those that were refused because the quota was used up.
-    pub(super) exhausted: usize,
+    pub(super) exhausted: [usize; PHASES],
     /// Revocations that did not wait for some node's word.
     pub(super) counted_out: usize,
 }
@@ -36,7 +38,7 @@ pub(super) struct Request {
 }
 
 impl History {
-    pub(super) fn check(&self, nodes: &[Node], origin: &Origin, token: &Token) {
+    pub(super) fn check(&self, nodes: &[Node], origin: &Origin, tokens: &[Token]) {
         let arrived = origin.requests();
         let reached: HashSet<usize> = arrived
             .iter()
@@ -66,14 +68,17 @@ impl History {
                     self.revoked.contains_key(agent) && !["revoked", "expired"].contains(&state);
                 assert!(!has_escaped, "a certificate of {agent} is {state}");
             }
-            let counted = token.listed(node)["used_count"].as_u64().unwrap().try_into().unwrap();
-            let calls = arrived.iter().filter(|seen| seen.target == "/mcp").count();
-            let chain = [self.spent, calls, counted, QUOTA];
-            assert!(chain.is_sorted(), "acknowledged, forwarded, counted, allowed: {chain:?}");
+            for (phase, token) in tokens.iter().enumerate() {
+                let counted = token.listed(node)["used_count"].as_u64().unwrap().try_into().unwrap();
+                let name = format!("spender-{phase}");
+                let calls = arrived.iter().filter(|it| it.header("drawbridge-agent") == Some(&name));
+                let chain = [self.spent[phase], calls.count(), counted, QUOTA];
+                assert!(chain.is_sorted(), "acknowledged, forwarded, counted, allowed: {chain:?}");
+            }
         }
 
         let summary = format!(
-            "{} requests, {} admitted, {late:?} after a revocation, {fenced} fenced; {} revocations, {} counting a node out; {} spent",
+            "{} requests, {} admitted, {late:?} after a revocation, {fenced} fenced; {} revocations, {} counting a node out; {:?} spent",
             self.requests.len(),
             reached.len(),
             self.revoked.len(),
@@ -81,7 +86,7 @@ impl History {
             self.spent
         );
         println!("{summary}");
-        let figures = [reached.len(), fenced, self.counted_out, self.spent];
+        let figures = [reached.len(), fenced, self.counted_out, self.spent.iter().sum()];
         assert!(
             figures.iter().chain(&late).all(|count| *count > 0),
             "too little happened: {summary}"

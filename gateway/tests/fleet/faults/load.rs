@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::history::{History, QUOTA, Request};
+use super::history::{History, PHASES, QUOTA, Request};
 use crate::fleet::Node;
 use crate::kit::{Call, Client, Connection, Identity, PATIENCE, Raw, Reply, get};
 use crate::steps::{Token, call, csr, identity, new_key, rotation, text};
@@ -21,11 +21,12 @@ const PROBED: usize = 6;
 
 pub(super) struct Load {
     pub(super) history: Mutex<History>,
-    pub(super) token: Token,
+    pub(super) tokens: [Token; PHASES],
+    pub(super) phase: AtomicUsize,
     is_over: AtomicBool,
     clients: [Mutex<Client>; 3],
     sockets: [PathBuf; 3],
-    spender: Identity,
+    spenders: [Identity; PHASES],
     agents: Mutex<Vec<(String, Identity)>>,
     turn: AtomicUsize,
 }
@@ -35,11 +36,14 @@ pub(super) struct Stops<'a>(&'a AtomicBool);
 
 impl Load {
     pub(super) fn new(nodes: &[Node; 3]) -> Self {
-        let token = Token::mint(&nodes[0], &format!("--scope create --max-uses {QUOTA}"));
+        let flags = format!("--scope create --max-uses {QUOTA}");
+        let tokens: [_; PHASES] = std::array::from_fn(|_| Token::mint(&nodes[0], &flags));
+        let enroll = |phase: usize| tokens[phase].enroll(&nodes[1], &format!("spender-{phase}"), &new_key());
         nodes[1].wait_serving();
         Self {
-            spender: token.enroll(&nodes[1], "spender", &new_key()),
-            token,
+            spenders: std::array::from_fn(enroll),
+            tokens,
+            phase: AtomicUsize::new(0),
             history: Mutex::default(),
             is_over: AtomicBool::new(false),
             clients: nodes.each_ref().map(|node| Mutex::new(node.anonymous())),
@@ -107,10 +111,11 @@ impl Load {
     }
 
     fn spend(&self, node: usize) {
-        let reply = self.send(node, &self.spender, call("create"));
+        let phase = self.phase.load(Ordering::SeqCst).min(PHASES - 1);
+        let reply = self.send(node, &self.spenders[phase], call("create"));
         let (status, mut history) = (reply.map(|reply| reply.status), self.history.lock());
-        history.spent += usize::from(status == Some(200));
-        history.exhausted += usize::from(status == Some(403));
+        history.spent[phase] += usize::from(status == Some(200));
+        history.exhausted[phase] += usize::from(status == Some(403));
     }
 
     /// Over connections that were opened before the revocation where there are some.

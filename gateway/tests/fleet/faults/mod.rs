@@ -4,6 +4,7 @@
 mod history;
 mod load;
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -39,6 +40,9 @@ fn the_promises_hold_through_crashes_pauses_and_cut_links() {
             std::thread::sleep(OUTAGE);
             strike(false);
             wait_until("revocations go on", || load.revocations() >= before + 3);
+            let phase = load.phase.load(Ordering::SeqCst);
+            wait_until("the quota is used up", || load.history.lock().exhausted[phase] > 0);
+            load.phase.store(phase + 1, Ordering::SeqCst);
         };
         for (number, fault) in [Fault::Kill, Fault::Pause, Fault::Cut].into_iter().enumerate() {
             phase(&mut |begins| strike_node(&load, &mut nodes, number, fault, begins));
@@ -54,13 +58,12 @@ fn the_promises_hold_through_crashes_pauses_and_cut_links() {
             strike_node(&load, &mut nodes, 2, Fault::Kill, begins);
         });
         nodes.iter().for_each(Node::wait_serving);
-        wait_until("the quota is used up", || load.history.lock().exhausted > 0);
     });
     for node in &nodes {
         wait_until("all is committed", || node.fleet()["uncommitted"] == 0);
     }
     assert_one_chain(&nodes.each_ref());
-    load.history.into_inner().check(&nodes, &fleet.origin, &load.token);
+    load.history.into_inner().check(&nodes, &fleet.origin, &load.tokens);
 }
 
 fn strike_node(load: &Load, nodes: &mut [Node], number: usize, fault: Fault, begins: bool) {

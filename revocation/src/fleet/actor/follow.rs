@@ -24,8 +24,8 @@ impl Actor<'_> {
     /// A long page takes longer than a member that is merely slow.
     pub(super) fn pace(&self) -> Pace {
         const FEW: u64 = 16;
-        let is_near = self.node.heard.borrow().number <= self.replica.position.mark.number + FEW;
-        if is_near { Pace::SMALL } else { Pace::BULK }
+        let is_short = self.node.heard.borrow().number <= self.replica.position.mark.number + FEW;
+        if is_short { Pace::SMALL } else { Pace::BULK }
     }
 
     /// Applies a page of the log, and returns the head if the node has reached it.
@@ -35,7 +35,8 @@ impl Actor<'_> {
     ) -> Result<Option<Head>, Problem> {
         let (node, before) = (Arc::clone(&self.node), self.replica.position);
         let head = self.ask(node.check_head(head, &alarm, before))?;
-        if head.position == before {
+        self.is_near = head.position == before;
+        if self.is_near {
             return Ok(Some(head));
         }
         let is_next = page.first().is_some_and(|it| node.space.name_of(it) == before.next_name());
@@ -47,7 +48,8 @@ impl Actor<'_> {
             self.install(&head)?;
         }
         node.hear(head.position.mark);
-        Ok((head.position == self.replica.position).then_some(head))
+        self.is_near = head.position == self.replica.position;
+        Ok(self.is_near.then_some(head))
     }
 
     fn apply(&mut self, head: &Head, page: &Found) -> Result<(), Problem> {
@@ -75,12 +77,14 @@ impl Actor<'_> {
         let kinship = Kinship::of(own, &manifest.writers);
         match kinship {
             Kinship::Blank | Kinship::Ancestor => {}
-            _ if own.mark.era < manifest.position.mark.era => node.fence.close(),
+            _ if own.mark.era < manifest.position.mark.era => {}
             Kinship::Forked => return self.ask(async { Err(node.raise_alarm(head, own).await) }),
             Kinship::Forgotten => return Err(Problem::Unrelated),
         }
+        // Until it is done, not even a withdrawal that is made here takes effect.
+        node.shut();
         tracing::info!("copying the fleet's snapshot of commit {}", manifest.position.mark.number);
-        let carried = install::install(&node, &mut self.replica, &manifest, kinship)?;
+        let carried = self.writing(|replica| install::install(&node, replica, &manifest, kinship))?;
         self.writer = random_id();
         self.carry(carried);
         self.pending.rebase(&mut self.replica.ledger, 0);

@@ -93,7 +93,7 @@ impl Actor<'_> {
                     self.attend(waiting).ok_or_else(stopping).map(drop)?;
                     self.collect(Duration::ZERO);
                 }
-                None => {}
+                None => return Err(Problem::Overtaken),
             }
         }
     }

@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, watch};
 use super::carry::{self, Carried};
 use super::census::Waiter;
 use super::lease::{RollCall, Source};
-use super::log::Position;
+use super::log::{Mark, Position};
 use super::node::Applied;
 use super::pending::{Origin, Pending, decide, settled};
 use super::replica::{POSITION, Replica, stored};
@@ -50,6 +50,8 @@ struct Actor<'a> {
     grants: Vec<Command>,
     /// Changes whenever it is not certain that the log holds all that was appended under it.
     writer: u64,
+    /// Whether the last read reached the head. A node takes no turn with a long way to go.
+    is_near: bool,
     progress: &'a watch::Sender<Progress>,
     stopping_since: Option<Instant>,
 }
@@ -82,6 +84,7 @@ impl Prepared {
             pending: Pending::default(),
             grants: Vec::new(),
             writer: random_id(),
+            is_near: false,
             progress,
             stopping_since: None,
         };
@@ -119,7 +122,7 @@ impl Actor<'_> {
             let now = Instant::now();
             self.collect(match retry_at {
                 Some(at) => at.saturating_duration_since(now).min(ATTENTION),
-                None if self.has_work() => Duration::ZERO,
+                None if self.has_work() || !self.is_near => Duration::ZERO,
                 None => self.until_expiry().unwrap_or(TICK).min(TICK),
             });
             let is_last = self.stopping_since.is_some();
@@ -136,6 +139,7 @@ impl Actor<'_> {
             retry_at = problem.as_ref().map(|_| Instant::now() + AFTER_FAILURE);
             self.node.note(Source::Actor, problem.clone());
             if let Some(problem) = problem {
+                self.is_near = false;
                 self.disappoint(&problem);
                 self.pending.prune();
                 if is_last {
@@ -151,11 +155,9 @@ impl Actor<'_> {
         if self.replica.ledger.fault.is_some() {
             self.save()?;
         }
-        if self.has_work() {
+        if self.is_near && self.has_work() {
             self.lead()
-        } else if *self.node.heard.borrow() > self.replica.position.mark
-            || self.node.actor_has_failed()
-        {
+        } else if !self.is_near || *self.node.heard.borrow() > self.replica.position.mark {
             self.catch_up()
         } else {
             Ok(())
@@ -231,20 +233,27 @@ impl Actor<'_> {
 
     /// Writes what has been applied to memory. Only then may the others hear that it is here.
     fn save(&mut self) -> Result<(), Problem> {
-        let saved = self.replica.ledger.commit(Changes::default());
+        let saved = self.writing(|replica| replica.ledger.commit(Changes::default()));
         announce(&self.replica.ledger, self.progress);
         saved?;
         self.publish();
         Ok(())
     }
 
+    fn writing<T>(&mut self, write: impl FnOnce(&mut Replica) -> T) -> T {
+        self.node.is_writing.store(true, Ordering::Relaxed);
+        let written = write(&mut self.replica);
+        self.node.is_writing.store(false, Ordering::Relaxed);
+        written
+    }
+
     fn publish(&mut self) {
         let Replica { ledger, position, closed } = &mut self.replica;
-        // A node that has more to withdraw than a repair knew of answers no roll call until then.
-        let held_back = self.pending.is_carrying().then(|| self.node.applied.borrow().mark);
+        // A node that has more to withdraw than a repair knew of is not in its era yet.
+        let era = position.mark.era.saturating_sub(self.pending.is_carrying().into());
         self.node.applied.send_replace(Applied {
             position: *position,
-            mark: held_back.unwrap_or(position.mark),
+            mark: Mark { era, ..position.mark },
             closed: closed.clone(),
             closing: ledger.closing(),
         });
