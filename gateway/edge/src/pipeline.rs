@@ -190,7 +190,7 @@ async fn refuse(exchange: &Exchange, inbound: &mut Inbound, refusal: Refusal) ->
         && connection.admit(exchange.began).is_err_and(|own| own.code == refusal.code))
                 || (inbound.head.version < Version::HTTP_2 && !exchange.request_complete.get())
         // The load balancer may give the next connection to a node that serves.
-        || (refusal.code == Code::NotReady && connection.ensure_in_touch().is_err())
+        || (refusal.code == Code::NotReady && connection.is_out_of_touch(exchange.began))
     {
         connection.retire();
     }
