@@ -128,7 +128,7 @@ impl Delivery {
         Self::new(record, chain.0)
     }
 
-        /// A chain is most of what a certificate costs in the store, and in a fleet's snapshots.
+    /// A chain is most of what a certificate costs in the store, and in a fleet's snapshots.
     pub(crate) fn forget(draft: &mut Draft<'_>, id: CredentialId) {
         draft.remove_document::<KeptChain>(&id.attached("chain"));
     }

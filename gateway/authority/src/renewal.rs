@@ -72,7 +72,7 @@ pub(crate) async fn rotate(
             RenewError::Unknown => ApiError::of_phase(Phase::Expired),
             RenewError::Issue(error) => error.into(),
         })?;
-                // Whoever renews with a certificate has received it.
+        // Whoever renews with a certificate has received it.
         Delivery::forget(draft, old.id);
         Delivery::keep(draft, &record, &certificate)
     });

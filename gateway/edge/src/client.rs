@@ -57,7 +57,7 @@ impl Client {
             Err(refusal) => return Self::Refused(refusal, None),
         };
         let id = id_of(&chain);
-                let is_in_touch = registry.fence().is_open();
+        let is_in_touch = registry.fence().is_open();
         let outcome = match judge(&chain, registry.index(), now) {
             // A refusal lasts as long as the connection, and this node may only be behind.
             Ok(Judgement::FirstUse) | Err(_) if !is_in_touch => {

@@ -171,7 +171,7 @@ impl Outbox {
         let mut batch = Vec::new();
         poll_fn(|cx| {
             std::mem::swap(&mut batch, &mut self.sockets.borrow_mut());
-                        for shared in batch.drain(..) {
+            for shared in batch.drain(..) {
                 if shared.is_guarded.get() && !self.fence.is_open() {
                     shared.reset();
                 }

@@ -42,7 +42,8 @@ impl Node {
         let raising = async {
             // An alarm stops the fleet, and etcd has had bugs that gave stale reads. A write
             // cannot be stale.
-            let (write, reads) = (vec![space.delete(NOTHING)], [HEAD, CHARTER].map(|it| space.get(it)));
+            let (write, reads) =
+                (vec![space.delete(NOTHING)], [HEAD, CHARTER].map(|it| space.get(it)));
             let (_, [now, charter]) = space.write(Pace::SMALL, Vec::new(), write, reads).await?;
             let now = space.require::<Position>(HEAD, &now)?.mark;
             // If the head has passed ours since, its entries will show on which chain.

@@ -82,7 +82,8 @@ impl Carried {
 
     fn compare(&mut self, ours: &Record, old: &Reader, new: &Writer<'_>) -> Result<(), StoreError> {
         let (id, theirs) = (ours.id, new.record(ours.id)?);
-        if let Some((terms, allowance)) = ours.terms.as_ref().and_then(|it| Some((it, it.allowance.as_ref()?)))
+        if let Some((terms, allowance)) =
+            ours.terms.as_ref().and_then(|it| Some((it, it.allowance.as_ref()?)))
             && theirs.is_none()
         {
             let name = allowance.token.attached(format_args!("agent/{}", terms.agent));

@@ -206,7 +206,10 @@ impl Census {
             match &counted.report {
                 // One that is ahead of the head is on another chain, and is about to say so. One
                 // that has not seen the head lately could be as well.
-                Some(report) if (waiter.commit..=self.head).contains(&report.applied) && (report.is_following || !is_roll_call) => {
+                Some(report)
+                    if (waiter.commit..=self.head).contains(&report.applied)
+                        && (report.is_following || !is_roll_call) =>
+                {
                     let closed = report.closed.iter().find(|(at, _)| *at == waiter.commit.number);
                     connections += closed.map_or(0, |(_, count)| *count);
                     confirmed.insert(&seat.name);
@@ -215,7 +218,11 @@ impl Census {
                     counted_out.insert(&seat.name);
                 }
                 // However long it takes, it may yet withdraw what a repair has left out.
-                Some(report) if is_roll_call && (1..waiter.commit.era).contains(&report.applied.era) => return None,
+                Some(report)
+                    if is_roll_call && (1..waiter.commit.era).contains(&report.applied.era) =>
+                {
+                    return None;
+                }
                 _ if seat.counted_out.is_some()
                     || counted.has_lapsed(now)
                     || waiter.since + seat.lease <= now =>

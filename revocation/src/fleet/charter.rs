@@ -137,7 +137,8 @@ pub(crate) fn repair(node: &Node, keys: Keys, rivals: Rivals) -> Result<Repaired
     }
     // With the roster lost, a node that is cut off may still be serving, and the rest need a
     // moment to show their commits.
-    let [head, roster] = runtime.block_on(space.read(Pace::SMALL, [HEAD, ROSTER].map(|it| space.get(it))))?;
+    let [head, roster] =
+        runtime.block_on(space.read(Pace::SMALL, [HEAD, ROSTER].map(|it| space.get(it))))?;
     if head.is_empty() || roster.is_empty() {
         std::thread::sleep(node.settings.lease);
     }

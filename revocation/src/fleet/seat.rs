@@ -36,8 +36,12 @@ impl Node {
         let (mut held, mut complaint) = (None::<Held>, None);
         loop {
             let (began, settled) = (Instant::now(), self.settled.borrow().clone());
-            let report =
-                Report { applied: settled.mark, is_out: !self.may_serve(), is_following: self.is_following(), closed: settled.closed };
+            let report = Report {
+                applied: settled.mark,
+                is_out: !self.may_serve(),
+                is_following: self.is_following(),
+                closed: settled.closed,
+            };
             let lost = self.lease.lock().lost_seat.take();
             let outcome = match held.as_mut().filter(|held| Some(held.seat) != lost) {
                 Some(held) if held.published.as_ref() == Some(&report) => Ok(()),

@@ -66,7 +66,9 @@ impl Node {
         // One that is missing or unreadable is replaced.
         let last = space.require::<Manifest>(MANIFEST, &current).ok();
         let due_at = last.as_ref().map_or(0, |last| {
-            last.position.bytes.saturating_add((last.bytes / LOGS_PER_SNAPSHOT).max(self.settings.snapshot_after))
+            last.position
+                .bytes
+                .saturating_add((last.bytes / LOGS_PER_SNAPSHOT).max(self.settings.snapshot_after))
         });
         if own.bytes < due_at {
             return Ok(Some(due_at));

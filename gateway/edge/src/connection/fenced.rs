@@ -3,6 +3,7 @@
 //! A paused process may run a request, or forward a stream, before any timer. So the fence is
 //! compared with the clock at each request, and at each write to a guarded socket.
 
+use drawbridge_certs::Timestamp;
 use drawbridge_revocation::Fence;
 
 use super::Connection;
@@ -16,6 +17,13 @@ impl Connection {
         } else {
             Err(Refusal::new(Code::NotReady, Fence::CLOSED))
         }
+    }
+
+    /// Whether the node is fenced, or was when it could not place this connection's certificate.
+    pub(crate) fn is_out_of_touch(&self, now: Timestamp) -> bool {
+        self.ensure_in_touch()
+            .and_then(|()| self.admit(now))
+            .is_err_and(|it| it.code == Code::NotReady)
     }
 
     /// For an exchange that rests on the registry. Nothing more is sent once the fence has closed.

@@ -69,9 +69,11 @@ impl History {
                 assert!(!has_escaped, "a certificate of {agent} is {state}");
             }
             for (phase, token) in tokens.iter().enumerate() {
-                let counted = token.listed(node)["used_count"].as_u64().unwrap().try_into().unwrap();
+                let counted =
+                    token.listed(node)["used_count"].as_u64().unwrap().try_into().unwrap();
                 let name = format!("spender-{phase}");
-                let calls = arrived.iter().filter(|it| it.header("drawbridge-agent") == Some(&name));
+                let calls =
+                    arrived.iter().filter(|it| it.header("drawbridge-agent") == Some(&name));
                 let chain = [self.spent[phase], calls.count(), counted, QUOTA];
                 assert!(chain.is_sorted(), "acknowledged, forwarded, counted, allowed: {chain:?}");
             }

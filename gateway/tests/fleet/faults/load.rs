@@ -38,7 +38,8 @@ impl Load {
     pub(super) fn new(nodes: &[Node; 3]) -> Self {
         let flags = format!("--scope create --max-uses {QUOTA}");
         let tokens: [_; PHASES] = std::array::from_fn(|_| Token::mint(&nodes[0], &flags));
-        let enroll = |phase: usize| tokens[phase].enroll(&nodes[1], &format!("spender-{phase}"), &new_key());
+        let enroll =
+            |phase: usize| tokens[phase].enroll(&nodes[1], &format!("spender-{phase}"), &new_key());
         nodes[1].wait_serving();
         Self {
             spenders: std::array::from_fn(enroll),

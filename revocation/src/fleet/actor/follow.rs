@@ -84,7 +84,8 @@ impl Actor<'_> {
         // Until it is done, not even a withdrawal that is made here takes effect.
         node.shut();
         tracing::info!("copying the fleet's snapshot of commit {}", manifest.position.mark.number);
-        let carried = self.writing(|replica| install::install(&node, replica, &manifest, kinship))?;
+        let carried =
+            self.writing(|replica| install::install(&node, replica, &manifest, kinship))?;
         self.writer = random_id();
         self.carry(carried);
         self.pending.rebase(&mut self.replica.ledger, 0);
