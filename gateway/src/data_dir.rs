@@ -90,7 +90,8 @@ impl DataDir {
         action(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd())))
     }
 
-    pub(crate) fn open(&self, authority_key: KeyType) -> anyhow::Result<Opened> {
+    /// Keeps gateways and restores out while it is held. It finishes a restore that was cut off.
+    pub(crate) fn lock(&self) -> anyhow::Result<File> {
         files::create_private_directory(&self.0)?;
         let lock = File::open(&self.0).with_context(|| self.0.display().to_string())?;
         match lock.try_lock() {
@@ -102,6 +103,12 @@ impl DataDir {
                 bail!("{} cannot be locked: {error}", self.0.display())
             }
         }
+        crate::recovery::finish_restore(self)?;
+        Ok(lock)
+    }
+
+    pub(crate) fn open(&self, authority_key: KeyType) -> anyhow::Result<Opened> {
+        let lock = self.lock()?;
         // The store is made before the CA, so a CA without a store is never a first start.
         let (store_path, has_authority) = (self.store(), self.authority().try_exists()?);
         let history = match (store_path.try_exists()?, has_authority) {
@@ -131,7 +138,7 @@ impl DataDir {
         Ok(Opened { store, authority, session_secret: self.session_secret()?, history, lock })
     }
 
-    fn session_secret(&self) -> anyhow::Result<Vec<u8>> {
+    pub(crate) fn session_secret(&self) -> anyhow::Result<Vec<u8>> {
         let path = self.0.join("session.key");
         if !path.exists() {
             files::write(

@@ -6,7 +6,9 @@ mod cli;
 mod config;
 mod data_dir;
 mod demo;
+mod recovery;
 mod serve;
+mod webhook;
 
 use std::process::ExitCode;
 

@@ -7,6 +7,7 @@
 
 mod actor;
 mod audit;
+mod backup;
 mod ban;
 mod changes;
 mod decide;
@@ -22,7 +23,9 @@ mod store;
 mod tests;
 
 pub use audit::{AuditError, AuditEvent, AuditHead, Caller, Cause, Mention};
+pub use backup::{Backup, BackupError, BackupFile};
 pub use ban::{Ban, Subject};
+pub use decide::recovery::{Knowledge, Recovery, RecoveryStage, Replayed, Restore, Witness};
 pub use decide::{
     BanPolicy, Enrollment, HoldError, IssueError, LookupError, Quota, RenewError, Report, Rescope,
     Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,

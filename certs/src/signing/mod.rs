@@ -4,6 +4,7 @@
 //! that certificate was live, and no compromise in the authority's [`Status`] covers that time.
 
 pub mod attestation;
+mod checkpoint;
 mod cms;
 mod countersignature;
 mod dsse;
@@ -14,6 +15,7 @@ mod status;
 mod verify;
 mod work;
 
+pub use checkpoint::{Checkpoint, CheckpointError};
 pub use cms::{Detached, MAX_SIGNATURE_BYTES};
 pub use countersignature::{Countersignature, Witnessed};
 pub use dsse::Envelope;

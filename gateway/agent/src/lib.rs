@@ -6,6 +6,7 @@
 
 mod agent;
 mod credential;
+pub mod doctor;
 mod enroll;
 mod error;
 pub mod git;

@@ -85,16 +85,7 @@ impl Transport {
         roots: &[Certificate],
         identity: Option<CertifiedKey>,
     ) -> Result<Self, Error> {
-        let mut trusted = RootCertStore::empty();
-        trusted.add_parsable_certificates(roots.iter().map(|root| root.der().clone()));
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let builder = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(trusted);
-        let mut config = match identity {
-            Some(key) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(key))),
-            None => builder.with_no_client_auth(),
-        };
+        let mut config = client_config(roots, identity)?;
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(Self { url: url.clone(), tls: Arc::new(config).into(), shared: Mutex::default() })
     }
@@ -207,6 +198,22 @@ impl Transport {
     fn unreachable(&self, cause: impl Into<String>) -> Error {
         Error::Unreachable { gateway: self.url.origin(), cause: cause.into() }
     }
+}
+
+pub(crate) fn client_config(
+    roots: &[Certificate],
+    identity: Option<CertifiedKey>,
+) -> Result<ClientConfig, Error> {
+        let mut trusted = RootCertStore::empty();
+        trusted.add_parsable_certificates(roots.iter().map(|root| root.der().clone()));
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(trusted);
+        Ok(match identity {
+            Some(key) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(key))),
+            None => builder.with_no_client_auth(),
+        })
 }
 
 /// RFC 9113, 8.7: a refused stream, or one past a GOAWAY, has not been processed.

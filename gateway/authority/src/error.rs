@@ -123,6 +123,9 @@ impl From<IssueError> for ApiError {
             IssueError::Banned(subject) => {
                 Self::forbidden("banned", format_args!("{subject} has been revoked and is banned"))
             }
+            IssueError::Recovering => {
+                Self::new(StatusCode::SERVICE_UNAVAILABLE, "recovering", error)
+            }
             IssueError::Ancestor(phase) => Self::of_phase(phase),
             IssueError::TooManyScopes => Self::invalid(error),
             IssueError::Exists | IssueError::UnknownParent | IssueError::Store(_) => {

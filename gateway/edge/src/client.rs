@@ -235,6 +235,9 @@ async fn register(
         Err(CommitError::Refused(IssueError::Banned(_) | IssueError::Ancestor(_))) => {
             Err(Refusal::of_phase(Phase::Revoked))
         }
+        Err(CommitError::Refused(closed @ IssueError::Recovering)) => {
+            Err(Refusal::new(Code::CertificateSuspended, closed.to_string()))
+        }
         Err(_) => Err(Refusal::new(
             Code::CertificateUnknown,
             "the certificate could not be registered; try again later",

@@ -12,6 +12,7 @@ mod body;
 mod client;
 mod config;
 mod connection;
+mod diagnosis;
 mod endpoints;
 mod exchange;
 mod gate;

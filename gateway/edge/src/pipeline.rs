@@ -20,7 +20,7 @@ use crate::route::{OWN_PREFIX, Route};
 use crate::settings::{Accept, Access};
 use crate::site::CrossOrigin;
 use crate::sse::KeepAlive;
-use crate::{bearer, endpoints, headers, origin, path};
+use crate::{bearer, diagnosis, endpoints, headers, origin, path};
 
 /// A refused request's body is read this far and this long, to find its JSON-RPC id.
 const REFUSED_BODY_BYTES: usize = 64 << 10;
@@ -84,6 +84,9 @@ async fn process(
     // TRACE would echo the identity headers, and CONNECT would make a tunnel to anywhere.
     if matches!(head.method, Method::CONNECT | Method::TRACE) {
         return Err(Refusal::new(Code::MethodDenied, "this method is not forwarded"));
+    }
+    if head.uri.path() == diagnosis::PATH {
+        return Ok(Box::pin(diagnosis::answer(exchange, head)).await);
     }
     // Before the host check, since a load balancer names the gateway by its address.
     if let Some(name) =

@@ -6,6 +6,7 @@ mod credentials;
 mod enrollment;
 mod error;
 mod observe;
+pub(crate) mod recovery;
 mod revoke;
 
 use std::os::unix::fs::PermissionsExt as _;
@@ -72,7 +73,12 @@ pub(crate) fn serve(
         .route("/v1/credential", get(credentials::show))
         .route("/v1/credentials", get(credentials::list))
         .route("/v1/audit", get(observe::audit))
-        .route("/v1/audit/verify", get(observe::verify_audit))
+        .route("/v1/audit/verify", get(observe::verify_audit).post(recovery::verify_against).layer(large()))
+        .route("/v1/audit/checkpoint", get(recovery::checkpoint))
+        .route("/v1/backup", get(recovery::backup))
+        .route("/v1/recovery", get(recovery::status))
+        .route("/v1/recovery/replay", post(recovery::replay).layer(large()))
+        .route("/v1/recovery/release", post(recovery::release))
         .route("/v1/watch", get(observe::watch))
         .route("/v1/status", get(observe::status))
         .route("/v1/reload", post(observe::reload))
@@ -87,19 +93,15 @@ pub(crate) fn serve(
     Ok(())
 }
 
+pub(crate) fn unix_caller(uid: u32) -> Caller {
+    let name = uzers::get_user_by_uid(uid).map(|user| user.name().to_string_lossy().into_owned());
+    Caller::new("unix", name.unwrap_or_else(|| uid.to_string()))
+}
+
 /// The kernel names the peer. Checking it also covers the instant before the socket's mode is set.
 async fn accept_operators(listener: tokio::net::UnixListener, routes: Router) {
     let owner = rustix::process::geteuid().as_raw();
-    let callers = [owner, 0].map(|uid| {
-        let name =
-            uzers::get_user_by_uid(uid).map(|user| user.name().to_string_lossy().into_owned());
-        (
-            uid,
-            routes
-                .clone()
-                .layer(Extension(Caller::new("unix", name.unwrap_or_else(|| uid.to_string())))),
-        )
-    });
+    let callers = [owner, 0].map(|uid| (uid, routes.clone().layer(Extension(unix_caller(uid)))));
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(ACCEPT_BACKOFF).await;

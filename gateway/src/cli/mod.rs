@@ -2,13 +2,16 @@
 
 mod agent;
 mod audit;
+mod backup;
 mod check;
 mod client;
 mod console;
 mod credentials;
+mod doctor;
 mod enrollments;
 mod issue;
 mod output;
+mod recovery;
 mod revoke;
 mod signing;
 mod status;
@@ -85,6 +88,14 @@ enum Command {
     Watch,
     /// Print the audit log, or verify its hash chain
     Audit(audit::AuditArgs),
+    /// Write the store and the CA to one file, while the gateway runs or not
+    Backup(backup::BackupArgs),
+    /// Put a backup into the data directory of a stopped gateway
+    Restore(recovery::RestoreArgs),
+    /// Show, inform and release what a restore holds back
+    Recovery(recovery::RecoveryArgs),
+    /// Explain why an identity's connection fails
+    Doctor(doctor::DoctorArgs),
     /// Show the gateway's health and counts
     Status,
     /// Check a configuration file and all that it names, without a running gateway
@@ -152,6 +163,10 @@ impl Cli {
             Command::List(args) => credentials::list(args, &admin).await,
             Command::Watch => audit::watch(&admin).await,
             Command::Audit(args) => audit::run(args, &admin).await,
+            Command::Backup(args) => backup::run(args, &admin).await,
+            Command::Restore(args) => recovery::restore(args, &admin).await,
+            Command::Recovery(args) => recovery::run(args, &admin).await,
+            Command::Doctor(args) => doctor::run(args, format).await,
             Command::Agent(command) => agent::run(command, format).await,
             Command::Signing(command) => signing::run(command, &admin).await,
             Command::Status => status::status(&admin).await,

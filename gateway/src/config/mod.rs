@@ -21,6 +21,7 @@ pub(crate) use self::console::ConsoleSettings;
 pub(crate) use self::file::directory_of;
 use self::file::parse;
 use crate::data_dir::DataDir;
+use crate::webhook::{Receiver, WebhookSettings};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -34,6 +35,7 @@ pub(crate) struct Settings {
     cors: bool,
     pub(crate) retention: Span,
     pub(crate) route: Vec<RouteSettings>,
+    pub(crate) webhook: Vec<WebhookSettings>,
     pub(crate) tls: TlsSettings,
     client_ca: ClientCaSettings,
     pub(crate) authority: AuthoritySettings,
@@ -204,6 +206,7 @@ impl Settings {
         of_routes
             .chain([&mut self.tls.certificate, &mut self.tls.key, &mut self.client_ca.file])
             .chain(self.oidc.files())
+            .chain(self.webhook.iter_mut().flat_map(WebhookSettings::files))
             .flatten()
     }
 
@@ -251,6 +254,7 @@ impl Settings {
     fn validate(&self) -> anyhow::Result<()> {
         self.realm()?;
         self.validate_console()?;
+        Receiver::load_all(&self.webhook)?;
         let own = self.listen.0;
         let is_own = |origin: &OriginAddress| origin.to_string().ends_with(&format!("//{own}"));
         let is_routed = |path: RoutePath| self.route.iter().any(|route| route.path.covers(&path));
@@ -317,6 +321,7 @@ impl Default for Settings {
             cors: false,
             retention: Span::from_secs(30 * 24 * 3600),
             route: Vec::new(),
+            webhook: Vec::new(),
             tls: TlsSettings::default(),
             client_ca: ClientCaSettings::default(),
             authority: AuthoritySettings::default(),

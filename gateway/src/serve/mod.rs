@@ -124,7 +124,7 @@ pub(crate) async fn run(
     });
     console_listener.map(|listener| console::serve(&gateway, listener)).transpose()?;
     admin::serve(&gateway, admin_socket, probes)?;
-    upkeep::start(&gateway);
+    let upkeep = upkeep::start(&gateway)?;
     welcome::print(&gateway, sample, history).await;
 
     let outcome = loop {
@@ -146,7 +146,9 @@ pub(crate) async fn run(
         }
     }
     gateway.edge.stop().await;
-    close_store(&gateway).and(outcome)
+    let closed = close_store(&gateway);
+    upkeep.finish().await;
+    closed.and(outcome)
 }
 
 fn close_store(gateway: &Gateway) -> anyhow::Result<()> {

@@ -40,7 +40,7 @@ impl Draft<'_> {
     ) -> Result<Vec<Mention>, HoldError> {
         let record = self.find(serial, issuer)?;
         let hold = record.line();
-        let changed = self.transition("resume", None, self.family(hold), &Event::Resume { hold });
+        let changed = self.lift_holds(hold);
         match record.state {
             _ if !changed.is_empty() => Ok(changed),
             State::Suspended { holds, .. } => {

@@ -17,6 +17,8 @@ pub(super) const MAX_SCOPES: usize = 64;
 pub enum IssueError {
     #[error("{0} is banned; `drawbridge unban` lifts that")]
     Banned(Subject),
+    #[error("the gateway has been restored, and is closed until `drawbridge recovery release`")]
+    Recovering,
     #[error("a credential with this issuer and serial already exists")]
     Exists,
     #[error("the credential that this one derives from is {0}")]
@@ -43,6 +45,7 @@ impl Draft<'_> {
     /// Adds an active credential. Its ancestors need not be registered, as an outside CA's
     /// intermediates are not, but none may be revoked or suspended.
     pub fn issue(&mut self, id: CredentialId, terms: Terms) -> Result<Record, IssueError> {
+        self.ensure_open_to(&terms)?;
         self.ensure_sound(&terms.ancestors)?;
         let action = if matches!(terms.kind, Kind::Outside { .. }) { "register" } else { "issue" };
         self.add(action, id, terms)

@@ -5,6 +5,7 @@ mod enrollment;
 mod hold;
 mod issue;
 mod people;
+pub(crate) mod recovery;
 mod revoke;
 mod scopes;
 mod upkeep;

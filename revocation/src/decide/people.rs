@@ -18,6 +18,7 @@ struct Alias(Arc<str>);
 impl Draft<'_> {
     /// Refuses a person who is banned by their id, or under this address.
     pub fn ensure_not_offboarded(&self, name: &Sponsor, id: &Arc<str>) -> Result<(), IssueError> {
+        self.ensure_open()?;
         for subject in [Subject::Person(Arc::clone(id)), Subject::Sponsor(name.clone())] {
             if self.document::<Ban>(&subject.document_name())?.is_some() {
                 return Err(IssueError::Banned(subject));

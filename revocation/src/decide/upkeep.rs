@@ -24,6 +24,9 @@ impl Draft<'_> {
         let due = self.ledger.deadlines().take_while(|(deadline, _)| *deadline <= self.now());
         let due = due.take(EXPIRIES_PER_COMMIT).filter_map(|(_, id)| self.ledger.index.live(id));
         let due: Vec<_> = due.map(|live| live.record()).collect();
+        for record in &due {
+            self.outlive_hold(record);
+        }
         self.transition("expire", None, due, &Event::Timer);
     }
 

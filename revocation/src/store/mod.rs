@@ -16,6 +16,7 @@ use redb::backends::FileBackend;
 use redb::{Database, ReadableDatabase as _, StorageBackend};
 
 use self::guarded::Guarded;
+pub(crate) use self::tables::rows::{Filling, Row};
 pub(crate) use self::tables::{Reader, Writer};
 use crate::audit::{self, AuditError, AuditHead};
 

@@ -1,5 +1,7 @@
 //! The tables of format 1, and how a row of each is laid out.
 
+pub(super) mod rows;
+
 use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use drawbridge_certs::Certificate;
-use http::{Request, StatusCode, Uri, header};
+use http::{Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt as _, Full, Limited};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
@@ -67,11 +67,12 @@ impl Fetcher {
         self.send(request, Bytes::new()).await
     }
 
-    pub(super) async fn send<T: DeserializeOwned>(
+    /// Any status is an answer. The caller sets the time limit.
+    pub async fn request(
         &self,
         request: http::request::Builder,
         body: Bytes,
-    ) -> Result<T, FetchError> {
+    ) -> Result<Response<Bytes>, FetchError> {
         let url =
             request.uri_ref().filter(|url| is_fetchable(url)).ok_or(FetchError::Scheme)?.clone();
         let request = request
@@ -80,7 +81,6 @@ impl Fetcher {
             .header(header::ACCEPT, "application/json")
             .header(header::USER_AGENT, concat!("drawbridge/", env!("CARGO_PKG_VERSION")));
         let request = request.body(Full::new(body)).map_err(|_| FetchError::Scheme)?;
-        let attempt = async {
             let (host, is_tls) = (bare_host(&url), url.scheme_str() == Some("https"));
             let tcp =
                 TcpStream::connect((host, url.port_u16().unwrap_or(if is_tls { 443 } else { 80 })))
@@ -90,9 +90,16 @@ impl Fetcher {
             }
             let name = ServerName::try_from(host.to_owned()).map_err(|_| FetchError::Scheme)?;
             exchange(self.0.connect(name, tcp).await?, request).await
-        };
-        let (status, json) =
-            tokio::time::timeout(TIMEOUT, attempt).await.map_err(|_| FetchError::Timeout)??;
+        }
+
+    pub(super) async fn send<T: DeserializeOwned>(
+        &self,
+        request: http::request::Builder,
+        body: Bytes,
+    ) -> Result<T, FetchError> {
+        let answer = tokio::time::timeout(TIMEOUT, self.request(request, body)).await;
+        let answer = answer.map_err(|_| FetchError::Timeout)??;
+        let (status, json) = (answer.status(), answer.into_body());
         if status != StatusCode::OK {
             let body: serde_json::Value = serde_json::from_slice(&json).unwrap_or_default();
             return Err(FetchError::Status {
@@ -104,7 +111,7 @@ impl Fetcher {
     }
 }
 
-pub(super) fn is_fetchable(url: &Uri) -> bool {
+pub fn is_fetchable(url: &Uri) -> bool {
     let host = bare_host(url);
     let is_loopback = host == "localhost"
         || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback());
@@ -130,13 +137,14 @@ fn bare_host(url: &Uri) -> &str {
 async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     request: Request<Full<Bytes>>,
-) -> Result<(StatusCode, Bytes), FetchError> {
+) -> Result<Response<Bytes>, FetchError> {
     let handshake = hyper::client::conn::http1::handshake(TokioIo::new(stream));
     let (mut sender, connection) = handshake.await.map_err(|_| FetchError::Broken)?;
     // The sender is dropped with the answer, which ends the connection.
     let answer = async move {
         let (head, body) = sender.send_request(request).await.ok()?.into_parts();
-        Some((head.status, Limited::new(body, MAX_ANSWER_BYTES).collect().await.ok()?.to_bytes()))
+        let body = Limited::new(body, MAX_ANSWER_BYTES).collect().await.ok()?;
+        Some(Response::from_parts(head, body.to_bytes()))
     };
     tokio::join!(answer, connection).0.ok_or(FetchError::Broken)
 }

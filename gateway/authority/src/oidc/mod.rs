@@ -16,7 +16,7 @@ use axum::routing::post;
 use drawbridge_certs::files::{self, FileError};
 use drawbridge_certs::{Certificate, text};
 
-pub use self::fetch::{FetchError, Fetcher};
+pub use self::fetch::{FetchError, Fetcher, is_fetchable};
 pub(crate) use self::login::{CONSOLE, Flows, Person};
 use self::provider::Provider;
 use self::settings::{IssuerUrl, Settings};

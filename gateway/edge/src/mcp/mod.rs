@@ -8,7 +8,7 @@ mod rules;
 use std::rc::Rc;
 
 use drawbridge_certs::text::quoted;
-use drawbridge_revocation::{Caller, CommitError, SpendError};
+use drawbridge_revocation::{Caller, CommitError, SpendError, Terms};
 use http::header::{self, HeaderMap};
 use http::{Method, Response};
 
@@ -91,6 +91,11 @@ pub(crate) async fn decide(
         headers.remove(header::ACCEPT_ENCODING);
     }
     Ok(verdict)
+}
+
+/// Whether a call of a tool would spend, or else why it would be refused.
+pub(crate) fn tool_spends(rules: &Rules, name: String, terms: &Terms) -> Result<bool, Refusal> {
+    Ok(rules.permit(&Target { kind: message::Kind::Tool, name }, Some(terms))?.spends())
 }
 
 /// Counts the request against its token's quota, on disk, before the origin can act on it.

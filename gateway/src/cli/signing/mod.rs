@@ -62,7 +62,7 @@ struct Signing {
 /// The answer of a check that ran and found fault. Its report has been printed.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct Rejected(String);
+pub(super) struct Rejected(pub(super) String);
 
 pub(super) async fn run(command: Command, admin: &Admin) -> anyhow::Result<()> {
     let format = admin.format;
