@@ -73,7 +73,10 @@ pub(crate) fn serve(
         .route("/v1/credential", get(credentials::show))
         .route("/v1/credentials", get(credentials::list))
         .route("/v1/audit", get(observe::audit))
-        .route("/v1/audit/verify", get(observe::verify_audit).post(recovery::verify_against).layer(large()))
+        .route(
+            "/v1/audit/verify",
+            get(observe::verify_audit).post(recovery::verify_against).layer(large()),
+        )
         .route("/v1/audit/checkpoint", get(recovery::checkpoint))
         .route("/v1/backup", get(recovery::backup))
         .route("/v1/recovery", get(recovery::status))

@@ -7,7 +7,7 @@ use axum::extract::{Query, State};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, Router};
-use drawbridge_revocation::{AuditEvent, AuditHead};
+use drawbridge_revocation::{AuditEvent, AuditHead, Recovery, RecoveryStage};
 use http::{StatusCode, header};
 use prometheus::{IntGauge, IntGaugeVec, Opts, TextEncoder};
 
@@ -21,6 +21,7 @@ struct Gauges {
     credentials: IntGaugeVec,
     store_writable: IntGauge,
     commits: IntGauge,
+    recovering: IntGauge,
 }
 
 /// The routes that the metrics listener shares with the admin socket.
@@ -35,12 +36,17 @@ pub(super) fn monitoring(gateway: &Arc<Gateway>) -> prometheus::Result<Router> {
             "1 unless the last write to the store failed",
         )?,
         commits: IntGauge::new("drawbridge_audit_head", "The number of the newest audit event")?,
+        recovering: IntGauge::new("drawbridge_recovering", "1 while a restore awaits its release")?,
     };
     gateway.prometheus.register(Box::new(gauges.credentials.clone()))?;
     gateway.prometheus.register(Box::new(gauges.store_writable.clone()))?;
     gateway.prometheus.register(Box::new(gauges.commits.clone()))?;
+    gateway.prometheus.register(Box::new(gauges.recovering.clone()))?;
     Ok(Router::new()
-        .route("/metrics", get(async move |State(gateway): Shared| metrics(&gateway, &gauges)))
+        .route(
+            "/metrics",
+            get(async move |State(gateway): Shared| metrics(&gateway, &gauges).await),
+        )
         .route("/healthz", get("ok\n"))
         .route(
             "/readyz",
@@ -90,8 +96,8 @@ pub(super) async fn audit(
     Ok(Json(gateway.registry().events(query.after.unwrap_or(0), PAGE).await?))
 }
 
-pub(super) async fn verify_audit(State(gateway): Shared) -> Result<Json<AuditHead>, ApiError> {
-    gateway.registry().verify_audit().await.map(Json).map_err(ApiError::refused)
+pub(super) async fn verify_audit(gateway: Shared) -> Result<Json<AuditHead>, ApiError> {
+    super::recovery::verify_against(gateway, Json(Vec::new())).await
 }
 
 /// One JSON line per event. Events are read back from the store, so a slow watcher misses none
@@ -117,13 +123,16 @@ pub(super) async fn watch(
     ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(chunks))
 }
 
-fn metrics(gateway: &Gateway, gauges: &Gauges) -> impl IntoResponse + use<> {
+async fn metrics(gateway: &Gateway, gauges: &Gauges) -> impl IntoResponse + use<> {
     let registry = gateway.registry();
     for (phase, count) in registry.index().counts() {
         gauges.credentials.with_label_values(&[phase.name()]).set(count.cast_signed());
     }
     gauges.store_writable.set(registry.fault().is_none().into());
     gauges.commits.set(registry.audit_head().number.cast_signed());
+    if let Ok(Some(Recovery { stage, .. })) = registry.document(Recovery::NAME).await {
+        gauges.recovering.set((stage != RecoveryStage::Released).into());
+    }
     let text = TextEncoder::new().encode_to_string(&gateway.prometheus.gather());
     text.map(|text| ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
         .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)

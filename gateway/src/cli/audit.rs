@@ -1,6 +1,9 @@
-//! `audit`, `audit verify` and `watch`.
+//! `audit`, its `verify` and `checkpoint`, and `watch`.
+
+use std::path::PathBuf;
 
 use anyhow::{Context as _, bail};
+use drawbridge_certs::signing::Envelope;
 use drawbridge_certs::text::printable;
 use drawbridge_revocation::{AuditEvent, AuditHead, Store};
 use http::Method;
@@ -9,6 +12,7 @@ use http_body_util::BodyExt as _;
 use super::client::{Admin, NotRunning};
 use super::output::{self, Format, or_dash, say};
 use crate::admin::api::EventsQuery;
+use crate::recovery::checkpoints;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct AuditArgs {
@@ -21,13 +25,24 @@ pub(super) struct AuditArgs {
 
 #[derive(Debug, clap::Subcommand)]
 enum Action {
-    /// Check every link of the hash chain; this also works while the gateway is stopped
-    Verify,
+    /// Check every link of the hash chain, and its checkpoints; the gateway may be stopped
+    Verify {
+        /// Also hold the chain to the checkpoints in this file, or in this copy of the gateway's log
+        #[arg(long = "checkpoint", value_name = "FILE")]
+        checkpoints: Vec<PathBuf>,
+    },
+    /// Print a signed checkpoint of the newest event, to keep somewhere else
+    Checkpoint,
 }
 
 pub(super) async fn run(args: AuditArgs, admin: &Admin) -> anyhow::Result<()> {
-    if let Some(Action::Verify) = args.action {
-        return verify(admin).await;
+    match args.action {
+        Some(Action::Verify { checkpoints }) => return verify(&checkpoints, admin).await,
+        Some(Action::Checkpoint) => {
+            output::print_json(&admin.get::<Envelope>("/v1/audit/checkpoint", &()).await?);
+            return Ok(());
+        }
+        None => {}
     }
     let after = |last: &AuditEvent| EventsQuery { after: Some(last.number) };
     let table = (["#", "TIME", "ACTION", "BY", "WHAT"], row);
@@ -58,18 +73,35 @@ pub(super) async fn watch(admin: &Admin) -> anyhow::Result<()> {
     bail!("the gateway has stopped")
 }
 
-async fn verify(admin: &Admin) -> anyhow::Result<()> {
+async fn verify(files: &[PathBuf], admin: &Admin) -> anyhow::Result<()> {
+    // They are read before the chain, which by then is at least as long.
+    let mut heads = checkpoints::own(&admin.data_dir)?;
+    for file in files {
+        heads.extend(checkpoints::read(file, &admin.data_dir)?);
+    }
     let path = admin.data_dir.store();
-    let head: AuditHead = match admin.get("/v1/audit/verify", &()).await {
+    let head: AuditHead = match admin.post("/v1/audit/verify", &heads).await {
         Err(error) if error.is::<NotRunning>() && path.exists() => {
-            Store::open(&path).with_context(|| path.display().to_string())?.verify_audit()?
+            let store = Store::open(&path).with_context(|| path.display().to_string())?;
+            checkpoints::verify(&store, &heads)?
         }
         answer => answer?,
     };
-    let verdict = serde_json::json!({ "intact": true, "events": head.number, "head": head.hash });
+    let covered = heads.iter().map(|checkpoint| checkpoint.number).max();
+    let mut verdict =
+        serde_json::json!({ "intact": true, "events": head.number, "head": head.hash });
+    if !files.is_empty() {
+        verdict["checkpoint"] = covered.into();
+    }
     admin.format.print(&verdict, |_| {
         say!("The audit chain is intact: {} events, ending in {}", head.number, head.hash);
+        if let Some(number) = covered {
+            say!("Signed checkpoints cover it up to event {number}");
+        }
     });
+    if covered.is_none() && head.number > 0 {
+        output::complain("warning", "there is no checkpoint, so a cut tail would not show");
+    }
     Ok(())
 }
 

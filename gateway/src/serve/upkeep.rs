@@ -3,15 +3,43 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use drawbridge_revocation::{Recovery, RecoveryStage};
+use tokio::task::JoinHandle;
+
 use super::Gateway;
+use crate::recovery::checkpoints;
+use crate::webhook;
 
 const FILE_CHECK: Duration = Duration::from_secs(1);
 /// A purge scans the whole store, so it is rare unless the retention itself is short.
 const PURGE: Duration = Duration::from_hours(1);
+/// A disk or a key's token that hangs must not keep the gateway from stopping.
+const LAST_CHECKPOINT: Duration = Duration::from_secs(10);
 
-pub(super) fn start(gateway: &Arc<Gateway>) {
+pub(super) struct Upkeep {
+    checkpoints: JoinHandle<()>,
+}
+
+pub(super) fn start(gateway: &Arc<Gateway>) -> anyhow::Result<Upkeep> {
     tokio::spawn(refresh_certificates(Arc::clone(gateway)));
     tokio::spawn(purge(Arc::clone(gateway)));
+    tokio::spawn(remind_of_restore(Arc::clone(gateway)));
+    webhook::start(gateway)?;
+    Ok(Upkeep { checkpoints: tokio::spawn(checkpoints::keep_current(Arc::clone(gateway))) })
+}
+
+impl Upkeep {
+    /// For after the registry has stopped.
+    pub(super) async fn finish(self) {
+        let _ = tokio::time::timeout(LAST_CHECKPOINT, self.checkpoints).await;
+    }
+}
+
+async fn remind_of_restore(gateway: Arc<Gateway>) {
+    let recovery = gateway.registry().document::<Recovery>(Recovery::NAME).await.ok().flatten();
+    if recovery.is_some_and(|recovery| recovery.stage != RecoveryStage::Released) {
+        tracing::warn!("a restore is holding credentials back; see `drawbridge recovery`");
+    }
 }
 
 async fn refresh_certificates(gateway: Arc<Gateway>) {

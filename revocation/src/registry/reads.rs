@@ -13,7 +13,7 @@ use crate::draft::{self, Document};
 use crate::index::Standing;
 use crate::record::{CredentialId, Record};
 use crate::state::Phase;
-use crate::store::{Reader, StoreError};
+use crate::store::{Reader, Store, StoreError};
 
 /// Which records to list. Every field that is set must match.
 #[derive(Clone, Debug, Default)]
@@ -24,6 +24,11 @@ pub struct Filter {
 }
 
 impl Registry {
+    /// For long reads, such as a backup. They block, so they belong on a thread of their own.
+    pub fn store(&self) -> Arc<Store> {
+        Arc::clone(&self.0.store)
+    }
+
     /// Up to `limit` committed records that follow `after`, in the order of their identifiers.
     pub async fn list(
         &self,
@@ -130,7 +135,7 @@ impl Registry {
         &self,
         read: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let store = Arc::clone(&self.0.store);
+        let store = self.store();
         tokio::task::spawn_blocking(move || store.read(read)).await.map_err(StoreError::new)?
     }
 }

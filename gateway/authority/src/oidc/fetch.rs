@@ -81,16 +81,16 @@ impl Fetcher {
             .header(header::ACCEPT, "application/json")
             .header(header::USER_AGENT, concat!("drawbridge/", env!("CARGO_PKG_VERSION")));
         let request = request.body(Full::new(body)).map_err(|_| FetchError::Scheme)?;
-            let (host, is_tls) = (bare_host(&url), url.scheme_str() == Some("https"));
-            let tcp =
-                TcpStream::connect((host, url.port_u16().unwrap_or(if is_tls { 443 } else { 80 })))
-                    .await?;
-            if !is_tls {
-                return exchange(tcp, request).await;
-            }
-            let name = ServerName::try_from(host.to_owned()).map_err(|_| FetchError::Scheme)?;
-            exchange(self.0.connect(name, tcp).await?, request).await
+        let (host, is_tls) = (bare_host(&url), url.scheme_str() == Some("https"));
+        let tcp =
+            TcpStream::connect((host, url.port_u16().unwrap_or(if is_tls { 443 } else { 80 })))
+                .await?;
+        if !is_tls {
+            return exchange(tcp, request).await;
         }
+        let name = ServerName::try_from(host.to_owned()).map_err(|_| FetchError::Scheme)?;
+        exchange(self.0.connect(name, tcp).await?, request).await
+    }
 
     pub(super) async fn send<T: DeserializeOwned>(
         &self,

@@ -1,0 +1,181 @@
+//! `restore`, and `recovery` for what follows it.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, ensure};
+use drawbridge_certs::files::{self, LARGE_FILE};
+use drawbridge_certs::text;
+use drawbridge_revocation::{AuditEvent, Backup, RecoveryStage, Replayed};
+use serde_json::Value;
+
+use super::client::Admin;
+use super::output::{self, counted, joined, say};
+use crate::admin::recovery::{RecoveryStatus, Released};
+use crate::recovery::{self, Restored};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct RestoreArgs {
+    /// A file from `backup`
+    file: PathBuf,
+    /// Only check that the file is whole; the gateway may be running
+    #[arg(long)]
+    check: bool,
+    /// Hold every credential even if the directory's store is sound, since it may be out of date
+    #[arg(long, conflicts_with = "check")]
+    hold: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct RecoveryArgs {
+    #[command(subcommand)]
+    action: Option<Action>,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    /// Repeat what an audit log shows was revoked, suspended, banned, narrowed or spent
+    Replay {
+        /// The output of `audit --json` or `watch --json`, or the bodies of webhooks
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+    },
+    /// Admit all that is still held, though it may have been revoked after the backup
+    Release,
+}
+
+pub(super) async fn restore(args: RestoreArgs, admin: &Admin) -> anyhow::Result<()> {
+    let RestoreArgs { file, check, hold } = args;
+    if check {
+        let checked = File::open(&file).map_err(Into::into).and_then(Backup::check);
+        let backup = checked.with_context(|| file.display().to_string())?;
+        super::backup::describe(&file, &backup, admin.format);
+        return Ok(());
+    }
+    let caller = crate::admin::unix_caller(rustix::process::geteuid().as_raw());
+    let restored = recovery::restore(&file, &admin.data_dir, hold, caller.into()).await?;
+    for warning in &restored.warnings {
+        output::complain("warning", warning);
+    }
+    admin.format.print(&restored, print_restored);
+    Ok(())
+}
+
+pub(super) async fn run(args: RecoveryArgs, admin: &Admin) -> anyhow::Result<()> {
+    match args.action {
+        None => admin.format.print(&admin.get("/v1/recovery", &()).await?, print_status),
+        Some(Action::Replay { files }) => {
+            let mut events = Vec::new();
+            for path in &files {
+                events.extend(events_in(path)?);
+            }
+            admin.format.print(&admin.post("/v1/recovery/replay", &events).await?, print_replayed);
+        }
+        Some(Action::Release) => {
+            let answer = admin.post("/v1/recovery/release", &()).await?;
+            admin.format.print(&answer, |Released { released }| {
+                say!("Released {}; the recovery is over", counted(*released, "credential"));
+            });
+        }
+    }
+    Ok(())
+}
+
+/// Arrays of events, single events and webhook bodies, one after another.
+fn events_in(path: &Path) -> anyhow::Result<Vec<AuditEvent>> {
+    let file = files::read(path, LARGE_FILE)?;
+    let read = || -> anyhow::Result<_> {
+        let mut events = Vec::new();
+        for value in serde_json::Deserializer::from_str(&text::decode(&file)?).into_iter() {
+            let items = match value? {
+                Value::Array(items) => items,
+                item => vec![item],
+            };
+            // `watch --json` ends with an error when its gateway stops.
+            for mut item in items.into_iter().filter(|item| item.get("error").is_none()) {
+                let event = item.get_mut("data").map(Value::take).unwrap_or(item);
+                let event = serde_json::from_value(event);
+                events.push(event.with_context(|| format!("item {}", events.len() + 1))?);
+            }
+        }
+        ensure!(!events.is_empty(), "it holds no event");
+        Ok(events)
+    };
+    read().with_context(|| format!("{} is not the output of `audit --json`", path.display()))
+}
+
+fn print_restored(restored: &Restored) {
+    let Restored { recovery, held, doubt, kept_ca, replaced_files, .. } = restored;
+    say!("Restored the backup of {}", recovery.backup_at);
+    match doubt {
+        None => say!("The later store was sound: what it had revoked or spent stays so."),
+        Some(doubt) => say!("What was revoked after the backup is unknown: {doubt}."),
+    }
+    if *kept_ca {
+        say!("The directory's own CA stays.");
+    }
+    if let Some(directory) = replaced_files {
+        say!("The files that were replaced are in {}", directory.display());
+    }
+    if recovery.stage != RecoveryStage::Released {
+        print_next_steps(recovery.stage, *held, "Start the gateway, and then");
+    }
+}
+
+fn print_status(RecoveryStatus { restore, held }: &RecoveryStatus) {
+    let Some(recovery) = restore else { return say!("This gateway was never restored.") };
+    say!("Restored at {} from the backup of {}", recovery.restored_at, recovery.backup_at);
+    say!("The audit log is known up to event {}.", recovery.known_until.number);
+    match recovery.stage {
+        RecoveryStage::Released => say!("Nothing is held."),
+        stage => print_next_steps(stage, *held, "To go on"),
+    }
+}
+
+fn print_next_steps(stage: RecoveryStage, held: usize, lead: &str) {
+    let held = counted(held, "credential");
+    let steps = [
+        ("recovery replay FILE", "repeats what an exported audit log withdrew"),
+        ("import-crl FILE", "revokes what a CRL lists"),
+        ("revoke --from-file FILE", "revokes a list of serials"),
+        ("list --state suspended", "shows what is held"),
+        ("resume SERIAL", "admits one credential again"),
+        ("recovery release", "admits all the rest"),
+    ];
+    let first = if stage == RecoveryStage::Closed {
+        say!(
+            "\nHeld as suspended: {held}. Sign-ins, workloads and new outside certificates are refused."
+        );
+        0
+    } else {
+        say!("\nHeld as suspended: {held} issued after the backup.");
+        2
+    };
+    say!("{lead}:");
+    let row =
+        |(command, effect): &(&str, &str)| [format!("drawbridge {command}"), (*effect).to_owned()];
+    output::table("  ", steps.iter().skip(first).map(row));
+}
+
+fn print_replayed(replayed: &Replayed) {
+    let Replayed { events, unbroken_until, last_event, repeated, skipped } = replayed;
+    let tally = |counts: &BTreeMap<String, usize>| {
+        joined(
+            &counts.iter().map(|(action, count)| format!("{action}={count}")).collect::<Vec<_>>(),
+        )
+    };
+    output::fields([
+        ("events after the backup", Some(events.to_string())),
+        ("unbroken up to event", Some(unbroken_until.to_string())),
+        ("repeated", tally(repeated).or(Some("nothing".to_owned()))),
+    ]);
+    if last_event > unbroken_until {
+        let next = unbroken_until + 1;
+        let gap = format!("event {next} is missing or altered, so withdrawals may be missing too");
+        output::complain("warning", &gap);
+    }
+    if let Some(skipped) = tally(skipped) {
+        output::complain("warning", &format!("these cannot be repeated; look them up: {skipped}"));
+    }
+}

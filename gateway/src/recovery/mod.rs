@@ -1,0 +1,10 @@
+//! Getting a gateway back: the files of a backup, restoring one, and audit checkpoints.
+
+pub(crate) mod checkpoints;
+mod files;
+mod restore;
+mod swap;
+
+pub(crate) use self::files::files_to_back_up;
+pub(crate) use self::restore::{Restored, restore};
+pub(crate) use self::swap::finish_restore;

@@ -1,0 +1,164 @@
+//! `restore`: building a data directory from a backup and from what is left of the old one.
+
+use std::fs::File;
+use std::io::Seek as _;
+use std::os::unix::fs::MetadataExt as _;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, bail, ensure};
+use drawbridge_certs::files::{self, Readers};
+use drawbridge_certs::{Authority, Certificate};
+use drawbridge_revocation::{
+    Backup, Cause, Knowledge, OpenError, Recovery, Registry, Restore, Store, Witness,
+};
+use serde::Serialize;
+
+use super::checkpoints;
+use super::files::{AUTHORITY, ROOT, SESSION_SECRET, write_all};
+use super::swap::Staging;
+use crate::data_dir::DataDir;
+
+#[derive(Serialize)]
+pub(crate) struct Restored {
+    #[serde(flatten)]
+    pub(crate) recovery: Recovery,
+    pub(crate) held: usize,
+    /// Why it cannot be known what happened after the backup.
+    pub(crate) doubt: Option<String>,
+    /// Whether the directory's own CA stays, since it may have been rotated after the backup.
+    pub(crate) kept_ca: bool,
+    pub(crate) replaced_files: Option<PathBuf>,
+    pub(crate) warnings: Vec<String>,
+}
+
+/// The store that is in the data directory.
+enum Present {
+    /// Its audit chain runs through the backup's and on to the last checkpoint.
+    Later(Store),
+    /// With the reason why it may lack something.
+    Doubtful(Option<Store>, String),
+}
+
+/// `distrust` treats even a sound later store as one that may lack something.
+pub(crate) async fn restore(
+    path: &Path,
+    data_dir: &DataDir,
+    distrust: bool,
+    cause: Cause,
+) -> anyhow::Result<Restored> {
+    let in_backup = || path.display().to_string();
+    let mut file = File::open(path).with_context(in_backup)?;
+    // Nothing is created for a file that is no good.
+    Backup::check(&mut file).with_context(in_backup)?;
+    file.rewind().context("a backup is read twice, so it cannot come from a pipe")?;
+    ensure_own(data_dir)?;
+    let _lock = data_dir.lock().context("nothing was restored")?;
+
+    let staging = Staging::new(data_dir)?;
+    let imported = staging.scratch("backup.redb");
+    let (backed_up, backup) = Store::from_backup(file, &imported).with_context(in_backup)?;
+    let mut warnings = Vec::new();
+    if let Err(error) = backed_up.verify_audit() {
+        warnings.push(format!("the backup is whole, but {error} before it was made"));
+    }
+    let authority = Authority::open(&data_dir.authority()).ok();
+    let has_same_root = authority.as_ref().is_some_and(|it| names_root(&backup, it.root()));
+    let present = Present::examine(data_dir, &backup, has_same_root, distrust)?;
+
+    let new_files = staging.new_files();
+    let (store, made_at, knowledge, doubt) = match present {
+        Present::Later(later) => {
+            let copy = staging.scratch("later.redb");
+            (later.copy_to(&copy)?, copy, Knowledge::Whole(Witness::of(&backed_up)?), None)
+        }
+        Present::Doubtful(store, doubt) => {
+            let witness = store.as_ref().map(Witness::of).transpose();
+            let witness = witness.inspect_err(|error| {
+                warnings.push(format!("nothing is carried over from the old store: {error}"));
+            });
+            (backed_up, imported, Knowledge::Partial(witness.ok().flatten()), Some(doubt))
+        }
+    };
+    if let Some(unmet) = checkpoints::unmet(data_dir, &store)? {
+        warnings.push(format!("a checkpoint shows that the audit log had reached event {unmet}"));
+        files::write(&new_files.join(checkpoints::FILE), b"", Readers::Anyone)?;
+    }
+    let restore = Restore { backup_at: backup.created_at, knowledge };
+    let (recovery, held) = decide(store, restore, cause).await.with_context(in_backup)?;
+    files::rename(&made_at, &DataDir::new(&new_files)?.store())?;
+
+    let kept_ca = authority.is_some() && (has_same_root || doubt.is_none());
+    if !kept_ca {
+        write_all(&backup.files, &[AUTHORITY, ROOT], &new_files)?;
+    }
+    if doubt.is_some() {
+        // A login that was ended after the backup would come back with the old secret.
+        DataDir::new(&new_files)?.session_secret()?;
+    } else if !data_dir.path().join(SESSION_SECRET).exists() {
+        write_all(&backup.files, &[SESSION_SECRET], &new_files)?;
+    }
+    ensure!(kept_ca || new_files.join(AUTHORITY).is_dir(), "the backup holds no CA");
+    let replaced_files = staging.commit(data_dir)?;
+    Ok(Restored { recovery, held, doubt, kept_ca, replaced_files, warnings })
+}
+
+impl Present {
+    fn examine(
+        data_dir: &DataDir,
+        backup: &Backup,
+        has_same_root: bool,
+        distrust: bool,
+    ) -> anyhow::Result<Self> {
+        let unreadable = |cause: &str| Ok(Self::Doubtful(None, format!("the old store {cause}")));
+        if !data_dir.store().exists() {
+            return Ok(Self::Doubtful(None, "the directory had no store".to_owned()));
+        }
+        let store = match Store::open(&data_dir.store()) {
+            Ok(store) => store,
+            Err(error @ OpenError::InUse) => bail!("nothing was restored: {error}"),
+            Err(OpenError::Damaged(_)) => return unreadable("is damaged"),
+            Err(OpenError::Newer(_)) => return unreadable("has a newer format"),
+            Err(error) => return unreadable(&format!("cannot be read ({error})")),
+        };
+        // Every chain runs through an empty one, even another gateway's.
+        let is_related = backup.audit.number > 0 || has_same_root;
+        let doubt = if distrust {
+            "--hold was given"
+        } else if !is_related || store.has_event(backup.audit) != Ok(true) {
+            "the old store does not continue the backup"
+        } else if store.verify_audit().is_err() {
+            "the old store's audit chain is broken"
+        } else if !matches!(checkpoints::unmet(data_dir, &store), Ok(None)) {
+            "the old store contradicts a checkpoint"
+        } else {
+            return Ok(Self::Later(store));
+        };
+        Ok(Self::Doubtful(Some(store), doubt.to_owned()))
+    }
+}
+
+/// Commits the restore to the new store, and closes it. Returns how many credentials are held.
+async fn decide(store: Store, restore: Restore, cause: Cause) -> anyhow::Result<(Recovery, usize)> {
+    let registry = Registry::start(store)?;
+    let decided = registry.withdraw(cause, move |draft| draft.restore(&restore)).await;
+    registry.stop();
+    Ok((decided?.outcome, Recovery::held(registry.index()).len()))
+}
+
+fn names_root(backup: &Backup, root: &Certificate) -> bool {
+    let files = backup.files.iter().filter(|file| file.name == ROOT);
+    let mut roots =
+        files.flat_map(|file| Certificate::parse_all(&file.content).unwrap_or_default());
+    roots.any(|other| other.der() == root.der())
+}
+
+/// The gateway could not read what root had written for it.
+fn ensure_own(data_dir: &DataDir) -> anyhow::Result<()> {
+    let owner = data_dir.path().metadata().map_or(0, |directory| directory.uid());
+    ensure!(
+        owner == 0 || !rustix::process::geteuid().is_root(),
+        "{} belongs to user {owner}; restore as that user, with `sudo -u '#{owner}'`",
+        data_dir.path().display()
+    );
+    Ok(())
+}

@@ -1,0 +1,103 @@
+//! Signed checkpoints show a tail that was cut, and a chain that was written anew.
+
+use std::fs;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::kit::{Gateway, as_people_save_it, assert_contains, stage, wait_until};
+use crate::steps::{STORE, assert_refused, decoded, snapshot};
+
+const FILE: &str = "data/audit.checkpoints";
+
+/// The events that the gateway's own file names.
+fn numbers(gateway: &Gateway) -> Vec<Value> {
+    let file = fs::read_to_string(gateway.path(FILE)).unwrap_or_default();
+    let envelopes = file.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    envelopes.map(|envelope| decoded(&envelope["payload"])["number"].clone()).collect()
+}
+
+#[test]
+fn a_cut_tail_shows_even_after_kill_9_and_later_events_do_not_cover_it_up() {
+    let (_origin, mut gateway, agent) = stage();
+    let older = snapshot(&mut gateway);
+    gateway.revoke(&agent);
+    wait_until("the checkpoint follows", || numbers(&gateway) == [2]);
+    gateway.run("audit verify").succeeds().prints("cover it up to event 2");
+    assert_eq!(gateway.stop(Signal::KILL).status, None);
+
+    gateway.write(STORE, older);
+    gateway.run("audit verify").fails("ends at event 1, and a checkpoint shows event 2");
+    gateway.start_again();
+    gateway.issue("one");
+    gateway.issue("two");
+    gateway.run("audit verify").fails("event 2 is not the checkpoint's");
+    assert_eq!(gateway.admin("GET", "/v1/audit/verify", "").status, 409);
+    gateway.revoke(&agent);
+    assert_contains(&gateway.stop(Signal::TERM).succeeds().stderr, "contradicts the checkpoint");
+    assert_eq!(numbers(&gateway), [2, 4]);
+}
+
+#[test]
+fn a_copy_kept_elsewhere_or_the_log_shows_it_when_the_own_file_was_removed_too() {
+    let (_origin, mut gateway, agent) = stage();
+    let older = snapshot(&mut gateway);
+    let mut kept = gateway.run("audit checkpoint").stdout;
+    gateway.revoke(&agent);
+    kept += &gateway.run("audit checkpoint").stdout;
+    for file in as_people_save_it(&kept) {
+        gateway.write("kept", file);
+        assert_eq!(gateway.json("audit verify --checkpoint kept")["checkpoint"], 2);
+    }
+    let log = gateway.stop(Signal::TERM).stderr;
+    gateway.write("log", log);
+    assert_eq!(numbers(&gateway), [2]);
+
+    gateway.write(STORE, older);
+    fs::remove_file(gateway.path(FILE)).unwrap();
+    assert_contains(&gateway.run("audit verify").succeeds().stderr, "there is no checkpoint");
+    gateway.run("audit verify --checkpoint log").fails("was cut");
+    gateway.start_again();
+    gateway.issue("other");
+    gateway.run("audit verify --checkpoint kept").fails("cut or rewritten");
+}
+
+#[test]
+fn a_checkpoint_that_is_altered_foreign_or_something_else_is_refused() {
+    let ((_origin, gateway, _), (_other_origin, other, _)) = (stage(), stage());
+    let genuine = gateway.json("audit checkpoint");
+    let mut payload = decoded(&genuine["payload"]);
+    payload["number"] = json!(0);
+    let mut altered = genuine.clone();
+    altered["payload"] = json!(STANDARD.encode(payload.to_string()));
+    let status = gateway.admin("GET", "/v1/signing-status", "").text();
+
+    for (file, cause) in [
+        (format!("{genuine}\n{altered}"), "line 2: the checkpoint was altered"),
+        (other.run("audit checkpoint").stdout, "not from a bridge authority under this"),
+        (status, "not an audit checkpoint"),
+        (genuine.to_string()[..400].to_owned(), "not an audit checkpoint"),
+        (String::new(), "holds no audit checkpoint"),
+    ] {
+        gateway.write("given", file);
+        gateway.run("audit verify --checkpoint given").fails(cause);
+    }
+    gateway.write("given", format!("{genuine:#}"));
+    gateway.run("audit verify --checkpoint given").succeeds();
+}
+
+#[test]
+fn a_checkpoint_that_cannot_be_written_stops_no_revocation() {
+    let (_origin, mut gateway, agent) = stage();
+    gateway.stop(Signal::TERM).succeeds();
+    fs::remove_file(gateway.path(FILE)).unwrap();
+    fs::create_dir(gateway.path(FILE)).unwrap();
+    gateway.start_again();
+    gateway.revoke(&agent);
+    assert_refused(&gateway, &agent, "revoked");
+    let log = gateway.stop(Signal::TERM).succeeds().stderr.clone();
+    assert_eq!(log.matches("no audit checkpoint was written").count(), 1, "{log}");
+    assert_contains(&log, "audit checkpoint {");
+}

@@ -1,0 +1,356 @@
+//! Repeating the withdrawals of an exported audit log. It gives no access, so it need not be trusted.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use drawbridge_certs::signing::{Compromise, Window};
+use drawbridge_certs::{AgentName, Scope, SecretKind, Sha256};
+use serde::{Deserialize, Serialize};
+
+use super::carry::is_token;
+use super::{Recovery, is_held};
+use crate::audit::{AuditEvent, AuditHead, Cause, MENTIONS_PER_EVENT, Mention};
+use crate::ban::Subject;
+use crate::decide::{Enrollment, Quota};
+use crate::draft::{Document, Draft};
+use crate::record::{CredentialId, Record};
+use crate::registry::{CommitError, Registry};
+use crate::state::{Event, Phase, Revocation, State};
+use crate::store::StoreError;
+
+const DETAIL: Option<&str> = Some("replayed from an audit log");
+/// These give access, or follow from the date, so there is nothing to repeat.
+const HARMLESS: &str =
+    "approve countersign expire hold purge recognise release request restore resume unban widen";
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Replayed {
+    /// How many of the log's events this gateway did not have.
+    pub events: usize,
+    /// The log continues this gateway's own, with no gap and no alteration, up to this event.
+    pub unbroken_until: u64,
+    pub last_event: u64,
+    /// How many changes were made, by the action that they repeat.
+    pub repeated: BTreeMap<String, usize>,
+    /// How many events cannot be repeated, by action.
+    pub skipped: BTreeMap<String, usize>,
+}
+
+/// What the events so far have told of credentials that came after the backup.
+#[derive(Default)]
+struct Replay {
+    origins: BTreeMap<CredentialId, Origin>,
+    enrolled: BTreeMap<(CredentialId, AgentName), CredentialId>,
+    /// The credential of the last `renew`. The `supersede` that follows names its line.
+    successor: Option<CredentialId>,
+    /// Agents with a withdrawn credential whose line is not known.
+    unexplained: BTreeSet<AgentName>,
+    /// The last event that resumes a credential, and that lifts a ban.
+    resumed: BTreeMap<CredentialId, u64>,
+    unbanned: BTreeMap<String, u64>,
+    report: Replayed,
+}
+
+#[derive(Clone, Copy)]
+struct Origin {
+    line: CredentialId,
+    token: Option<CredentialId>,
+}
+
+/// An event has been counted against a quota, which a second replay must not do again.
+#[derive(Serialize, Deserialize)]
+struct Counted;
+
+impl Registry {
+    /// Commits in steps, so that a revocation never waits long behind it.
+    pub async fn replay(
+        &self,
+        cause: Cause,
+        recovery: &Recovery,
+        mut events: Vec<AuditEvent>,
+    ) -> Result<Replayed, CommitError<StoreError>> {
+        events.sort_by_key(|event| (event.number, event.time));
+        events.dedup();
+        let mut replay = Replay::of(&events, recovery.known_until);
+        let mut events = events.into_iter().peekable();
+        while events.peek().is_some() {
+            let (mut step, mut weight) = (Vec::new(), 0);
+            while let Some(event) = events.next_if(|_| weight < MENTIONS_PER_EVENT) {
+                weight += 1 + event.credentials.len();
+                step.push(event);
+            }
+            let is_last = events.peek().is_none();
+            let done = self.withdraw(cause.clone(), move |draft| {
+                step.iter().try_for_each(|event| replay.take(draft, event))?;
+                if is_last { replay.suspend_unexplained(draft) } else { Ok(()) }.map(|()| replay)
+            });
+            replay = done.await?.outcome;
+        }
+        Ok(replay.report)
+    }
+}
+
+impl Replay {
+    fn of(events: &[AuditEvent], mut head: AuditHead) -> Self {
+        let mut replay = Self::default();
+        for event in events {
+            let link = head.link(&mut AuditEvent { hash: None, ..event.clone() });
+            head = link
+                .map(|link| link.head)
+                .ok()
+                .filter(|next| Some(next.hash) == event.hash)
+                .unwrap_or(head);
+            match event.action.as_str() {
+                "resume" => replay.resumed.extend(ids(event).map(|id| (id, event.number))),
+                "unban" => replay.unbanned.extend(event.detail.clone().zip(Some(event.number))),
+                _ => {}
+            }
+            replay.report.last_event = event.number;
+        }
+        replay.report.unbroken_until = head.number;
+        replay
+    }
+
+    fn take(&mut self, draft: &mut Draft<'_>, event: &AuditEvent) -> Result<(), StoreError> {
+        let head = AuditHead { number: event.number, hash: event.hash.unwrap_or_default() };
+        if draft.ledger.store.has_event(head)? {
+            return Ok(());
+        }
+        self.report.events += 1;
+        let detail = event.detail.as_deref().unwrap_or_default();
+        let changes = match event.action.as_str() {
+            "issue" | "register" => Some(self.issue(draft, event)?),
+            "renew" => {
+                self.successor = ids(event).next();
+                Some(0)
+            }
+            "supersede" => Some(self.supersede(draft, event)?),
+            "revoke" => Some(self.revoke(draft, event)?),
+            "suspend" => Some(self.suspend(draft, event)?),
+            "narrow" => Some(self.narrow(draft, event, detail)?),
+            "spend" => Some(self.spend(draft, event, detail)?),
+            "ban" if self.unbanned.get(detail) > Some(&event.number) => Some(0),
+            "ban" => Subject::described_as(detail).map(|subject| {
+                let before = draft.changes.events.len();
+                draft.ban(subject);
+                draft.changes.events.len() - before
+            }),
+            "compromise" => compromise(draft, detail)?,
+            action => HARMLESS.split(' ').any(|known| known == action).then_some(0),
+        };
+        let (tally, count) = match changes {
+            Some(0) => return Ok(()),
+            Some(count) => (&mut self.report.repeated, count),
+            None => (&mut self.report.skipped, 1),
+        };
+        *tally.entry(event.action.clone()).or_default() += count;
+        Ok(())
+    }
+
+    /// The credential stays unknown, but an agent that a token enrolled counts against it.
+    fn issue(&mut self, draft: &mut Draft<'_>, event: &AuditEvent) -> Result<usize, StoreError> {
+        let Some(mention) = event.credentials.first() else { return Ok(0) };
+        let serial = event
+            .caller
+            .as_str()
+            .strip_prefix("token:")
+            .and_then(|name| name.split(' ').next()?.parse().ok());
+        let token = serial.map(|id| CredentialId::of_secret(SecretKind::EnrollmentToken, id));
+        let (id, mut line, mut changes) = (id_of(mention), None, 0);
+        if let Some((token, agent)) = token.zip(mention.agent.clone()) {
+            let kept = draft.enrollment(token, &agent)?.map(|enrollment| enrollment.line);
+            line = kept.or(self.enrolled.get(&(token, agent.clone())).copied());
+            if line.is_none() {
+                self.enrolled.insert((token, agent), id);
+                changes = count(draft, event, token, 0, 1)?;
+            }
+        }
+        self.origins.insert(id, Origin { line: line.unwrap_or(id), token });
+        Ok(changes)
+    }
+
+    fn supersede(
+        &mut self,
+        draft: &mut Draft<'_>,
+        event: &AuditEvent,
+    ) -> Result<usize, StoreError> {
+        let origin = ids(event).next().map(|id| self.origin(draft, id)).transpose()?.flatten();
+        self.origins.extend(self.successor.take().zip(origin));
+        let replaced = draft.live_among(ids(event))?;
+        let changes = replaced.len();
+        for record in replaced {
+            draft.end_again(record, DETAIL);
+        }
+        Ok(changes)
+    }
+
+    fn revoke(&mut self, draft: &mut Draft<'_>, event: &AuditEvent) -> Result<usize, StoreError> {
+        let mut named = Vec::new();
+        for mention in &event.credentials {
+            let id = id_of(mention);
+            let record = draft.record(id)?;
+            let origin = self.withdrawn(draft, mention, |it| it.phase = Phase::Revoked)?;
+            if let Some(Origin { line, .. }) = origin.filter(|_| record.is_none()) {
+                named.extend(draft.live_family(line)?);
+            }
+            named.push(record.unwrap_or(Record { id, state: State::Active, terms: None }));
+        }
+        let revocation = Revocation { at: event.time, reason: event.reason.clone() };
+        draft.revoke_again(named, revocation, DETAIL)
+    }
+
+    fn suspend(&mut self, draft: &mut Draft<'_>, event: &AuditEvent) -> Result<usize, StoreError> {
+        let mut lines = BTreeSet::new();
+        for mention in &event.credentials {
+            if self.resumed.get(&id_of(mention)) < Some(&event.number) {
+                let suspend = |it: &mut Enrollment| it.phase = it.phase.max(Phase::Suspended);
+                lines.extend(self.withdrawn(draft, mention, suspend)?.map(|origin| origin.line));
+            }
+        }
+        let mut changes = 0;
+        for &hold in &lines {
+            // The event does not say which line was named. The others derive from it.
+            let terms = draft.record(hold)?.and_then(|record| record.terms);
+            if !terms.is_some_and(|terms| terms.ancestors.iter().any(|it| lines.contains(it))) {
+                let family = draft.live_family(hold)?;
+                changes +=
+                    draft.transition("suspend", DETAIL, family, &Event::Suspend { hold }).len();
+            }
+        }
+        Ok(changes)
+    }
+
+    fn narrow(
+        &mut self,
+        draft: &mut Draft<'_>,
+        event: &AuditEvent,
+        detail: &str,
+    ) -> Result<usize, StoreError> {
+        let is_left = |scope: &Scope| detail.split(' ').skip(1).any(|it| it == scope.as_str());
+        let mut changes = 0;
+        for mention in &event.credentials {
+            let Some(origin) = self.withdrawn(draft, mention, |it| it.scopes.retain(is_left))?
+            else {
+                continue;
+            };
+            for mut record in draft.live_family(origin.line)? {
+                changes += usize::from(draft.narrow_again(&mut record, is_left));
+            }
+        }
+        Ok(changes)
+    }
+
+    /// The detail lists the tools that were called.
+    fn spend(
+        &self,
+        draft: &mut Draft<'_>,
+        event: &AuditEvent,
+        detail: &str,
+    ) -> Result<usize, StoreError> {
+        let origin = ids(event).next().map(|id| self.origin(draft, id)).transpose()?.flatten();
+        let uses = detail.split(' ').count() as u64;
+        origin.and_then(|it| it.token).map_or(Ok(0), |token| count(draft, event, token, uses, 0))
+    }
+
+    /// Finds the line of a credential that lost something, and changes its enrollment to match.
+    fn withdrawn(
+        &mut self,
+        draft: &mut Draft<'_>,
+        mention: &Mention,
+        change: impl FnOnce(&mut Enrollment),
+    ) -> Result<Option<Origin>, StoreError> {
+        let origin = self.origin(draft, id_of(mention))?;
+        match (origin, &mention.agent) {
+            (None, Some(agent)) => _ = self.unexplained.insert(agent.clone()),
+            (Some(Origin { line, token: Some(token) }), Some(agent)) => {
+                let kept = draft.enrollment(token, agent)?;
+                let new = || Enrollment { line, phase: Phase::Active, scopes: Vec::new() };
+                let mut enrollment = kept.clone().unwrap_or_else(new);
+                change(&mut enrollment);
+                // A new one that is active would let its name in past the token's limit on agents.
+                let is_needed = kept.is_some() || enrollment.phase != Phase::Active;
+                if is_needed && draft.phase(token).is_some() {
+                    draft.put_document(&token.attached(format_args!("agent/{agent}")), &enrollment);
+                }
+            }
+            _ => {}
+        }
+        Ok(origin)
+    }
+
+    /// A log with gaps can withdraw a renewal without showing what it renewed.
+    fn suspend_unexplained(&mut self, draft: &mut Draft<'_>) -> Result<(), StoreError> {
+        let mut suspects = draft.live_records()?;
+        suspects.retain(|record| {
+            let agent = record.terms.as_ref().map(|terms| &terms.agent);
+            is_held(&record.state) && agent.is_some_and(|it| self.unexplained.contains(it))
+        });
+        let detail = Some("an audit log withdraws another credential of this agent");
+        for hold in suspects.iter().map(Record::line) {
+            let family = draft.live_family(hold)?;
+            let changes = draft.transition("suspend", detail, family, &Event::Suspend { hold });
+            if !changes.is_empty() {
+                *self.report.repeated.entry("suspend".to_owned()).or_default() += changes.len();
+            }
+        }
+        Ok(())
+    }
+
+    fn origin(&self, draft: &Draft<'_>, id: CredentialId) -> Result<Option<Origin>, StoreError> {
+        let known = draft.record(id)?.and_then(|record| {
+            let allowance = record.terms.as_ref()?.allowance.as_ref();
+            let token = allowance.filter(|_| !is_token(&record)).map(|it| it.token);
+            Some(Origin { line: record.line(), token })
+        });
+        Ok(known.or(self.origins.get(&id).copied()))
+    }
+}
+
+impl Document for Counted {
+    const COLLECTION: &'static str = "replayed_events";
+}
+
+fn count(
+    draft: &mut Draft<'_>,
+    event: &AuditEvent,
+    token: CredentialId,
+    uses: u64,
+    agents: u64,
+) -> Result<usize, StoreError> {
+    let name = format!("{} {}", event.number, event.time);
+    let Some(mut quota) = draft.document::<Quota>(&Quota::name(token))? else { return Ok(0) };
+    if draft.document::<Counted>(&name)?.is_some() {
+        return Ok(0);
+    }
+    quota.used = quota.used.saturating_add(uses);
+    quota.agents = quota.agents.saturating_add(agents);
+    draft.set_quota(token, &quota);
+    draft.put_document(&name, &Counted);
+    Ok(1)
+}
+
+/// The detail is a mark, which may hold spaces, and then a window.
+fn compromise(draft: &mut Draft<'_>, detail: &str) -> Result<Option<usize>, StoreError> {
+    let mut times = detail.rsplit(' ').map(|word| word.parse().ok());
+    let (last, earlier) = (times.next().flatten(), times.nth(1).flatten());
+    let windows = [(None, None), (last, None), (None, last), (earlier, last)];
+    let found = windows.into_iter().find_map(|(since, until)| {
+        let window = Window { since, until };
+        Some((detail.strip_suffix(&format!(" {window}"))?, window))
+    });
+    let Some((mark, window)) = found else { return Ok(None) };
+    let name = format!("{mark}\n{window}");
+    if draft.document::<Compromise>(&name)?.is_some() {
+        return Ok(Some(0));
+    }
+    draft.put_document(&name, &Compromise { mark: Sha256::of(mark.as_bytes()), window });
+    draft.audit("compromise", Some(detail), &[]);
+    Ok(Some(1))
+}
+
+fn id_of(mention: &Mention) -> CredentialId {
+    CredentialId { issuer: mention.issuer, serial: mention.serial }
+}
+
+fn ids(event: &AuditEvent) -> impl Iterator<Item = CredentialId> {
+    event.credentials.iter().map(id_of)
+}
