@@ -61,6 +61,7 @@ async fn fetch(admin: &Admin, mut to: impl Write) -> anyhow::Result<()> {
     let store = admin.data_dir.store();
     let mut body = match admin.send(Method::GET, "/v1/backup", &(), Vec::new()).await {
         Err(error) if error.is::<NotRunning>() && store.exists() => {
+            let _lock = admin.data_dir.lock()?;
             let store = Store::open(&store).with_context(|| store.display().to_string())?;
             let written = store.back_up(|| files_to_back_up(&admin.data_dir), to);
             return written.context("no backup was made");

@@ -6,8 +6,7 @@ use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail, ensure};
-use drawbridge_certs::files::{self, Readers};
-use drawbridge_certs::{Authority, Certificate};
+use drawbridge_certs::{Authority, Certificate, files};
 use drawbridge_revocation::{
     Backup, Cause, Knowledge, OpenError, Recovery, Registry, Restore, Store, Witness,
 };
@@ -17,6 +16,9 @@ use super::checkpoints;
 use super::files::{AUTHORITY, ROOT, SESSION_SECRET, write_all};
 use super::swap::Staging;
 use crate::data_dir::DataDir;
+
+/// It is there only in the directory of a fleet's node.
+const FLEET_ID: &str = "fleet.id";
 
 #[derive(Serialize)]
 pub(crate) struct Restored {
@@ -81,23 +83,23 @@ pub(crate) async fn restore(
     };
     if let Some(unmet) = checkpoints::unmet(data_dir, &store)? {
         warnings.push(format!("a checkpoint shows that the audit log had reached event {unmet}"));
-        files::write(&new_files.join(checkpoints::FILE), b"", Readers::Anyone)?;
+        staging.retire(checkpoints::FILE)?;
     }
     let restore = Restore { backup_at: backup.created_at, knowledge };
     let (recovery, held) = decide(store, restore, cause).await.with_context(in_backup)?;
     files::rename(&made_at, &DataDir::new(&new_files)?.store())?;
 
     let kept_ca = authority.is_some() && (has_same_root || doubt.is_none());
-    if !kept_ca {
-        write_all(&backup.files, &[AUTHORITY, ROOT], &new_files)?;
-    }
+    let mut wanted = if kept_ca { Vec::new() } else { vec![AUTHORITY, ROOT] };
     if doubt.is_some() {
         // A login that was ended after the backup would come back with the old secret.
         DataDir::new(&new_files)?.session_secret()?;
     } else if !data_dir.path().join(SESSION_SECRET).exists() {
-        write_all(&backup.files, &[SESSION_SECRET], &new_files)?;
+        wanted.push(SESSION_SECRET);
     }
+    write_all(&backup.files, &wanted, &new_files)?;
     ensure!(kept_ca || new_files.join(AUTHORITY).is_dir(), "the backup holds no CA");
+    staging.retire(FLEET_ID)?;
     let replaced_files = staging.commit(data_dir)?;
     Ok(Restored { recovery, held, doubt, kept_ca, replaced_files, warnings })
 }
@@ -124,6 +126,8 @@ impl Present {
         let is_related = backup.audit.number > 0 || has_same_root;
         let doubt = if distrust {
             "--hold was given"
+        } else if data_dir.path().join(FLEET_ID).exists() {
+            "the old store is one node's, and may be behind its fleet"
         } else if !is_related || store.has_event(backup.audit) != Ok(true) {
             "the old store does not continue the backup"
         } else if store.verify_audit().is_err() {

@@ -8,13 +8,16 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context as _;
-use drawbridge_certs::{Timestamp, files};
+use drawbridge_certs::Timestamp;
+use drawbridge_certs::files::{self, Readers};
 
 use crate::data_dir::DataDir;
 
 const STAGING: &str = "restore.staging";
 const READY: &str = "restore.ready";
 const NEW: &str = "new";
+/// Empty files, named after those that go without a replacement.
+const GONE: &str = "gone";
 const OLD: &str = "old";
 
 /// It is removed when it is dropped, unless it has been committed.
@@ -27,12 +30,18 @@ impl Staging {
             fs::remove_dir_all(&staging.0).with_context(|| staging.0.display().to_string())?;
         }
         files::create_private_directory(&staging.new_files())?;
+        files::create_private_directory(&staging.0.join(GONE))?;
         Ok(staging)
     }
 
     /// Each entry here will replace the one of its name in the data directory.
     pub(super) fn new_files(&self) -> PathBuf {
         self.0.join(NEW)
+    }
+
+    /// Has a file of the data directory moved aside, if it is there.
+    pub(super) fn retire(&self, name: &str) -> anyhow::Result<()> {
+        Ok(files::write(&self.0.join(GONE).join(name), b"", Readers::Owner)?)
     }
 
     pub(super) fn scratch(&self, name: &str) -> PathBuf {
@@ -58,16 +67,19 @@ impl Drop for Staging {
 pub(crate) fn finish_restore(data_dir: &DataDir) -> anyhow::Result<Option<PathBuf>> {
     let ready = data_dir.path().join(READY);
     let finish = || -> anyhow::Result<_> {
-        let (new, old) = (ready.join(NEW), ready.join(OLD));
-        if new.try_exists()? {
-            for entry in fs::read_dir(&new)?.collect::<Result<Vec<_>, _>>()? {
+        let old = ready.join(OLD);
+        // The marker of a fleet goes last: until the store is replaced, it is still true.
+        for list in [NEW, GONE].into_iter().filter(|list| ready.join(list).exists()) {
+            for entry in fs::read_dir(ready.join(list))?.collect::<Result<Vec<_>, _>>()? {
                 let place = data_dir.path().join(entry.file_name());
                 if place.symlink_metadata().is_ok() {
                     files::create_private_directory(&old)?;
                     sync(&ready)?;
                     files::rename(&place, &old.join(entry.file_name()))?;
                 }
-                files::rename(&entry.path(), &place)?;
+                if list == NEW {
+                    files::rename(&entry.path(), &place)?;
+                }
             }
         }
         let time = Timestamp::now().to_string().replace([':', '-'], "");

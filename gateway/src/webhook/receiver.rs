@@ -26,6 +26,10 @@ const MAX_TIMEOUT: Span = Span::from_secs(60);
 const MAX_SECRETS: usize = 2;
 /// What the specification asks for.
 const MIN_SECRET_BYTES: usize = 24;
+/// The audit log's actions of one word. A filter that misspelt one would match nothing, in silence.
+const ACTIONS: &str = "amend approve ban compromise countersign expire hold issue narrow purge \
+    recognise register reject release renew request restore resume revoke spend supersede suspend \
+    unban widen";
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [[webhook]] table")]
@@ -106,7 +110,7 @@ impl Receiver {
     pub(super) async fn send(&self, event: &AuditEvent) -> Attempt {
         // The hash names the event on every node, and is not reused after a restore.
         let id = format!("msg_{}", event.hash.unwrap_or_default());
-        let kind = format!("drawbridge.{}", event.action);
+        let kind = format!("drawbridge.{}", event.action.replace('-', "."));
         let body = json!({ "type": kind, "timestamp": event.time, "data": event }).to_string();
         let now = Timestamp::now().seconds();
         let signed = format!("{id}.{now}.{body}");
@@ -139,10 +143,8 @@ impl Receiver {
         ensure!(settings.timeout <= MAX_TIMEOUT, "`timeout` is at most {MAX_TIMEOUT}");
         ensure!(settings.retry.len() <= MAX_RETRIES, "`retry` has at most {MAX_RETRIES} waits");
         ensure!(settings.events != Some(Vec::new()), "`events` is empty; leave it out to get all");
-        let is_action =
-            |name: &str| name.bytes().all(|c| c.is_ascii_lowercase() || b"_-".contains(&c));
         if let Some(odd) = settings.events.iter().flatten().find(|name| !is_action(name)) {
-            bail!("{} is not an action of the audit log, such as \"revoke\"", quoted(odd));
+            bail!("{} is not an action of the audit log, such as: {ACTIONS}", quoted(odd));
         }
         let secret_file = settings.secret_file.as_ref().context("`secret_file` is missing")?;
         let secrets = files::load(secret_file, parse_secrets)?;
@@ -158,6 +160,12 @@ impl Receiver {
             fetcher: Fetcher::new(&roots)?,
         })
     }
+}
+
+/// The others start with their feature's name, as `vault-grant` does.
+fn is_action(name: &str) -> bool {
+    ACTIONS.split(' ').any(|action| action == name)
+        || ["aauth_", "ca-", "vault-"].iter().any(|feature| name.starts_with(feature))
 }
 
 /// No message quotes the file.

@@ -28,13 +28,18 @@ fn issue(gateway: &Gateway, agent: &str, flags: &str) -> String {
 fn assert_fault(home: &Home, arguments: &str, check: &str, detail: &str) {
     let outcome = home.run(&format!("doctor {arguments} --json"));
     let report = outcome.fails(detail).json();
-    assert_eq!([&report["ok"], &report["fault"]["check"]], [&json!(false), &json!(check)], "{report}");
+    assert_eq!(
+        [&report["ok"], &report["fault"]["check"]],
+        [&json!(false), &json!(check)],
+        "{report}"
+    );
     assert!(report["fault"]["advice"].is_string());
 }
 
 fn server(ca: &OutsideCa, host: &str, (from, until): (i64, i64)) -> Identity {
     ca.issue_with("server", |params| {
-        params.subject_alt_names = CertificateParams::new([host.to_owned()]).unwrap().subject_alt_names;
+        params.subject_alt_names =
+            CertificateParams::new([host.to_owned()]).unwrap().subject_alt_names;
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         (params.not_before, params.not_after) = (hours_from_now(from), hours_from_now(until));
     })
@@ -43,12 +48,18 @@ fn server(ca: &OutsideCa, host: &str, (from, until): (i64, i64)) -> Identity {
 #[test]
 fn a_good_identity_passes_every_check_and_nothing_is_called_spent_or_rated() {
     let origin = Origin::start();
-    let rules = format!("{}rate_limit = {{ requests = 1, per = '1h' }}{}", route("/mcp", &origin.url), agents::RULES);
+    let rules = format!(
+        "{}rate_limit = {{ requests = 1, per = '1h' }}{}",
+        route("/mcp", &origin.url),
+        agents::RULES
+    );
     let gateway = Gateway::start(&rules);
     let token = Token::mint(&gateway, "--max-uses 1 --scope create");
-    let enroll = format!("enroll {} --ca data/ca.crt --out bot --token {}", url(&gateway), token.secret);
+    let enroll =
+        format!("enroll {} --ca data/ca.crt --out bot --token {}", url(&gateway), token.secret);
     gateway.run(&enroll).succeeds();
-    let (events, arguments) = (gateway.json("audit"), format!("{}/mcp --identity bot --tool create", url(&gateway)));
+    let (events, arguments) =
+        (gateway.json("audit"), format!("{}/mcp --identity bot --tool create", url(&gateway)));
 
     let report = gateway.json(&format!("doctor {arguments}"));
     let checks = "identity dns connect trust name clock expiry state route scope";
@@ -82,7 +93,10 @@ fn scopes_and_routes() {
         assert_fault(&gateway, &at(rest), check, detail);
     }
     let anonymous = gateway.anonymous().get("/.drawbridge/doctor?path=/mcp&tool=send").json();
-    assert_eq!([&anonymous["route"], &anonymous["refusal"]["code"]], [&json!(null), &json!("certificate_required")]);
+    assert_eq!(
+        [&anonymous["route"], &anonymous["refusal"]["code"]],
+        [&json!(null), &json!("certificate_required")]
+    );
 }
 
 #[test]
@@ -93,7 +107,8 @@ fn states_and_expiry_whether_the_gateway_answers_or_only_alerts() {
         gateway.run(&format!("revoke {}", issue(&gateway, "revoked", ""))).succeeds();
         gateway.run(&format!("suspend {}", issue(&gateway, "suspended", ""))).succeeds();
         wait_expired(&gateway, &brief);
-        for (agent, check) in [("revoked", "state"), ("suspended", "state"), ("expired", "expiry")] {
+        for (agent, check) in [("revoked", "state"), ("suspended", "state"), ("expired", "expiry")]
+        {
             assert_fault(&gateway, &format!("{} --identity {agent}", url(&gateway)), check, agent);
         }
     }
@@ -125,7 +140,8 @@ fn a_server_certificate_for_another_name_or_from_the_future() {
         home.write("server.crt", &server.chain);
         home.write("server.key", &server.key);
         let tls = "tls = { certificate = 'server.crt', key = 'server.key' }";
-        let gateway = Gateway::start_in(home, &format!("{tls}\n{}", route("/", "unix:unused.sock")));
+        let gateway =
+            Gateway::start_in(home, &format!("{tls}\n{}", route("/", "unix:unused.sock")));
         issue(&gateway, "bot", "");
         gateway.write("bot/ca.crt", &ca.pem);
         assert_fault(&gateway, &format!("{} --identity bot", url(&gateway)), check, detail);
@@ -145,10 +161,16 @@ fn a_port_that_is_closed_speaks_no_tls_or_is_no_gateway() {
     assert_fault(&gateway, &format!("https://{address} --identity bot"), "connect", "refused");
 
     let web = Origin::https(&ca.server(), None);
-    assert_fault(&gateway, &format!("{} --identity bot", web.url), "connect", "not as a gateway does");
+    assert_fault(
+        &gateway,
+        &format!("{} --identity bot", web.url),
+        "connect",
+        "not as a gateway does",
+    );
 
     let plain = RawOrigin::start();
-    let mut doctor = gateway.spawn(&format!("doctor {} --identity bot", plain.url.replace("http", "https")));
+    let mut doctor =
+        gateway.spawn(&format!("doctor {} --identity bot", plain.url.replace("http", "https")));
     let mut socket = plain.accept();
     socket.send("HTTP/1.1 400 Bad Request\r\n\r\n");
     doctor.finish().fails("does not speak TLS");
@@ -172,7 +194,8 @@ fn a_wrong_clock_is_told_from_an_expired_certificate() {
         let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
         let tls = Arc::new(tls.with_cert_resolver(server(&ca, "127.0.0.1", validity).resolver()));
         let mock = RawOrigin::start();
-        let mut doctor = gateway.spawn(&format!("doctor {} --identity bot", mock.url.replace("http", "https")));
+        let mut doctor =
+            gateway.spawn(&format!("doctor {} --identity bot", mock.url.replace("http", "https")));
         let mut socket = loop {
             let mut tcp = mock.accept().socket().try_clone().unwrap();
             let mut connection = rustls::ServerConnection::new(Arc::clone(&tls)).unwrap();

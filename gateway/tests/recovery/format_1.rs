@@ -7,7 +7,9 @@ use drawbridge_certs::Timestamp;
 use serde_json::{Value, json};
 
 use crate::agents::{self, call, instant, post_json, text, with_key};
-use crate::kit::{Client, Gateway, Home, Identity, Origin, Outcome, OutsideCa, column, get, wait_until};
+use crate::kit::{
+    Client, Gateway, Home, Identity, Origin, Outcome, OutsideCa, column, get, wait_until,
+};
 use crate::steps::decoded;
 
 struct Fixture {
@@ -47,7 +49,12 @@ impl Fixture {
         let expected = serde_json::from_str(&home.read("expected.json")).unwrap();
         let settings = "client_ca.file = 'clients.pem'\ntls = { certificate = 'server.crt', key = 'server.key' }";
         let gateway = Gateway::start_in(home, &agents::config(&origin, settings));
-        Self { anonymous: gateway.anonymous().trusting(&ca.pem), gateway, expected, _origin: origin }
+        Self {
+            anonymous: gateway.anonymous().trusting(&ca.pem),
+            gateway,
+            expected,
+            _origin: origin,
+        }
     }
 
     fn assert_whole(&self) {
@@ -62,11 +69,17 @@ impl Fixture {
         assert_has_all(&gateway.json("list"), &credentials);
         wait_until("each state is as it was, unless its time has passed", || {
             let today = states.iter().map(|(state, end)| {
-                if state != "revoked" && instant(end) <= Timestamp::now() { "expired" } else { state }
+                if state != "revoked" && instant(end) <= Timestamp::now() {
+                    "expired"
+                } else {
+                    state
+                }
             });
             today.eq(column(&gateway.json("list"), "state"))
         });
-        for (command, name) in [("bans", "bans"), ("token list", "tokens"), ("enrollments list", "enrollments")] {
+        for (command, name) in
+            [("bans", "bans"), ("token list", "tokens"), ("enrollments list", "enrollments")]
+        {
             assert_has_all(&gateway.json(command), &expected[name]);
         }
         let mut events = gateway.json("audit");
@@ -91,12 +104,14 @@ impl Fixture {
         }
 
         let secrets = &self.expected["secrets"];
-        let by_key = |name: &str| self.anonymous.send(with_key(get("/keys"), &text(&secrets["keys"][name])));
+        let by_key =
+            |name: &str| self.anonymous.send(with_key(get("/keys"), &text(&secrets["keys"][name])));
         by_key("active").is_ok();
         by_key("suspended").is_refused("certificate_suspended");
         by_key("revoked").is_refused("certificate_revoked");
         let redeem = |token: &str, agent: &str| {
-            let request = json!({ "enrollment_token": secrets["tokens"][token], "agent_handle": agent });
+            let request =
+                json!({ "enrollment_token": secrets["tokens"][token], "agent_handle": agent });
             self.anonymous.send(post_json("/v1/enroll", request))
         };
         assert_eq!(redeem("open", "new").is_ok().json()["mailboxes_used"], 1);
@@ -111,7 +126,8 @@ impl Fixture {
 
 #[test]
 fn a_data_directory_of_format_1_opens_whole() {
-    let fixture = Fixture::start(|home| _ = home.run("audit verify").succeeds().prints("61 events"));
+    let fixture =
+        Fixture::start(|home| _ = home.run("audit verify").succeeds().prints("61 events"));
     fixture.assert_whole();
     fixture.assert_enforced();
 }

@@ -4,7 +4,9 @@ use serde_json::{Value, json};
 
 use crate::agents::{Token, call, new_key, renew};
 use crate::kit::{Gateway, as_people_save_it, assert_contains};
-use crate::steps::{assert_admitted, assert_refused, decoded, lose_everything, restore_after, run_all, stage};
+use crate::steps::{
+    assert_admitted, assert_refused, decoded, lose_everything, restore_after, run_all, stage,
+};
 
 /// Exports the audit log to `log.json`, loses the data directory and restores the backup.
 fn export_and_restore(gateway: &mut Gateway) -> Vec<Value> {
@@ -88,12 +90,35 @@ fn a_log_spends_tokens_once_and_keeps_their_revoked_agents_out() {
 }
 
 #[test]
+fn a_token_falls_with_its_agents_only_if_it_did_before() {
+    let (_origin, mut gateway, _) = stage();
+    let (whole, alone) = (Token::mint(&gateway, ""), Token::mint(&gateway, ""));
+    let fallen = whole.enroll(&gateway, "fallen", &new_key());
+    let kept = alone.enroll(&gateway, "kept", &new_key());
+    gateway.run("backup backup").succeeds();
+    gateway.run(&format!("revoke --token {}", whole.id)).succeeds();
+    gateway.run(&format!("revoke --token {} --keep-agents", alone.id)).succeeds();
+    export_and_restore(&mut gateway);
+    run_all(&gateway, &["recovery replay log.json", "recovery release"]);
+    assert_refused(&gateway, &fallen, "revoked");
+    assert_admitted(&gateway, &kept);
+    for token in [whole, alone] {
+        token.ask_key(&gateway, "new").is_error(401, "enrollment_token_revoked");
+    }
+}
+
+#[test]
 fn a_log_voids_the_signatures_of_a_compromise_again() {
     let (_origin, mut gateway, _) = stage();
     let [one, two] = ["one", "two"].map(|name| gateway.issue(name));
     gateway.issue("three");
     gateway.run("backup backup").succeeds();
-    for target in [one.serial, format!("{} --since 1h", two.serial), "--agent three".into(), "--all --since 2h".into()] {
+    for target in [
+        one.serial,
+        format!("{} --since 1h", two.serial),
+        "--agent three".into(),
+        "--all --since 2h".into(),
+    ] {
         gateway.run(&format!("revoke {target} --reason key-compromise")).succeeds();
     }
     let compromises = |gateway: &Gateway| {

@@ -9,7 +9,8 @@ use crate::agents::{Token, call, csr, new_key, post_json, renew, rotation, text,
 use crate::issuer::{AUDIENCE, Issuer};
 use crate::kit::{Gateway, column, route};
 use crate::steps::{
-    STORE, assert_admitted, assert_refused, lose_everything, restore_after, run_all, snapshot, stage,
+    STORE, assert_admitted, assert_refused, lose_everything, restore_after, run_all, snapshot,
+    stage,
 };
 
 #[test]
@@ -60,8 +61,10 @@ fn over_a_sound_later_store_what_was_given_after_the_backup_is_taken_back() {
     let [widened, resumed] = ["widened", "resumed"].map(|name| gateway.issue(name));
     let ban = "revoke --agent unbanned --even-if-unknown";
     run_all(&gateway, &[&format!("suspend {}", resumed.serial), ban, "backup backup"]);
-    let (widen, resume) =
-        (format!("set-scopes {} --scope send", widened.serial), format!("resume {}", resumed.serial));
+    let (widen, resume) = (
+        format!("set-scopes {} --scope send", widened.serial),
+        format!("resume {}", resumed.serial),
+    );
     run_all(&gateway, &[&widen, &resume, "unban --agent unbanned"]);
     let successor = renew(&gateway, "widened", &widened, &new_key());
 
@@ -90,7 +93,10 @@ fn without_the_later_store_nothing_gets_in_until_the_operator_decides() {
         assert_refused(&gateway, identity, "suspended");
     }
     assert_refused(&gateway, &later, "unknown");
-    gateway.client(&leaked).send(rotation("leaked", &new_key())).is_refused("certificate_suspended");
+    gateway
+        .client(&leaked)
+        .send(rotation("leaked", &new_key()))
+        .is_refused("certificate_suspended");
     token.ask_key(&gateway, "new").is_error(401, "enrollment_token_suspended");
     assert_admitted(&gateway, &gateway.issue("operators"));
     assert_ne!(gateway.read("data/session.key"), secret);
@@ -99,7 +105,8 @@ fn without_the_later_store_nothing_gets_in_until_the_operator_decides() {
 
     gateway.write("serials", &leaked.serial);
     gateway.write("list.crl", ca.crl(&[&unseen.serial]));
-    let (resume, pause) = (format!("resume {}", early.serial), format!("suspend {}", paused.serial));
+    let (resume, pause) =
+        (format!("resume {}", early.serial), format!("suspend {}", paused.serial));
     run_all(&gateway, &["revoke --from-file serials", "import-crl list.crl", &resume, &pause]);
     assert_admitted(&gateway, &early);
     assert_refused(&gateway, &good, "suspended");
@@ -149,7 +156,10 @@ fn a_store_that_is_damaged_or_rolled_back_is_not_believed_and_is_kept() {
         gateway.revoke(&agent);
         let restored = restore_after(&mut gateway, |gateway| gateway.write(STORE, &store));
         assert_eq!(restored["doubt"], format!("the old store {cause}"));
-        assert_eq!(restored["warnings"][0], "a checkpoint shows that the audit log had reached event 2");
+        assert_eq!(
+            restored["warnings"][0],
+            "a checkpoint shows that the audit log had reached event 2"
+        );
         assert_refused(&gateway, &agent, "suspended");
         let kept = gateway.path(text(&restored["replaced_files"]));
         assert!(fs::read(kept.join("store.redb")).unwrap() == store);
@@ -216,6 +226,16 @@ fn hold_distrusts_a_sound_store() {
     gateway.start_again();
     assert_refused(&gateway, &agent, "suspended");
     assert_refused(&gateway, &revoked, "revoked");
+}
+
+#[test]
+fn the_store_of_a_fleets_node_is_distrusted_and_the_result_stands_alone() {
+    let (_origin, mut gateway, _) = stage();
+    let agent = gateway.issue("agent");
+    gateway.run("backup backup").succeeds();
+    restore_after(&mut gateway, |gateway| gateway.write("data/fleet.id", "0123\n"));
+    assert_refused(&gateway, &agent, "suspended");
+    assert!(!gateway.path("data/fleet.id").exists());
 }
 
 #[test]

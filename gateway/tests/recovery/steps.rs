@@ -16,7 +16,8 @@ pub(crate) const STORE: &str = "data/store.redb";
 pub(crate) fn stage() -> (Origin, Gateway, OutsideCa) {
     let (origin, home, ca) = (Origin::start(), Home::new(), OutsideCa::new("Corp"));
     home.write("clients.pem", &ca.pem);
-    let gateway = Gateway::start_in(home, &agents::config(&origin, "client_ca.file = 'clients.pem'"));
+    let gateway =
+        Gateway::start_in(home, &agents::config(&origin, "client_ca.file = 'clients.pem'"));
     (origin, gateway, ca)
 }
 

@@ -5,6 +5,7 @@ use std::net::TcpStream;
 use aws_lc_rs::hmac;
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
+use drawbridge_certs::Sha256;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -65,7 +66,8 @@ impl Delivery {
 
     fn is_signed_with(&self, secret: &[u8]) -> bool {
         let signed = [self.header("webhook-id"), self.header("webhook-timestamp"), &self.body];
-        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), signed.join(".").as_bytes());
+        let tag =
+            hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), signed.join(".").as_bytes());
         let expected = format!("v1,{}", STANDARD.encode(tag));
         self.header("webhook-signature").split(' ').any(|signature| signature == expected)
     }
@@ -79,8 +81,14 @@ fn wanted_events_arrive_signed_and_in_order() {
     let log = gateway.json("audit");
     for (event, kind) in [(&log[1], "drawbridge.revoke"), (&log[2], "drawbridge.ban")] {
         let delivery = Delivery::next(&receiver);
-        assert!(delivery.head.starts_with("POST /hook?key=hunter2 ") && delivery.is_signed_with(&SECRET));
-        assert_eq!(delivery.header("webhook-id"), format!("msg_{}", event["hash"].as_str().unwrap()));
+        assert!(
+            delivery.head.starts_with("POST /hook?key=hunter2 ")
+                && delivery.is_signed_with(&SECRET)
+        );
+        assert_eq!(
+            delivery.header("webhook-id"),
+            format!("msg_{}", event["hash"].as_str().unwrap())
+        );
         let body = json!({ "type": kind, "timestamp": event["time"], "data": event });
         assert_eq!(serde_json::from_str::<Value>(&delivery.body).unwrap(), body);
         delivery.answer("204 No Content");
@@ -126,7 +134,8 @@ fn a_receiver_that_hangs_holds_up_nothing_and_a_crash_loses_nothing() {
         actions.push(Delivery::next(&receiver).answer("200 OK")["action"].clone());
     }
     assert!(actions.ends_with(&[json!("suspend"), json!("revoke")]), "{actions:?}");
-    wait_until("the backlog is gone", || metric(&gateway, "backlog") == 0);
+    let cursor = format!("data/webhook-{:.16}.cursor", Sha256::of(b"siem"));
+    wait_until("the place is saved", || gateway.read(&cursor).contains(r#""number":3"#));
 
     gateway.restart();
     gateway.issue("later");
@@ -170,7 +179,8 @@ fn a_receiver_hears_of_a_restore() {
 #[test]
 fn https_is_verified_and_a_reload_adds_a_receiver() {
     let ca = OutsideCa::new("Corp");
-    let (receiver, gateway) = (Origin::https(&ca.server(), None), Gateway::start(&route("/", "unix:unused.sock")));
+    let (receiver, gateway) =
+        (Origin::https(&ca.server(), None), Gateway::start(&route("/", "unix:unused.sock")));
     gateway.write("secret", secret_line(&SECRET));
     gateway.write("right.pem", &ca.pem);
     gateway.write("wrong.pem", OutsideCa::new("Other").pem);
@@ -202,11 +212,13 @@ fn bad_settings_are_named_and_no_secret_is_quoted() {
         home.write("secret", file);
         check(config(url, "")).succeeds();
     }
-    assert!(!check(config("http://siem.invalid", "")).fails("must be https").stderr.contains("hunter2"));
+    assert!(
+        !check(config("http://siem.invalid", "")).fails("must be https").stderr.contains("hunter2")
+    );
     let twin = format!("[[webhook]]\nurl = '{url}'\nsecret_file = 'secret'\nname = 'siem'");
     for (settings, cause) in [
         ("events = []", "`events` is empty"),
-        ("events = ['drawbridge.revoke']", "not an action"),
+        ("events = ['revoked']", "not an action"),
         ("timeout = '2m'", "at most 1m"),
         ("secret = 'x'", "unknown key"),
         (&format!("retry = [{}]", "'1s',".repeat(21)), "at most 20"),

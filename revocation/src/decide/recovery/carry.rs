@@ -10,10 +10,10 @@ use drawbridge_certs::{Scope, Timestamp};
 use super::HOLD;
 use crate::audit::Mention;
 use crate::ban::Ban;
-use crate::decide::Quota;
+use crate::decide::{Quota, Revoke, Selection};
 use crate::draft::{self, Draft};
-use crate::record::{CredentialId, Kind, Record, Terms};
-use crate::state::{Event, Revocation, State};
+use crate::record::{CredentialId, Kind, Record};
+use crate::state::{Event, Phase, Revocation, State};
 use crate::store::{Store, StoreError};
 
 const DETAIL: Option<&str> = Some("carried over by a restore");
@@ -89,14 +89,13 @@ impl Witness {
 
 impl Draft<'_> {
     pub(super) fn carry(&mut self, witness: &Witness) -> Result<(), StoreError> {
-        for (theirs, revocation) in &witness.revoked {
-            let ours = self.record(theirs.id)?;
-            // One that has been purged here is over by date, and need not come back.
-            if ours.is_some() || theirs.not_after() > self.now() {
-                let new = || Record { state: State::Active, ..theirs.clone() };
-                self.revoke_again([ours.unwrap_or_else(new)], revocation.clone(), DETAIL)?;
-            }
-        }
+        // One that has been purged here is over by date, and need not come back.
+        let is_news = |(theirs, _): &&(Record, _)| match self.phase(theirs.id) {
+            Some(phase) => phase != Phase::Revoked,
+            None => theirs.not_after() > self.now(),
+        };
+        let news: Vec<_> = witness.revoked.iter().filter(is_news).cloned().collect();
+        self.revoke_again(&news, DETAIL)?;
         for record in self.live_records()? {
             self.restrict(record, witness);
         }
@@ -118,23 +117,29 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Repeats a revocation that was made elsewhere, where these lines may have had other members.
-    /// A token may have been revoked alone, so its agents fall only if they are named too.
+    /// Repeats revocations that were made elsewhere, with their own times and reasons. A token may
+    /// have been revoked alone, so its agents fall only if they are named too.
     pub(super) fn revoke_again(
         &mut self,
-        named: impl IntoIterator<Item = Record>,
-        revocation: Revocation,
+        revoked: &[(Record, Revocation)],
         detail: Option<&str>,
     ) -> Result<usize, StoreError> {
-        let mut reached = BTreeMap::new();
-        for record in named {
-            if !is_token(&record) {
-                reached.extend(self.live_family(record.line())?.into_iter().map(|it| (it.id, it)));
-            }
-            reached.insert(record.id, record);
+        let (tokens, others): (Vec<_>, Vec<_>) = (revoked.iter().map(|(record, _)| record))
+            .partition(|record| is_token(record) && self.phase(record.id).is_some());
+        let others = others.into_iter().map(|record| (record.id, record.terms.clone())).collect();
+        let tokens = tokens.into_iter().map(|token| Selection::TokenAlone(token.id.serial));
+        let mut changed = 0;
+        for selection in [Selection::Certificates(others)].into_iter().chain(tokens) {
+            let request = Revoke { selection, detail: detail.map(str::to_owned), since: None };
+            let report = self.revoke(&request).map_err(StoreError::new)?;
+            changed += report.unreadable.map_or(Ok(report.changed), Err)?;
         }
-        let event = Event::Revoke(revocation);
-        Ok(self.transition("revoke", detail, reached.into_values(), &event).len())
+        for (record, revocation) in revoked {
+            if let Some(Some(ours)) = self.changes.records.get_mut(&record.id) {
+                ours.state = State::Revoked(revocation.clone());
+            }
+        }
+        Ok(changed)
     }
 
     /// Leaves a credential only the scopes that are wanted. Returns whether it lost any.
@@ -147,7 +152,7 @@ impl Draft<'_> {
         else {
             return false;
         };
-        let Terms { scopes, .. } = Arc::make_mut(terms);
+        let scopes = &mut Arc::make_mut(terms).scopes;
         scopes.retain(wanted);
         let detail = crate::decide::scopes::describe(scopes);
         self.audit("narrow", Some(&detail), &[Mention::from(&*record)]);

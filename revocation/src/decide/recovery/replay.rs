@@ -195,7 +195,8 @@ impl Replay {
             named.push(record.unwrap_or(Record { id, state: State::Active, terms: None }));
         }
         let revocation = Revocation { at: event.time, reason: event.reason.clone() };
-        draft.revoke_again(named, revocation, DETAIL)
+        let revoked: Vec<_> = named.into_iter().map(|it| (it, revocation.clone())).collect();
+        draft.revoke_again(&revoked, DETAIL)
     }
 
     fn suspend(&mut self, draft: &mut Draft<'_>, event: &AuditEvent) -> Result<usize, StoreError> {

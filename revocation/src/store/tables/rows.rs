@@ -11,6 +11,8 @@ use crate::store::{Store, StoreError};
 
 /// Rows are written in commits of about this size, so that a copy takes constant memory.
 const BYTES_PER_COMMIT: usize = 4 << 20;
+/// The documents that give a node's place in its fleet's log. A new store is no fleet's.
+const FLEET: &str = "fleet";
 
 /// The numbers are part of the backup format. `meta` has no rows here: it describes one file.
 #[derive(Encode, Decode)]
@@ -57,7 +59,7 @@ impl Store {
         Ok(found.is_some_and(|link| link.head == head))
     }
 
-    /// Makes a new store with the same rows.
+    /// Makes a new store with the same rows, for a gateway that stands alone.
     pub fn copy_to(&self, path: &Path) -> Result<Self, StoreError> {
         let mut copy = Filling::new(path)?;
         self.read(|reader| reader.each_row(|row| copy.add(row)))?;
@@ -74,6 +76,9 @@ impl Filling {
     }
 
     pub(crate) fn add(&mut self, row: Row) -> Result<(), StoreError> {
+        if matches!(&row, Row::Document { collection, .. } if collection == FLEET) {
+            return Ok(());
+        }
         let (Row::Record { cbor: value, .. }
         | Row::Document { json: value, .. }
         | Row::Event { json: value, .. }) = &row;
