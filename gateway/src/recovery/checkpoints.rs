@@ -152,9 +152,14 @@ fn envelopes(text: &str) -> impl Iterator<Item = (usize, &str)> {
     let mut previous = 0;
     text.match_indices("\"payloadType\"").map(move |(key, _)| {
         let from = std::mem::replace(&mut previous, key);
-        let start = text[from..key].rfind('{').map_or(key, |brace| from + brace);
-        let mut values = serde_json::Deserializer::from_str(&text[start..]).into_iter();
-        (start, values.next().and_then(Result::ok).map_or("", RawValue::get))
+        // Its own brace is the nearest, unless a tool has put its signature's in between.
+        let mut braces = text[from..key].rmatch_indices('{').take(2).map(|(at, _)| from + at);
+        let envelope = braces.find_map(|start| {
+            let mut values = serde_json::Deserializer::from_str(&text[start..]).into_iter();
+            let json = values.next()?.ok().map(RawValue::get)?;
+            (start + json.len() > key).then_some((start, json))
+        });
+        envelope.unwrap_or((key, ""))
     })
 }
 

@@ -68,7 +68,6 @@ pub(crate) fn finish_restore(data_dir: &DataDir) -> anyhow::Result<Option<PathBu
     let ready = data_dir.path().join(READY);
     let finish = || -> anyhow::Result<_> {
         let old = ready.join(OLD);
-        // The marker of a fleet goes last: until the store is replaced, it is still true.
         for list in [NEW, GONE].into_iter().filter(|list| ready.join(list).exists()) {
             for entry in fs::read_dir(ready.join(list))?.collect::<Result<Vec<_>, _>>()? {
                 let place = data_dir.path().join(entry.file_name());

@@ -2,6 +2,7 @@
 
 import queue
 import re
+import runpy
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -42,8 +43,8 @@ def test_the_library_verifies_a_revocation(serve, receiver, tmp_path, monkeypatc
     body, headers = received.get(timeout=PATIENCE)
 
     monkeypatch.chdir(tmp_path)
-    manual = {}
-    exec(example("python"), manual)
+    (tmp_path / "manual.py").write_text(example("python"))
+    manual = runpy.run_path("manual.py")
     event = manual["verified_event"](body, headers)
     assert event["credentials"][0]["serial"] == serial
     assert event["reason"] == "gestohlen: Schlüssel 🔑"

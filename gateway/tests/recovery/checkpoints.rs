@@ -84,7 +84,9 @@ fn a_checkpoint_that_is_altered_foreign_or_something_else_is_refused() {
         gateway.write("given", file);
         gateway.run("audit verify --checkpoint given").fails(cause);
     }
-    gateway.write("given", format!("{genuine:#}"));
+    let [signatures, payload, kind] = ["signatures", "payload", "payloadType"].map(|it| &genuine[it]);
+    let reordered = format!(r#"{{"signatures":{signatures},"payload":{payload},"payloadType":{kind}}}"#);
+    gateway.write("given", format!("{genuine:#}\n{reordered}"));
     gateway.run("audit verify --checkpoint given").succeeds();
 }
 

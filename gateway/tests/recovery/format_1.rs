@@ -86,8 +86,8 @@ impl Fixture {
         events.as_array_mut().unwrap().truncate(expected["audit"].as_array().unwrap().len());
         assert_has_all(&events, &expected["audit"]);
         gateway.run("audit verify").succeeds();
-        let status = gateway.admin("GET", "/v1/signing-status", "").json();
-        assert_eq!(decoded(&status["payload"])["compromises"].as_array().unwrap().len(), 1);
+        let export = gateway.admin("GET", "/v1/signing-status", "").json();
+        assert_eq!(decoded(&export["payload"])["compromises"].as_array().unwrap().len(), 1);
     }
 
     fn assert_enforced(&self) {
