@@ -27,8 +27,8 @@ pub use backup::{Backup, BackupError, BackupFile};
 pub use ban::{Ban, Subject};
 pub use decide::recovery::{Knowledge, Recovery, RecoveryStage, Replayed, Restore, Witness};
 pub use decide::{
-    BanPolicy, Enrollment, HoldError, IssueError, LookupError, Quota, RenewError, Report, Rescope,
-    Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,
+    BanPolicy, Enrollment, HoldError, IssueError, LookupError, MAX_SCOPES, Quota, RenewError,
+    Report, Rescope, Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,
 };
 pub use draft::{Document, Draft};
 pub use index::{Attachment, Counts, Index, Live, Standing};

@@ -84,8 +84,10 @@ fn a_checkpoint_that_is_altered_foreign_or_something_else_is_refused() {
         gateway.write("given", file);
         gateway.run("audit verify --checkpoint given").fails(cause);
     }
-    let [signatures, payload, kind] = ["signatures", "payload", "payloadType"].map(|it| &genuine[it]);
-    let reordered = format!(r#"{{"signatures":{signatures},"payload":{payload},"payloadType":{kind}}}"#);
+    let [signatures, payload, kind] =
+        ["signatures", "payload", "payloadType"].map(|it| &genuine[it]);
+    let reordered =
+        format!(r#"{{"signatures":{signatures},"payload":{payload},"payloadType":{kind}}}"#);
     gateway.write("given", format!("{genuine:#}\n{reordered}"));
     gateway.run("audit verify --checkpoint given").succeeds();
 }
