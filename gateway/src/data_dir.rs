@@ -11,6 +11,8 @@ use drawbridge_certs::{Authority, KeyType, Sha256, Timestamp, random_bytes, text
 use drawbridge_revocation::Store;
 
 pub(crate) const DEFAULT: &str = ".drawbridge";
+/// It is there only in the directory of a fleet's node.
+pub(crate) const FLEET_ID: &str = "fleet.id";
 const SOCKET: &str = "admin.sock";
 /// The shortest limit on a socket's path among Unix systems.
 const MAX_SOCKET_PATH: usize = 103;
@@ -66,9 +68,8 @@ impl DataDir {
         self.0.join("session.key")
     }
 
-    /// It is there only in the directory of a fleet's node.
     pub(crate) fn fleet_id(&self) -> PathBuf {
-        self.0.join("fleet.id")
+        self.0.join(FLEET_ID)
     }
 
     pub(crate) fn access_log(&self) -> PathBuf {
@@ -99,7 +100,7 @@ impl DataDir {
         action(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd())))
     }
 
-    /// Creates the directory, and keeps a second gateway out for as long as the file is open.
+    /// Keeps gateways and restores out while it is held. It finishes a restore that was cut off.
     pub(crate) fn lock(&self) -> anyhow::Result<File> {
         files::create_private_directory(&self.0)?;
         let lock = File::open(&self.0).with_context(|| self.0.display().to_string())?;
@@ -112,6 +113,7 @@ impl DataDir {
                 bail!("{} cannot be locked: {error}", self.0.display())
             }
         }
+        crate::recovery::finish_restore(self)?;
         Ok(lock)
     }
 

@@ -7,7 +7,9 @@ mod config;
 mod data_dir;
 mod demo;
 mod fleet;
+mod recovery;
 mod serve;
+mod webhook;
 
 use std::process::ExitCode;
 

@@ -158,7 +158,10 @@ impl DerefMut for Node {
 #[track_caller]
 pub(crate) fn assert_one_chain(nodes: &[&Node]) {
     wait_until("the audit chains agree", || {
-        let heads: Vec<_> = nodes.iter().map(|node| node.json("audit verify")).collect();
+        let heads: Vec<_> = nodes
+            .iter()
+            .map(|node| node.admin("GET", "/v1/audit/verify", "").is_ok().json())
+            .collect();
         heads.iter().all(|head| *head == heads[0])
     });
 }

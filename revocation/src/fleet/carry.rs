@@ -9,7 +9,7 @@ use drawbridge_certs::Scope;
 use drawbridge_certs::signing::Compromise;
 use serde::{Deserialize, Serialize};
 
-use super::replica::{OWN, stored};
+use super::replica::stored;
 use crate::actor::{Again, Reply, Verdict};
 use crate::audit::{Caller, Cause};
 use crate::ban::{Ban, Subject};
@@ -17,7 +17,7 @@ use crate::decide::{BanPolicy, Enrollment, Quota, Rescope, Revoke, Selection};
 use crate::draft::{Document, Draft, key, read_documents};
 use crate::record::{CredentialId, Kind, Record};
 use crate::state::{Phase, State};
-use crate::store::{Reader, StoreError, Writer};
+use crate::store::{FLEET, Reader, StoreError, Writer};
 
 pub(super) const NAME: &str = "carried";
 
@@ -157,5 +157,5 @@ impl Carried {
 }
 
 impl Document for Carried {
-    const COLLECTION: &'static str = OWN;
+    const COLLECTION: &'static str = FLEET;
 }

@@ -8,10 +8,8 @@ use crate::audit::AuditGap;
 use crate::changes::{Changes, DocumentKey};
 use crate::draft::{Document, key};
 use crate::ledger::Ledger;
-use crate::store::{Reader, StoreError};
+use crate::store::{FLEET, Reader, StoreError};
 
-/// The collection of what a node knows of itself.
-pub(super) const OWN: &str = "fleet";
 pub(super) const POSITION: &str = "position";
 pub(super) const WRITERS: &str = "writer/";
 /// A report names this many commits that closed connections. A waiter that is slower than that
@@ -55,16 +53,16 @@ impl LastCommit {
 }
 
 impl Document for Position {
-    const COLLECTION: &'static str = OWN;
+    const COLLECTION: &'static str = FLEET;
 }
 
 impl Document for LastCommit {
-    const COLLECTION: &'static str = OWN;
+    const COLLECTION: &'static str = FLEET;
 }
 
 /// Whether a collection stays out of snapshots.
 pub(super) fn is_own(collection: &str) -> bool {
-    [OWN, AuditGap::COLLECTION].contains(&collection)
+    [FLEET, AuditGap::COLLECTION].contains(&collection)
 }
 
 pub(super) fn stored<T: Document>(reader: &Reader, name: &str) -> Result<Option<T>, StoreError> {

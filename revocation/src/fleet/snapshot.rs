@@ -13,7 +13,7 @@ use super::replica::{LastCommit, WRITERS, is_own};
 use super::rows::Rows;
 use super::space::{CHUNKS, CLAIM, Found, MANIFEST, PIECE_BYTES, Space, numbered, past};
 use super::{Problem, random_id};
-use crate::audit::AuditHead;
+use crate::audit::{AuditGap, AuditHead};
 use crate::draft::read_documents;
 use crate::store::{Reader, StoreError};
 
@@ -152,15 +152,18 @@ impl<'a> Upload<'a> {
     }
 }
 
-/// The event after which the chain is unbroken and no longer than `limit`, give or take one event.
+/// The event after which the chain is unbroken, and no more than one event longer than `limit`.
 fn audit_base(reader: &Reader, limit: u64) -> Result<AuditHead, StoreError> {
-    let (mut oldest, mut bytes) = (AuditHead::default(), 0);
+    let (mut wanted, mut bytes) = (reader.audit_head()?.number, 0);
     for link in reader.links_after(0)?.rev() {
         let link = link?;
-        if bytes > 0 && (bytes > limit || link.head.number + 1 != oldest.number) {
+        if link.head.number != wanted {
             break;
+        } else if bytes > limit {
+            return Ok(link.head);
         }
-        (oldest, bytes) = (link.head, bytes + link.json.len() as u64);
+        (wanted, bytes) = (wanted.saturating_sub(1), bytes + link.json.len() as u64);
     }
-    Ok(if oldest.number == 1 { AuditHead::default() } else { oldest })
+    let mut gaps = read_documents::<AuditGap>(reader, "")?.into_values();
+    Ok(gaps.find(|gap| gap.last.number == wanted).map(|gap| gap.last).unwrap_or_default())
 }

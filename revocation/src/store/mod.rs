@@ -16,6 +16,9 @@ use redb::backends::FileBackend;
 use redb::{Database, ReadableDatabase as _, StorageBackend};
 
 use self::guarded::Guarded;
+#[cfg(feature = "fleet")]
+pub(crate) use self::tables::rows::FLEET;
+pub(crate) use self::tables::rows::{Filling, Row};
 pub(crate) use self::tables::{Reader, Writer};
 use crate::audit::{self, AuditError, AuditGap, AuditHead};
 use crate::draft::read_documents;

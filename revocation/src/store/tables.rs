@@ -1,5 +1,6 @@
 //! The tables of format 1, and how a row of each is laid out.
 
+pub(super) mod rows;
 #[cfg(feature = "fleet")]
 mod whole;
 
