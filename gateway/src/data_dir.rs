@@ -13,6 +13,7 @@ use drawbridge_revocation::Store;
 pub(crate) const DEFAULT: &str = ".drawbridge";
 /// It is there only in the directory of a fleet's node.
 pub(crate) const FLEET_ID: &str = "fleet.id";
+pub(crate) const SESSION_SECRET: &str = "session.key";
 const SOCKET: &str = "admin.sock";
 /// The shortest limit on a socket's path among Unix systems.
 const MAX_SOCKET_PATH: usize = 103;
@@ -65,7 +66,7 @@ impl DataDir {
     }
 
     pub(crate) fn session_key(&self) -> PathBuf {
-        self.0.join("session.key")
+        self.0.join(SESSION_SECRET)
     }
 
     pub(crate) fn fleet_id(&self) -> PathBuf {

@@ -10,11 +10,10 @@ use drawbridge_certs::files::{self, FileError, Readers, SMALL_FILE};
 use drawbridge_certs::text::quoted;
 use drawbridge_revocation::BackupFile;
 
-use crate::data_dir::DataDir;
+use crate::data_dir::{DataDir, SESSION_SECRET};
 
 pub(super) const AUTHORITY: &str = "ca";
 pub(super) const ROOT: &str = "ca.crt";
-pub(super) const SESSION_SECRET: &str = "session.key";
 /// Far more than any CA needs. It also ends a loop of symbolic links.
 const MAX_FILES: usize = 1000;
 const ATTEMPTS: usize = 5;

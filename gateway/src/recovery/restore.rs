@@ -13,9 +13,9 @@ use drawbridge_revocation::{
 use serde::Serialize;
 
 use super::checkpoints;
-use super::files::{AUTHORITY, ROOT, SESSION_SECRET, write_all};
+use super::files::{AUTHORITY, ROOT, write_all};
 use super::swap::Staging;
-use crate::data_dir::{DataDir, FLEET_ID};
+use crate::data_dir::{DataDir, FLEET_ID, SESSION_SECRET};
 
 #[derive(Serialize)]
 pub(crate) struct Restored {
@@ -141,6 +141,7 @@ impl Present {
 /// Commits the restore to the new store, and closes it. Returns how many credentials are held.
 async fn decide(store: Store, restore: Restore, cause: Cause) -> anyhow::Result<(Recovery, usize)> {
     let registry = Registry::start(store)?;
+    let restore = std::sync::Arc::new(restore);
     let decided = registry.withdraw(cause, move |draft| draft.restore(&restore)).await;
     registry.stop();
     Ok((decided?.outcome, Recovery::held(registry.index()).len()))
