@@ -97,11 +97,7 @@ pub(crate) async fn run(
     let resources = Resources {
         endpoints: AuthorityEndpoints::new(&service),
         listener,
-        // This follows the affinity mask and the cgroup's CPU limit.
-        workers: settings
-            .workers
-            .or(std::thread::available_parallelism().ok())
-            .unwrap_or(NonZeroUsize::MIN),
+        workers: settings.workers.unwrap_or_else(cores),
         descriptors: descriptor_budget()
             .saturating_sub(console_listener.as_ref().map_or(0, |_| console::DESCRIPTORS)),
         session_secret,
@@ -208,6 +204,11 @@ pub(crate) fn listen(
         socket.listen(LISTEN_BACKLOG).map(|()| socket)
     };
     Ok(attempt().with_context(|| format!("cannot listen on {address}"))?.into())
+}
+
+/// This follows the affinity mask and the cgroup's CPU limit.
+fn cores() -> NonZeroUsize {
+    std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN)
 }
 
 /// Raises the limit on open files as far as it may go.

@@ -106,6 +106,10 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
         node.run("issue banned --sponsor alice --out again").fails("is banned");
         assert!(column(&node.json("audit"), "action").contains(&"compromise"));
     }
+    a.run("audit verify").fails("cut or rewritten");
+    a.stop(Signal::TERM).succeeds();
+    std::fs::remove_file(a.path("data/audit.checkpoints")).unwrap();
+    a.start_again();
     assert_one_chain(&[&a, &b]);
 
     // It is carried once: what is lifted afterwards stays lifted.

@@ -61,8 +61,8 @@ impl History {
         for node in nodes {
             let list = node.json("list");
             let serials: HashSet<_> = column(&list, "serial").into_iter().collect();
-            let lost = self.issued.iter().find(|serial| !serials.contains(serial.as_str()));
-            assert_eq!(lost, None, "an acknowledged certificate is lost");
+            let missing = self.issued.iter().find(|serial| !serials.contains(serial.as_str()));
+            assert_eq!(missing, None, "an acknowledged certificate is lost");
             for (agent, state) in column(&list, "agent").into_iter().zip(column(&list, "state")) {
                 let has_escaped =
                     self.revoked.contains_key(agent) && !["revoked", "expired"].contains(&state);
