@@ -1,10 +1,11 @@
 //! JSON Web Keys and compact JSON Web Signatures (RFC 7515, 7517, 7518, 7638, 8037).
 
-use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, RsaPublicKeyComponents, UnparsedPublicKey};
+use aws_lc_rs::signature::{self as lc, RsaPublicKeyComponents, UnparsedPublicKey};
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use rcgen::SigningKey as _;
+use der::Decode as _;
+use der::asn1::UintRef;
+use rcgen::PublicKeyData as _;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -99,6 +100,36 @@ impl Jwk {
             }
             KeyFamily::MlDsa => return Err(JoseError::UnsupportedKey),
         })
+    }
+
+    /// The reverse of [`Self::of`], for the keys that we sign with: Ed25519 and P-256.
+    pub fn public_key(&self) -> Result<PublicKey, JoseError> {
+        struct Point(&'static rcgen::SignatureAlgorithm, Vec<u8>);
+        impl rcgen::PublicKeyData for Point {
+            fn der_bytes(&self) -> &[u8] {
+                &self.1
+            }
+
+            fn algorithm(&self) -> &'static rcgen::SignatureAlgorithm {
+                self.0
+            }
+        }
+        let point = match &self.0 {
+            Material::Ed25519(key) => Point(&rcgen::PKCS_ED25519, key.clone()),
+            Material::P256(xy) => Point(&rcgen::PKCS_ECDSA_P256_SHA256, [&[4], &xy[..]].concat()),
+            Material::P384(_) | Material::Rsa { .. } => return Err(JoseError::UnsupportedKey),
+        };
+        PublicKey::from_spki(&point.subject_public_key_info())
+            .map_err(|_| JoseError::UnsupportedKey)
+    }
+
+    pub fn family(&self) -> KeyFamily {
+        match self.0 {
+            Material::P256(_) => KeyFamily::P256,
+            Material::P384(_) => KeyFamily::P384,
+            Material::Ed25519(_) => KeyFamily::Ed25519,
+            Material::Rsa { .. } => KeyFamily::Rsa,
+        }
     }
 
     /// RFC 7638. On the wire it is written with [`base64url`].
@@ -257,23 +288,37 @@ impl<'a> Jws<'a> {
             _ => return Err(JoseError::UnsupportedKey),
         };
         header.insert("alg".to_owned(), json!(if is_p256 { "ES256" } else { "EdDSA" }));
-        let signed = [json!(header).to_string(), claims.to_string()]
-            .map(|part| base64url(part.as_bytes()))
-            .join(".");
-        let signature = if is_p256 {
-            // JOSE wants the two numbers side by side, where X.509 wants them in DER.
-            let pair = EcdsaKeyPair::from_private_key_der(
-                &lc::ECDSA_P256_SHA256_FIXED_SIGNING,
-                key.der().secret_der(),
-            )
-            .ok();
-            pair.and_then(|pair| pair.sign(&SystemRandom::new(), signed.as_bytes()).ok())
-                .map(|signature| signature.as_ref().to_vec())
-        } else {
-            key.pair.sign(signed.as_bytes()).ok()
-        };
-        Ok(format!("{signed}.{}", base64url(&signature.ok_or(JoseError::UnsupportedKey)?)))
+        Self::compose(&json!(header), claims, |signed| {
+            let signature = key.sign(signed).ok();
+            signature
+                .and_then(|made| if is_p256 { p256_from_der(&made) } else { Some(made) })
+                .ok_or(JoseError::UnsupportedKey)
+        })
     }
+
+    pub(crate) fn compose<E>(
+        header: &serde_json::Value,
+        claims: &serde_json::Value,
+        sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
+    ) -> Result<String, E> {
+        let signed = [header, claims].map(|part| base64url(part.to_string().as_bytes())).join(".");
+        Ok(format!("{signed}.{}", base64url(&sign(signed.as_bytes())?)))
+    }
+}
+
+/// JOSE wants the two numbers of a signature side by side, where X.509 wants them in DER.
+pub(crate) fn p256_from_der(signature: &[u8]) -> Option<Vec<u8>> {
+    #[derive(der::Sequence)]
+    struct Numbers<'a> {
+        r: UintRef<'a>,
+        s: UintRef<'a>,
+    }
+    let Numbers { r, s } = Numbers::from_der(signature).ok()?;
+    let mut fixed = vec![0; 64];
+    for (half, number) in fixed.chunks_mut(32).zip([r.as_bytes(), s.as_bytes()]) {
+        half[32_usize.checked_sub(number.len())?..].copy_from_slice(number);
+    }
+    Some(fixed)
 }
 
 #[cfg(test)]

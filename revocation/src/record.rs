@@ -79,7 +79,7 @@ pub struct Terms {
     /// The issuer and subject of a sponsor who signed in, as `issuer#subject`.
     #[cbor(n(14), with = "codec::optional", has_nil)]
     pub sponsor_id: Option<Arc<str>>,
-    /// What a workload's token said, such as who started the job, or a work certificate's repository.
+    /// What a workload's token said, a work certificate's repository, or an AAuth agent's key.
     #[n(15)]
     pub attributes: Option<BTreeMap<String, String>>,
 }
@@ -125,6 +125,15 @@ pub enum Kind {
     /// A certificate that signs for one repository, and gives no access.
     #[n(5)]
     Work,
+    /// A durable key that is enrolled with the gateway's AAuth provider.
+    #[n(6)]
+    Aauth,
+    /// An AAuth agent of an issuer that the operator lists.
+    #[n(7)]
+    SelfIssued,
+    /// A key that signs AAuth requests, and that nobody vouches for.
+    #[n(8)]
+    Pseudonym,
 }
 
 impl CredentialId {
@@ -257,6 +266,14 @@ impl Kind {
             Self::AgentKey => "agent_key",
             Self::Workload => "workload_cert",
             Self::Work => "work_cert",
+            Self::Aauth => "aauth",
+            Self::SelfIssued => "aauth_self_issued",
+            Self::Pseudonym => "aauth_pseudonym",
         }
+    }
+
+    /// Whether its holder signs each request, and so has no connection of its own.
+    pub fn signs_requests(&self) -> bool {
+        matches!(self, Self::Aauth | Self::SelfIssued | Self::Pseudonym)
     }
 }

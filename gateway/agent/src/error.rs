@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use drawbridge_certs::aauth::SignError;
 use drawbridge_certs::files::FileError;
 use drawbridge_certs::jose::JoseError;
 use drawbridge_certs::signing::FormatError;
@@ -39,6 +40,10 @@ pub enum Error {
     Csr(#[from] CsrError),
     #[error("the signature cannot be made: {0}")]
     Signing(#[from] FormatError),
+    #[error(transparent)]
+    Aauth(#[from] SignError),
+    #[error("this needs a certificate; an AAuth identity has none, and `connect` refreshes its tokens")]
+    NoCertificate,
     #[error("the DPoP key cannot be used: {0}")]
     Dpop(#[from] JoseError),
 }
@@ -107,6 +112,8 @@ impl Refusal {
             "authorisation_expired" | "not_renewable" => {
                 "the certificate works until it ends; enroll again before then"
             }
+            "invalid_grant" => "check that the identity comes from this gateway, or enroll again",
+            "clock_skew" => "set this machine's clock",
             "already_renewed" => "a copy of this identity is in use elsewhere",
             "agent_key_mismatch" => "choose another --name, or leave it out",
             _ => return None,

@@ -9,7 +9,7 @@ use futures_util::FutureExt as _;
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 
 use crate::agent::Agent;
-use crate::credential::Credential;
+use crate::pass::Pass;
 use crate::error::Error;
 use crate::jsonrpc::Envelope;
 use crate::reply::{Reply, promptly};
@@ -28,7 +28,7 @@ pub(crate) struct Listener {
     /// A GET or a `subscriptions/listen`, which start no work. Carries the last event's id.
     pub(crate) request: Outgoing,
     events: Option<Events>,
-    credential: Arc<Credential>,
+    credential: Pass,
     leftovers: VecDeque<Event>,
     is_reopened: bool,
     /// An HTTP+SSE session is its stream, so another stream would be another session.
@@ -39,7 +39,7 @@ impl Listener {
     pub(crate) fn new(
         agent: Arc<Agent>,
         request: Outgoing,
-        (reply, credential): (Reply, Arc<Credential>),
+        (reply, credential): (Reply, Pass),
     ) -> Self {
         Self {
             agent,
@@ -61,7 +61,7 @@ impl Listener {
             let Some(events) = &mut self.events else { return Ok(None) };
             let read = tokio::select! {
                 biased;
-                () = self.credential.replaced.cancelled(), if !self.is_session => None,
+                () = self.credential.replaced().cancelled(), if !self.is_session => None,
                 read = events.next() => Some(read),
             };
             match read {
@@ -76,7 +76,7 @@ impl Listener {
                 Some(Ok(None)) => return Ok(None),
                 Some(Err(error))
                     if self.is_session
-                        || Arc::ptr_eq(&self.credential, &self.agent.credential()) =>
+                        || self.credential.is(&self.agent.pass()) =>
                 {
                     return Err(self.agent.diagnose(error, &self.credential).await);
                 }

@@ -13,6 +13,7 @@ use crate::credential::Credential;
 use crate::enroll::Issued;
 use crate::error::Error;
 use crate::notice::{Notice, Summary};
+use crate::pass::Pass;
 use crate::reply::answer;
 use crate::store::{self, Certified, Key, Slot};
 use crate::transport::Outgoing;
@@ -48,7 +49,7 @@ struct Schedule {
 impl Agent {
     /// Renews now, unless another process does so first.
     pub async fn renew(&self, policy: KeyPolicy) -> Result<Summary, Error> {
-        let credential = self.credential();
+        let credential = self.credential()?;
         match self.replace(&credential, policy).await {
             Err(Error::Broken(_)) => self.replace(&credential, policy).await?,
             outcome => outcome?,
@@ -65,20 +66,26 @@ impl Agent {
     ) -> Result<(), Error> {
         let mut is_fresh = false;
         while !stop.is_cancelled() {
-            self.see_out(&self.credential(), is_fresh, policy, stop).await?;
+            self.see_out(&self.credential()?, is_fresh, policy, stop).await?;
             is_fresh = true;
         }
         Ok(())
     }
 
-    /// Runs `work` with renewal in the background. After a final refusal, renewal starts again
+    /// Runs `work` with renewal or refresh in the background. After a final refusal, renewal starts again
     /// if someone puts a new identity in the store.
     pub async fn renewing<T>(&self, work: impl Future<Output = T>) -> T {
         let stop = CancellationToken::new();
         let renewal = async {
+            while let Pass::Signature(signatory) = self.pass() {
+                let fresh = signatory.replaced.run_until_cancelled(signatory.keep_fresh(self));
+                if stop.run_until_cancelled(fresh).await.is_none() {
+                    return;
+                }
+            }
             while let Err(error) = self.keep_renewed(KeyPolicy::Rotate, &stop).await {
                 self.complain(format!("renewal has stopped: {error}"));
-                stop.run_until_cancelled(self.credential().replaced.cancelled()).await;
+                stop.run_until_cancelled(self.pass().replaced().cancelled()).await;
             }
         };
         let work = async {
@@ -108,7 +115,7 @@ impl Agent {
         if !is_fresh && matches!(store.key(Slot::Renewing), Ok(Some(_))) {
             urgent = now;
         }
-        while !stop.is_cancelled() && Arc::ptr_eq(credential, &self.credential()) {
+        while !stop.is_cancelled() && Arc::ptr_eq(credential, &self.credential()?) {
             let now = Timestamp::now();
             if now < earliest || (now < urgent && (now < due || credential.is_in_use(store))) {
                 stop.run_until_cancelled(tokio::time::sleep(tick)).await;

@@ -48,7 +48,7 @@ impl Agent {
         repository: &Repository,
         key_type: Option<KeyType>,
     ) -> Result<Signer<'_>, Error> {
-        let credential = self.credential();
+        let credential = self.credential()?;
         let is_p256 = credential.key.public()?.family() == KeyFamily::P256;
         let usual = if is_p256 { KeyType::P256 } else { KeyType::Ed25519 };
         let key = PrivateKey::generate(key_type.unwrap_or(usual))?;
@@ -69,7 +69,7 @@ impl Agent {
 
     /// For a gateway that lets nobody connect without a certificate.
     pub async fn signing_status(&self) -> Result<Vec<u8>, Error> {
-        read_status(self.credential().send(&status_request(), None)).await
+        read_status(self.pass().send(&status_request(), None)).await
     }
 
     async fn ask<T: DeserializeOwned>(&self, path: &'static str, body: &Value) -> Result<T, Error> {

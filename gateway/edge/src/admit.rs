@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use drawbridge_certs::{SecretDigest, SecretKind, Timestamp};
-use drawbridge_revocation::{Attachment, CredentialId, Index, Kind, Phase, Standing};
+use drawbridge_revocation::{Attachment, CredentialId, Index, Kind, Phase, Standing, Terms};
 
 use crate::bearer;
 use crate::client::{Client, Known};
 use crate::config::Config;
+use crate::endpoints::Proof;
 use crate::exchange::Exchange;
 use crate::holder::{Attribution, Holder};
 use crate::refusal::{Code, Refusal};
@@ -131,18 +132,34 @@ impl Admission {
 impl Admitted {
     /// Admits one request by its agent key, and ties the exchange to the key.
     pub(crate) fn by_key(key: &SecretDigest, exchange: &Exchange) -> Result<Self, Refusal> {
-        let index = exchange.connection.worker.shared.registry.index();
         let id = CredentialId::of_secret(SecretKind::AgentKey, key.id);
+        Self::for_one_request(id, |terms| key.matches(&terms.digest), exchange)?
+            .ok_or_else(bearer::unknown_key)
+    }
+
+    /// The same for a request whose signature has been verified.
+    pub(crate) fn by_signature(proof: &Proof, exchange: &Exchange) -> Result<Self, Refusal> {
+        Self::for_one_request(proof.id, |terms| terms.kind.signs_requests(), exchange)?
+            .ok_or_else(|| Refusal::new(Code::CertificateUnknown, "the agent is not in the registry"))
+    }
+
+    /// `None` if the registry has no such credential.
+    fn for_one_request(
+        id: CredentialId,
+        is_presented: impl Fn(&Terms) -> bool,
+        exchange: &Exchange,
+    ) -> Result<Option<Self>, Refusal> {
+        let index = exchange.connection.worker.shared.registry.index();
         // Goes round again only if the actor changed the credential in between.
         let (live, attachment) = loop {
             let live = match index.standing(id) {
-                Standing::Live(live) if key.matches(&live.terms.digest) => live,
+                Standing::Live(live) if is_presented(&live.terms) => live,
                 // The hash of a dead key is not in memory. Its state is told to whoever has its id.
                 Standing::Dead(phase) => {
                     exchange.attribution.set(Some(Rc::new(Attribution::new(id, None))));
                     return Err(Refusal::of_phase(phase));
                 }
-                Standing::Live(_) | Standing::Unknown => return Err(bearer::unknown_key()),
+                Standing::Live(_) | Standing::Unknown => return Ok(None),
             };
             let attachment = live.attach();
             if !live.is_stale() {
@@ -156,7 +173,7 @@ impl Admitted {
             return Err(Refusal::of_phase(phase));
         }
         exchange.attach(attachment);
-        Ok(Self(holder))
+        Ok(Some(Self(holder)))
     }
 
     pub(crate) fn holder(&self) -> &Rc<Holder> {
@@ -204,10 +221,10 @@ impl<'a> Clearance<'a> {
 
 pub(crate) fn accepts(route: &Route, holder: &Holder) -> bool {
     match holder.live.terms.kind {
-        Kind::Bridge | Kind::Workload | Kind::Outside { .. } => {
-            route.settings.accept.contains(&Accept::BridgeCert)
-        }
-        Kind::AgentKey => route.settings.accept.contains(&Accept::AgentKey),
+        Kind::Bridge | Kind::Workload | Kind::Outside { .. } => route.accepts(Accept::BridgeCert),
+        Kind::AgentKey => route.accepts(Accept::AgentKey),
+        Kind::Aauth | Kind::SelfIssued => route.accepts(Accept::Aauth),
+        Kind::Pseudonym => route.accepts(Accept::AauthPseudonym),
         Kind::EnrollmentToken | Kind::Work => false,
     }
 }

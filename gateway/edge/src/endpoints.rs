@@ -6,7 +6,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use drawbridge_revocation::Live;
+use drawbridge_certs::aauth::{BodyRule, Candidate};
+use drawbridge_revocation::{CredentialId, Live};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, header};
 use http_body_util::{BodyExt as _, Limited};
@@ -14,6 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::body::{RequestBody, Source};
 use crate::exchange::Exchange;
+use crate::holder::Attribution;
 use crate::pipeline::{self, Inbound};
 use crate::refusal::{Code, Dialect, Refusal};
 use crate::{headers, path};
@@ -23,14 +25,36 @@ const ANONYMOUS_BODY_BYTES: usize = 64 << 10;
 const RELAYED_RESPONSE_BYTES: usize = 32 << 20;
 
 pub type Answer = Pin<Box<dyn Future<Output = Response<Bytes>>>>;
+pub type Verdict<'a> = Pin<Box<dyn Future<Output = Result<Proof, Box<Response<Bytes>>>> + 'a>>;
 
 pub trait Endpoints: Send + Sync {
-    /// Answers a request under one of [`crate::Inputs::own_paths`].
+    /// Answers a request under one of [`crate::Inputs::own_paths`]. An `Arc<Live>` among the
+    /// response's extensions names the client in the log.
     fn answer(&self, request: Request<Bytes>, visitor: Visitor) -> Answer;
 
     /// Checks the DPoP proof of a request whose credential is tied to a proof key. An error is
     /// the response to send.
     fn check_proof(&self, head: &Parts, host: &str, live: &Live) -> Result<(), Answer>;
+
+    /// Verifies the head of a request on a route that accepts AAuth. An error is the response to
+    /// send, which for an unsigned request is the challenge.
+    fn check_signature<'a>(&'a self, _request: Candidate<'a>) -> Verdict<'a> {
+        let refusal = Refusal::new(Code::NotReady, "AAuth is off").response(&Dialect::Plain);
+        Box::pin(std::future::ready(Err(Box::new(refusal))))
+    }
+
+    /// Whether an unsigned request is challenged on a route that takes other credentials too.
+    fn challenges_unsigned(&self) -> bool {
+        false
+    }
+}
+
+/// Whose signature a request bears. Whether that credential is admitted is for the edge to say.
+pub struct Proof {
+    pub id: CredentialId,
+    pub body: BodyRule,
+    /// Whether an agent token vouched for the key.
+    pub has_token: bool,
 }
 
 /// What the edge knows of the client of an endpoint.
@@ -91,6 +115,10 @@ pub(crate) async fn serve(
         refusal.code.is_dead_certificate() && code.is_some_and(|code| code == refusal.code.name())
     }) {
         connection.retire();
+    }
+    if let Some(live) = response.extensions().get::<Arc<Live>>() {
+        let names = Some((&live.terms.agent, &live.terms.sponsor));
+        exchange.attribution.set(Some(Rc::new(Attribution::new(live.id, names))));
     }
     Ok(answered(exchange, response))
 }

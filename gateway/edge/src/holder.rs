@@ -45,9 +45,14 @@ impl Holder {
         ];
         let principal = match &terms.kind {
             Kind::Outside { subject } => format!("outside:{subject}"),
-            Kind::Bridge | Kind::Workload | Kind::Work | Kind::AgentKey | Kind::EnrollmentToken => {
-                format!("agent:{}", terms.agent)
-            }
+            // Two issuers on one host can each have an agent of one name.
+            Kind::SelfIssued | Kind::Pseudonym => format!("aauth:{}", terms.digest),
+            Kind::Bridge
+            | Kind::Workload
+            | Kind::Work
+            | Kind::AgentKey
+            | Kind::EnrollmentToken
+            | Kind::Aauth => format!("agent:{}", terms.agent),
         };
         let notice = (live.deadline().since(terms.issued_at) / 10).min(MAX_NOTICE);
         Self {

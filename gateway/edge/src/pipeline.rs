@@ -20,7 +20,7 @@ use crate::route::{OWN_PREFIX, Route};
 use crate::settings::{Accept, Access};
 use crate::site::CrossOrigin;
 use crate::sse::KeepAlive;
-use crate::{bearer, endpoints, headers, origin, path};
+use crate::{bearer, endpoints, headers, origin, path, signed};
 
 /// A refused request's body is read this far and this long, to find its JSON-RPC id.
 const REFUSED_BODY_BYTES: usize = 64 << 10;
@@ -56,11 +56,10 @@ pub(crate) async fn respond(
     if let Some(cross_origin) = inbound.cross_origin {
         cross_origin.allow(response.headers_mut());
     }
-    if exchange
-        .holder
-        .get()
-        .is_some_and(|holder| exchange.began >= holder.retire_at && holder.live.terms.key.is_some())
-    {
+    if exchange.holder.get().is_some_and(|holder| {
+        let terms = &holder.live.terms;
+        exchange.began >= holder.retire_at && terms.key.is_some() && !terms.kind.signs_requests()
+    }) {
         exchange.connection.retire();
     }
     if exchange.connection.is_retiring()
@@ -106,11 +105,23 @@ async fn process(
         return Box::pin(endpoints::serve(exchange, inbound, &host)).await;
     }
     let route = config.routes.find(path)?;
+
+    let declared = inbound.body.as_ref().map_or(0, |body| body.size_hint().lower());
+    let mut body_rule = None;
+    let admitted = match route.filter(|route| signed::decides(exchange, route, &head.headers)) {
+        Some(route) => Box::pin(signed::admit(exchange, route, head, &host, declared))
+            .await
+            .map(|(admitted, rule)| {
+                body_rule = Some(rule);
+                admitted
+            }),
+        None => admission(exchange, route, &head.headers),
+    };
+    // Only now, or a reload during the wait for an issuer's keys would find no holder, and cut.
     if let Some(route) = route {
         let _ = exchange.route.set(Arc::clone(route));
     }
-
-    let clearance = Clearance::grant(route, admission(exchange, route, &head.headers))?;
+    let clearance = Clearance::grant(route, admitted)?;
     let route = clearance.route();
     if let Some(holder) = clearance.holder() {
         let _ = exchange.holder.set(Rc::clone(holder));
@@ -129,7 +140,6 @@ async fn process(
         }
     }
 
-    let declared = inbound.body.as_ref().map_or(0, |body| body.size_hint().lower());
     if declared > config.limits.body_size.0 {
         return Err(body::fault(Code::BodyTooLarge));
     }
@@ -139,11 +149,20 @@ async fn process(
         && headers::lists(&head.headers, &header::UPGRADE, "websocket")
         && headers::lists(&head.headers, &header::CONNECTION, "upgrade");
     headers::clean_request(&mut head.headers)?;
-    match &route.rules {
-        Some(rules) => {
-            _ = exchange.verdict.set(mcp::decide(&clearance, rules, exchange, inbound).await?);
-        }
-        None => exchange.is_opaque.set(inbound.websocket || !exchange.request_complete.get()),
+    if route.takes_signatures {
+        signed::strip(&mut head.headers);
+    }
+    if route.rules.is_none() {
+        exchange.is_opaque.set(inbound.websocket || !exchange.request_complete.get());
+    }
+    if let Some(rule) = &body_rule {
+        Box::pin(signed::check_body(exchange, inbound, rule)).await?;
+    }
+    if let Some(rules) = &route.rules {
+        _ = exchange.verdict.set(mcp::decide(&clearance, rules, exchange, inbound).await?);
+    }
+    if body_rule.is_some() {
+        signed::ensure_still_authorised(exchange)?;
     }
     mcp::filter_lists(exchange, origin::forward(clearance, exchange, inbound, host).await?)
 }
@@ -155,7 +174,7 @@ fn admission(
     headers: &HeaderMap,
 ) -> Result<Admitted, Refusal> {
     let connection = &exchange.connection;
-    let accepts = |kind| route.is_some_and(|route| route.settings.accept.contains(&kind));
+    let accepts = |kind| route.is_some_and(|route| route.accepts(kind));
     let by_key = accepts(Accept::AgentKey)
         && (connection.admission.is_anonymous() || !accepts(Accept::BridgeCert));
     match by_key.then(|| bearer::agent_key(headers)).flatten() {
@@ -166,7 +185,7 @@ fn admission(
 
 async fn refuse(exchange: &Exchange, inbound: &mut Inbound, refusal: Refusal) -> Response<Bytes> {
     let connection = &exchange.connection;
-    exchange.refused(refusal.code.name().into());
+    exchange.refused(refusal.reason());
     // A client that waits for `100 Continue` is spared the upload.
     let is_waiting =
         inbound.head.headers.contains_key(header::EXPECT) && !exchange.request_complete.get();

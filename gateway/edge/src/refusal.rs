@@ -21,6 +21,8 @@ pub(crate) struct Refusal {
     pub(crate) code: Code,
     message: Cow<'static, str>,
     retry_after: Option<Duration>,
+    /// An answer that another protocol prescribes, to be sent as it is.
+    prepared: Option<Box<Response<Bytes>>>,
 }
 
 macro_rules! codes {
@@ -49,6 +51,7 @@ codes! {
     CertificateExpired = FORBIDDEN "certificate_expired",
     CertificateSuspended = FORBIDDEN "certificate_suspended",
     CertificateRevoked = FORBIDDEN "certificate_revoked",
+    InvalidSignature = UNAUTHORIZED "invalid_signature",
     ScopeDenied = FORBIDDEN "scope_denied",
     QuotaExhausted = FORBIDDEN "enrollment_token_exhausted",
     RateLimited = TOO_MANY_REQUESTS "rate_limited",
@@ -95,7 +98,18 @@ impl Code {
 
 impl Refusal {
     pub(crate) fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self { code, message: message.into(), retry_after: None }
+        Self { code, message: message.into(), retry_after: None, prepared: None }
+    }
+
+    pub(crate) fn of_signature(answer: Box<Response<Bytes>>) -> Self {
+        Self { prepared: Some(answer), ..Self::new(Code::InvalidSignature, "") }
+    }
+
+    /// For the log.
+    pub(crate) fn reason(&self) -> Cow<'static, str> {
+        let stated = self.prepared.as_ref().and_then(|answer| answer.headers().get(headers::ERROR));
+        let stated = stated.and_then(|code| code.to_str().ok());
+        stated.map_or(self.code.name().into(), |code| code.to_owned().into())
     }
 
     pub(crate) fn retry_after(self, wait: Duration) -> Self {
@@ -122,6 +136,9 @@ impl Refusal {
     }
 
     pub(crate) fn response(&self, dialect: &Dialect<'_>) -> Response<Bytes> {
+        if let Some(answer) = &self.prepared {
+            return Response::clone(answer);
+        }
         let (code, status) = (self.code.name(), self.code.status());
         let body = match dialect {
             Dialect::Plain => json!({ "error": { "code": code, "message": self.message } }),

@@ -12,7 +12,7 @@ use crate::origin::Origin;
 use crate::path;
 use crate::rate::AgentRates;
 use crate::refusal::{Code, Refusal};
-use crate::settings::{Access, RouteSettings};
+use crate::settings::{Accept, Access, RouteSettings};
 
 /// The gateway answers everything under this path itself.
 pub(crate) const OWN_PREFIX: &str = "/.drawbridge";
@@ -29,6 +29,8 @@ pub(crate) struct Route {
     pub(crate) metrics: RouteMetrics,
     pub(crate) rules: Option<Rules>,
     pub(crate) rates: Option<AgentRates>,
+    /// Whether it accepts AAuth, in either form.
+    pub(crate) takes_signatures: bool,
     folded_path: String,
     turn: AtomicUsize,
 }
@@ -65,6 +67,7 @@ impl Routes {
                 metrics: metrics.route(settings.path.as_str()),
                 rules: Rules::of(settings).map_err(refuse)?,
                 rates: settings.rate_limit.map(AgentRates::new).transpose().map_err(refuse)?,
+                takes_signatures: settings.accept.iter().any(|kind| kind.is_aauth()),
                 folded_path,
                 turn: AtomicUsize::new(0),
             }));
@@ -104,6 +107,10 @@ impl Routes {
 impl Route {
     pub(crate) fn path(&self) -> &str {
         self.settings.path.as_str()
+    }
+
+    pub(crate) fn accepts(&self, kind: Accept) -> bool {
+        self.settings.accept.contains(&kind)
     }
 
     /// `own` is the route's path, spelt the way `path` is. Many origins ignore a final slash.

@@ -12,7 +12,7 @@ use crate::admin::api::{ApproveRequest, RejectRequest};
 pub(super) enum Command {
     /// List the enrollments that wait for a decision
     List,
-    /// Issue the certificate; you become the agent's sponsor
+    /// Issue the certificate, or enroll the AAuth key; you become the agent's sponsor
     Approve {
         /// From `enrollments list`
         id: String,
@@ -22,7 +22,7 @@ pub(super) enum Command {
         /// A scope to grant; repeat for more
         #[arg(long = "scope", value_name = "SCOPE")]
         scopes: Vec<Scope>,
-        /// How long the certificate lives [default: 8h]
+        /// How long the certificate lives [default: 8h; for AAuth, the longest allowed]
         #[arg(long)]
         ttl: Option<Span>,
     },
@@ -51,8 +51,9 @@ pub(super) async fn run(command: Command, admin: &Admin) -> anyhow::Result<()> {
         Command::Approve { id, agent, scopes, ttl } => {
             let request = ApproveRequest { id, approval: Approval { agent, scopes, ttl } };
             admin.format.print(&admin.post("/v1/approve", &request).await?, |issued: &Delivery| {
+                let what = if issued.cert_pem.is_empty() { "AAuth enrollment" } else { "certificate" };
                 say!(
-                    "Approved {}: certificate {}, until {}",
+                    "Approved {}: {what} {}, until {}",
                     issued.agent_id,
                     issued.serial,
                     issued.expires_at
@@ -69,10 +70,15 @@ pub(super) async fn run(command: Command, admin: &Admin) -> anyhow::Result<()> {
 }
 
 fn print(request: &Pending) {
+    let requester = match request.requester_email.as_str() {
+        "" => request.requester_name.clone(),
+        email => format!("{} <{email}>", request.requester_name),
+    };
     output::fields([
         ("id", Some(request.id.clone())),
         ("key sha256", Some(request.key_sha256.to_string())),
-        ("requester", Some(format!("{} <{}>", request.requester_name, request.requester_email))),
+        ("asks for", text(request.aauth.as_ref())),
+        ("requester", Some(requester)),
         ("suggested name", text(request.agent_name.as_ref())),
         ("reason", request.reason.clone()),
         ("device", request.device_info.clone()),

@@ -7,7 +7,9 @@ use axum::body::Body;
 use axum::response::IntoResponse as _;
 use bytes::Bytes;
 use drawbridge_authority::Service;
-use drawbridge_edge::{Answer, Endpoints, Visitor};
+use drawbridge_authority::aauth::Identified;
+use drawbridge_certs::aauth::Candidate;
+use drawbridge_edge::{Answer, Endpoints, Proof, Verdict, Visitor};
 use drawbridge_revocation::Live;
 use http::request::Parts;
 use http::{Request, Response};
@@ -45,6 +47,19 @@ impl Endpoints for AuthorityEndpoints {
         self.service
             .check_pinned_proof(head, host, live)
             .map_err(|refusal| -> Answer { Box::pin(buffered(refusal.into_response())) })
+    }
+
+    fn check_signature<'a>(&'a self, request: Candidate<'a>) -> Verdict<'a> {
+        Box::pin(async move {
+            match self.service.identify(&request).await {
+                Ok(Identified { id, body, has_token }) => Ok(Proof { id, body, has_token }),
+                Err(refusal) => Err(Box::new(buffered(refusal.answer_to(&request)).await)),
+            }
+        })
+    }
+
+    fn challenges_unsigned(&self) -> bool {
+        self.service.settings.aauth.as_ref().is_some_and(|aauth| aauth.challenge_unsigned)
     }
 }
 

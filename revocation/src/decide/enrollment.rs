@@ -114,7 +114,10 @@ impl Draft<'_> {
     }
 
     pub(super) fn claim_name(&mut self, terms: &Terms) -> Result<(), StoreError> {
-        if terms.kind != Kind::EnrollmentToken && !self.is_name_taken(&terms.agent)? {
+        // Peers make up the last two, whose names have a colon and so are none that we issue.
+        let is_exempt =
+            matches!(terms.kind, Kind::EnrollmentToken | Kind::SelfIssued | Kind::Pseudonym);
+        if !is_exempt && !self.is_name_taken(&terms.agent)? {
             self.put_document(
                 &terms.agent.as_str().to_lowercase(),
                 &NameClaim { owner: owner(terms) },
@@ -131,7 +134,9 @@ impl Draft<'_> {
         };
         let Some(token) = terms.allowance.as_ref().map(|allowance| allowance.token) else { return };
         let (agent, phase) = (&terms.agent, record.state.phase());
-        if matches!(phase, Phase::Superseded | Phase::Expired) {
+        // A key that a certificate enrolled shares its quota, but does not speak for the agent.
+        let is_derived = terms.kind == Kind::Aauth && terms.ancestors.first() != Some(&token);
+        if is_derived || matches!(phase, Phase::Superseded | Phase::Expired) {
             return;
         }
         let enrollment = Enrollment { line: record.line(), phase, scopes: terms.scopes.clone() };

@@ -44,8 +44,29 @@ impl Draft<'_> {
     /// intermediates are not, but none may be revoked or suspended.
     pub fn issue(&mut self, id: CredentialId, terms: Terms) -> Result<Record, IssueError> {
         self.ensure_sound(&terms.ancestors)?;
-        let action = if matches!(terms.kind, Kind::Outside { .. }) { "register" } else { "issue" };
-        self.add(action, id, terms)
+        let is_foreign =
+            matches!(terms.kind, Kind::Outside { .. } | Kind::SelfIssued | Kind::Pseudonym);
+        self.add(if is_foreign { "register" } else { "issue" }, id, terms)
+    }
+
+    /// Changes the terms of a live credential, for when the rule that admitted it has changed.
+    pub fn amend(
+        &mut self,
+        id: CredentialId,
+        change: impl FnOnce(&mut Terms),
+    ) -> Result<(), IssueError> {
+        let record = self.record(id)?.filter(|record| record.state.phase().is_live());
+        let Some(Record { state, terms: Some(old), .. }) = record else { return Ok(()) };
+        let mut terms = Terms::clone(&old);
+        change(&mut terms);
+        self.vet(&mut terms)?;
+        if terms != *old {
+            let detail = super::scopes::describe(&terms.scopes);
+            let record = Record { id, state, terms: Some(Arc::new(terms)) };
+            self.audit("amend", Some(&detail), &[Mention::from(&record)]);
+            self.put(record);
+        }
+        Ok(())
     }
 
     /// Adds ancestors to a live credential. An outside certificate gains some when the root above
@@ -149,6 +170,21 @@ impl Draft<'_> {
             .map_or(Ok(()), |phase| Err(IssueError::Ancestor(phase)))
     }
 
+    /// Puts the scopes in order, and refuses terms that nobody may hold.
+    fn vet(&self, terms: &mut Terms) -> Result<(), IssueError> {
+        terms.scopes.sort();
+        terms.scopes.dedup();
+        if terms.scopes.len() > MAX_SCOPES {
+            return Err(IssueError::TooManyScopes);
+        }
+        for subject in Subject::all_of(terms) {
+            if self.document::<Ban>(&subject.document_name())?.is_some_and(|ban| ban.covers(terms)) {
+                return Err(IssueError::Banned(subject));
+            }
+        }
+        Ok(())
+    }
+
     fn add(
         &mut self,
         action: &str,
@@ -158,17 +194,7 @@ impl Draft<'_> {
         if self.phase(id).is_some() {
             return Err(IssueError::Exists);
         }
-        terms.scopes.sort();
-        terms.scopes.dedup();
-        if terms.scopes.len() > MAX_SCOPES {
-            return Err(IssueError::TooManyScopes);
-        }
-        for subject in Subject::all_of(&terms) {
-            if self.document::<Ban>(&subject.document_name())?.is_some_and(|ban| ban.covers(&terms))
-            {
-                return Err(IssueError::Banned(subject));
-            }
-        }
+        self.vet(&mut terms)?;
         self.claim_name(&terms)?;
         let detail = (!terms.scopes.is_empty()).then(|| super::scopes::describe(&terms.scopes));
         let record = Record { id, state: State::Active, terms: Some(Arc::new(terms)) };

@@ -14,7 +14,8 @@ use serde_json::{Value, json};
 
 use super::guard;
 use crate::agent::Agent;
-use crate::credential::{Credential, InUse};
+use crate::credential::InUse;
+use crate::pass::Pass;
 use crate::error::{Error, Refusal};
 use crate::jsonrpc::{Envelope, LISTEN, error_object, error_response};
 use crate::listener::Listener;
@@ -44,7 +45,7 @@ type Body = UnsyncBoxBody<Bytes, Error>;
 struct Relay {
     agent: Arc<Agent>,
     source: Source,
-    credential: Arc<Credential>,
+    credential: Pass,
     /// The JSON-RPC request that an event stream has yet to answer.
     unanswered: Option<Value>,
     _in_use: Option<InUse>,
@@ -89,7 +90,7 @@ pub(super) async fn answer(agent: Arc<Agent>, request: Request<Incoming>) -> Res
     keep_redirect_local(&agent, &mut headers);
     let is_stream = reply.is_event_stream() && !headers.contains_key(header::CONTENT_LENGTH);
     let (source, in_use) = if is_stream && only_listens {
-        let listener = Listener::new(Arc::clone(&agent), request, (reply, Arc::clone(&credential)));
+        let listener = Listener::new(Arc::clone(&agent), request, (reply, credential.clone()));
         (Source::Listener(Box::new(listener)), None)
     } else if is_stream && id.is_some() {
         (Source::Call(Events::new(reply)), Some(in_use))

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::Bridge;
 use super::message::{CALL_TOOL, INITIALIZE, INITIALIZED, LIST_TOOLS, Message};
 use super::session::SESSION_ID;
-use crate::credential::Credential;
+use crate::pass::Pass;
 use crate::error::Error;
 use crate::jsonrpc::{self, LISTEN, MAX_MESSAGE, value_of};
 use crate::listener::{LAST_EVENT_ID, Listener, remember_id};
@@ -160,7 +160,7 @@ impl Bridge {
         &self,
         message: &Message,
         reply: Reply,
-        mut credential: Arc<Credential>,
+        mut credential: Pass,
     ) -> Result<(), Error> {
         let (mut events, mut resumption) = (Events::new(reply), self.get());
         let (mut retry, mut fruitless) = (None, 0);

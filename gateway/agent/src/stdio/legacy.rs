@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::exchange::{Failure, pause};
 use super::message::Message;
 use super::{Bridge, LINGER, MAX_IN_FLIGHT};
-use crate::credential::Credential;
+use crate::pass::Pass;
 use crate::error::Error;
 use crate::jsonrpc::Envelope;
 use crate::reply::promptly;
@@ -28,7 +28,7 @@ pub(super) struct Legacy {
 /// Stays open while it is the newest, or a call waits on it.
 struct Stream {
     endpoint: PathAndQuery,
-    credential: Arc<Credential>,
+    credential: Pass,
     ended: CancellationToken,
     _reader: AbortOnDropHandle<()>,
 }
@@ -71,7 +71,7 @@ impl Bridge {
         loop {
             let began = Instant::now();
             if let Ok(stream) = self.current_stream().await {
-                stream.ended.run_until_cancelled(stream.credential.replaced.cancelled()).await;
+                stream.ended.run_until_cancelled(stream.credential.replaced().cancelled()).await;
             }
             failures = if began.elapsed() > LINGER { 0 } else { failures.saturating_add(1) };
             tokio::time::sleep(pause(None, failures)).await;
@@ -81,9 +81,9 @@ impl Bridge {
     async fn current_stream(self: &Arc<Self>) -> Result<Arc<Stream>, Error> {
         let _alone = self.recovery.lock().await;
         let held = self.session.lock().legacy.as_ref().map(|it| Arc::clone(&it.current));
-        let newest = self.agent.credential();
+        let newest = self.agent.pass();
         if let Some(stream) =
-            held.filter(|it| !it.ended.is_cancelled() && Arc::ptr_eq(&it.credential, &newest))
+            held.filter(|it| !it.ended.is_cancelled() && it.credential.is(&newest))
         {
             return Ok(stream);
         }

@@ -99,7 +99,7 @@ impl Bridge {
         std::mem::take(&mut *self.session.lock()).add_headers(&mut request.headers);
         if request.headers.contains_key(SESSION_ID) {
             // A server need not allow it, and forgets the session in time.
-            let _ = self.agent.credential().send(&request, None).await;
+            let _ = self.agent.pass().send(&request, None).await;
         }
     }
 

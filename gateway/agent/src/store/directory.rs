@@ -6,13 +6,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use drawbridge_certs::files::{self, FileError, Readers};
-use drawbridge_certs::{Certificate, Identity, KeyType, PrivateKey};
+use drawbridge_certs::{Certificate, Identity, KeyType, PrivateKey, text};
 use serde_json::json;
 
 use super::{Certified, Key, KeyStore, Lock, Slot, Ticket};
+use crate::aauth::Profile;
 use crate::error::Error;
 
 const TICKET: &str = "enrollment.json";
+const DURABLE_KEYS: &str = "keys";
 
 pub struct Directory(PathBuf);
 
@@ -31,6 +33,7 @@ impl Directory {
             Slot::Enrolling => "enrolling.key",
             Slot::Renewing => "renewing.key",
             Slot::Dpop => "dpop.key",
+            Slot::Durable(id) => return self.0.join(DURABLE_KEYS).join(format!("{id}.key")),
         })
     }
 
@@ -78,6 +81,45 @@ impl KeyStore for Directory {
 
     fn discard(&self, slot: Slot) -> Result<(), Error> {
         remove(&self.path_of(slot))
+    }
+
+    fn profile(&self) -> Result<Option<Profile>, Error> {
+        let path = self.0.join(Profile::FILE);
+        let parse = |file: &[u8]| -> Result<_, Box<dyn std::error::Error + Send + Sync>> {
+            Ok(serde_json::from_str(&text::decode(file)?)?)
+        };
+        let is_held = path.exists() && !self.0.join(Identity::CHAIN).exists();
+        Ok(is_held.then(|| files::load(&path, parse)).transpose()?)
+    }
+
+    fn roots(&self) -> Result<Vec<Certificate>, Error> {
+        Ok(files::load(&self.0.join(Identity::ROOTS), Certificate::parse_all)?)
+    }
+
+    /// The key is copied first and removed last, so that a crash leaves one identity or the other.
+    fn commit_profile(
+        &self,
+        profile: &Profile,
+        roots: &[Certificate],
+        slot: Option<Slot>,
+    ) -> Result<(), Error> {
+        let earlier = self.profile().ok().flatten().map(|earlier| earlier.key_id);
+        if let Some(slot) = slot {
+            let key = self.private_key(slot)?.filter(|key| key.fingerprint() == profile.key_sha256);
+            let key = key.ok_or_else(|| FileError::new(&self.0, "another process took the new key"))?;
+            files::create_private_directory(&self.0.join(DURABLE_KEYS))?;
+            let path = self.path_of(Slot::Durable(profile.key_id));
+            files::write(&path, key.to_pem().as_bytes(), Readers::Owner)?;
+        }
+        let pem = |all: &[Certificate]| all.iter().map(Certificate::to_pem).collect::<String>();
+        // It may be a link to a bundle that someone else keeps.
+        if !self.roots().is_ok_and(|present| pem(&present) == pem(roots)) {
+            files::write(&self.0.join(Identity::ROOTS), pem(roots).as_bytes(), Readers::Anyone)?;
+        }
+        let json = format!("{:#}\n", json!(profile));
+        files::write(&self.0.join(Profile::FILE), json.as_bytes(), Readers::Anyone)?;
+        slot.map_or(Ok(()), |slot| remove(&self.path_of(slot)))?;
+        earlier.filter(|id| *id != profile.key_id).map_or(Ok(()), |id| self.discard(Slot::Durable(id)))
     }
 
     fn ticket(&self) -> Result<Option<Ticket>, Error> {

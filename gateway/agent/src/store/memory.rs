@@ -7,6 +7,7 @@ use drawbridge_certs::{Certificate, KeyType, PrivateKey};
 use parking_lot::Mutex;
 
 use super::{Certified, Key, KeyStore, Slot, Ticket};
+use crate::aauth::Profile;
 use crate::error::Error;
 
 #[derive(Default)]
@@ -17,6 +18,7 @@ struct Contents {
     identity: Option<(Certified, Arc<dyn Key>)>,
     slots: HashMap<Slot, Arc<dyn Key>>,
     ticket: Option<Ticket>,
+    aauth: Option<(Profile, Vec<Certificate>)>,
 }
 
 impl KeyStore for Memory {
@@ -50,6 +52,32 @@ impl KeyStore for Memory {
 
     fn discard(&self, slot: Slot) -> Result<(), Error> {
         self.0.lock().slots.remove(&slot);
+        Ok(())
+    }
+
+    fn profile(&self) -> Result<Option<Profile>, Error> {
+        let contents = self.0.lock();
+        let held = contents.aauth.as_ref().filter(|_| contents.identity.is_none());
+        Ok(held.map(|(profile, _)| profile.clone()))
+    }
+
+    fn roots(&self) -> Result<Vec<Certificate>, Error> {
+        let of_aauth = self.0.lock().aauth.as_ref().map(|(_, roots)| roots.clone());
+        of_aauth.map_or_else(|| Ok(self.load()?.0.roots), Ok)
+    }
+
+    fn commit_profile(
+        &self,
+        profile: &Profile,
+        roots: &[Certificate],
+        slot: Option<Slot>,
+    ) -> Result<(), Error> {
+        let (mut contents, durable) = (self.0.lock(), Slot::Durable(profile.key_id));
+        let key = contents.slots.remove(&slot.unwrap_or(durable)).ok_or(Error::Missing("key"))?;
+        if let Some((earlier, _)) = contents.aauth.replace((profile.clone(), roots.to_vec())) {
+            contents.slots.remove(&Slot::Durable(earlier.key_id));
+        }
+        contents.slots.insert(durable, key);
         Ok(())
     }
 

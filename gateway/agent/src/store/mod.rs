@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use self::directory::Directory;
 pub use self::key::Key;
 pub use self::memory::Memory;
+use crate::aauth::{KeyId, Profile};
 use crate::error::Error;
 
 /// Outlasts the requests of another process's renewal.
@@ -44,6 +45,27 @@ pub trait KeyStore: Send + Sync {
 
     fn set_ticket(&self, ticket: Option<&Ticket>) -> Result<(), Error>;
 
+    /// The AAuth identity. A store that holds a certificate has none.
+    fn profile(&self) -> Result<Option<Profile>, Error> {
+        Ok(None)
+    }
+
+    /// The CAs that the gateway's server certificate is checked against.
+    fn roots(&self) -> Result<Vec<Certificate>, Error> {
+        Ok(self.load()?.0.roots)
+    }
+
+    /// Replaces the AAuth identity. The key in `slot` moves to [`Slot::Durable`], and the earlier
+    /// one is discarded; without a slot, the key stays.
+    fn commit_profile(
+        &self,
+        _profile: &Profile,
+        _roots: &[Certificate],
+        _slot: Option<Slot>,
+    ) -> Result<(), Error> {
+        Err(Error::Missing("place for an AAuth identity"))
+    }
+
     /// Shuts out other processes that would write. `None` while one of them holds the lock.
     fn try_lock(&self) -> Result<Option<Lock>, Error> {
         Ok(Some(Lock::default()))
@@ -67,6 +89,8 @@ pub enum Slot {
     /// The same for a renewal.
     Renewing,
     Dpop,
+    /// The key of an AAuth identity, under its thumbprint.
+    Durable(KeyId),
 }
 
 /// The public half of an identity.

@@ -69,6 +69,7 @@ pub(crate) async fn start(
         reason: start.reason,
         device_info: start.device_info,
         agent_name: start.agent_name,
+        aauth: None,
         address: visitor.address,
         created_at: now,
         expires_at: now + settings.pending_lifetime.duration(),
@@ -82,27 +83,7 @@ pub(crate) async fn start(
         "poll_interval_s": POLL_INTERVAL_SECONDS,
         "expires_at": request.expires_at,
     });
-    // Asked outside the actor first, so that a flood of refusals costs it nothing.
-    let limit = settings.max_pending;
-    let full = || {
-        ApiError::too_many(
-            "too many enrollments are waiting for a decision",
-            std::time::Duration::from_mins(1),
-        )
-    };
-    if service.registry().documents::<Pending>("").await?.len() >= limit {
-        return Err(full());
-    }
-    let queued = service.registry().grant(visitor.cause(), move |draft| {
-        if draft.documents::<Pending>("")?.len() >= limit {
-            return Err(full());
-        }
-        draft.audit("request", Some(&request.describe()), &[]);
-        draft.put_document(&request.id, &request);
-        Ok(())
-    });
-    queued.await?;
-    service.enrollment_started.notify_one();
+    service.enqueue(visitor.cause(), request).await?;
     Ok((StatusCode::CREATED, Json(answer)))
 }
 

@@ -1,16 +1,18 @@
 //! Enrollment by approval: an agent asks, and a person decides, once.
 
+mod aauth;
 mod endpoints;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use drawbridge_certs::{AgentName, DEFAULT_LIFETIME, PublicKey, Scope, Sha256, Span, Timestamp};
-use drawbridge_revocation::{Caller, Cause, Document, Draft, Grant};
+use drawbridge_revocation::{Caller, Cause, Document, Draft, Grant, Record};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::endpoints::{start, status, to_console};
+use crate::aauth::Application;
 use crate::error::ApiError;
 use crate::issuer::{CertificateRequest, Delivery};
 use crate::service::Service;
@@ -35,6 +37,9 @@ pub struct Pending {
     pub device_info: Option<String>,
     /// A suggestion.
     pub agent_name: Option<AgentName>,
+    /// Set if the key asks to be enrolled with the AAuth provider, and not for a certificate.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub aauth: Option<Application>,
     pub address: std::net::IpAddr,
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
@@ -89,29 +94,26 @@ impl Service {
             let id = id.clone();
             move |draft| still_pending(draft, &id)
         });
-        let key =
-            PublicKey::parse(request.await?.pubkey_pem.as_bytes()).map_err(ApiError::invalid)?;
+        let request = request.await?;
+        let grant = Grant { agent, sponsor: approver.name, scopes };
+        if let Some(application) = request.aauth {
+            let mut terms = application.terms(self, grant, None, ttl)?;
+            terms.sponsor_id = approver.id;
+            let decide = move |draft: &mut Draft<'_>| aauth::approve(draft, &id, &application, terms);
+            return Ok(self.registry().grant(cause, decide).await?);
+        }
+        let key = PublicKey::parse(request.pubkey_pem.as_bytes()).map_err(ApiError::invalid)?;
         let now = Timestamp::now();
         let not_after = now + ttl.unwrap_or(DEFAULT_LIFETIME).duration();
-        let grant = Grant { agent, sponsor: approver.name, scopes };
         let (certificate, credential, mut terms) =
             self.issuer.sign(CertificateRequest { grant, key, not_after }, now)?;
         terms.sponsor_id = approver.id;
         let delivered = self.registry().grant(cause, move |draft| {
             let request = still_pending(draft, &id)?;
-            // It would inherit all that origins hold under the name, a revoked agent's included.
-            if draft.is_name_taken(&terms.agent)? {
-                return Err(ApiError::conflict(
-                    "agent_name_taken",
-                    format_args!("the name {} is taken; choose another", terms.agent),
-                ));
-            }
+            ensure_name_is_new(draft, &terms.agent)?;
             terms.proof_key = request.dpop_thumbprint;
             let record = draft.issue(credential, terms)?;
-            let delivery = Delivery::new(&record, certificate.to_pem())?;
-            draft.audit("approve", Some(&request.describe()), &[(&record).into()]);
-            request.decide(draft, Outcome::Approved(delivery.clone()));
-            Ok(delivery)
+            request.approved(draft, &record, certificate.to_pem())
         });
         Ok(delivered.await?)
     }
@@ -133,6 +135,34 @@ impl Service {
             },
         );
         Ok(rejected.await?)
+    }
+
+    /// A request that is waiting already stays as it is.
+    async fn enqueue(&self, cause: Cause, request: Pending) -> Result<(), ApiError> {
+        // Asked outside the actor first, so that a flood of refusals costs it nothing.
+        let limit = self.settings.approval.max_pending;
+        let full = || {
+            let message = "too many enrollments are waiting for a decision";
+            ApiError::too_many(message, Duration::from_mins(1))
+        };
+        if self.registry().documents::<Pending>("").await?.len() >= limit {
+            return Err(full());
+        }
+        let queued = self.registry().grant(cause, move |draft| {
+            let waiting = draft.documents::<Pending>("")?;
+            if waiting.get(&request.id).is_some_and(|same| draft.now() < same.expires_at) {
+                return Ok(());
+            }
+            if waiting.len() >= limit {
+                return Err(full());
+            }
+            draft.audit("request", Some(&request.describe()), &[]);
+            draft.put_document(&request.id, &request);
+            Ok(())
+        });
+        queued.await?;
+        self.enrollment_started.notify_one();
+        Ok(())
     }
 
     /// Expires and purges what is due, and returns when the next request will expire.
@@ -181,6 +211,18 @@ impl Pending {
         format!("enrollment {} of key {}", self.id, self.key_sha256)
     }
 
+    fn approved(
+        self,
+        draft: &mut Draft<'_>,
+        record: &Record,
+        cert_pem: String,
+    ) -> Result<Delivery, ApiError> {
+        let delivery = Delivery::new(record, cert_pem)?;
+        draft.audit("approve", Some(&self.describe()), &[record.into()]);
+        self.decide(draft, Outcome::Approved(delivery.clone()));
+        Ok(delivery)
+    }
+
     fn decide(self, draft: &mut Draft<'_>, outcome: Outcome) {
         draft.remove_document::<Self>(&self.id);
         draft.put_document(
@@ -218,6 +260,15 @@ fn still_pending(draft: &Draft<'_>, id: &str) -> Result<Pending, ApiError> {
         "not_pending",
         format_args!("the enrollment is no longer pending: it is {}", outcome.name()),
     ))
+}
+
+/// A newcomer would inherit all that origins hold under a used name, a revoked agent's included.
+fn ensure_name_is_new(draft: &Draft<'_>, agent: &AgentName) -> Result<(), ApiError> {
+    if draft.is_name_taken(agent)? {
+        let message = format_args!("the name {agent} is taken; choose another");
+        return Err(ApiError::conflict("agent_name_taken", message));
+    }
+    Ok(())
 }
 
 fn unknown() -> ApiError {

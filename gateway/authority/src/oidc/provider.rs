@@ -5,6 +5,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use drawbridge_certs::aauth::{AGENT_METADATA, ServerId};
 use drawbridge_certs::jose::{JoseError, Jwk, Jws};
 use drawbridge_certs::{Certificate, Sha256};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
@@ -28,17 +29,35 @@ const FETCHES_AT_ONCE: NonZeroU32 = NonZeroU32::new(3).unwrap();
 const FETCHES_PER_MINUTE: NonZeroU32 = NonZeroU32::new(12).unwrap();
 const MAX_KEYS: usize = 100;
 
-pub(super) struct Provider {
+pub(crate) struct Provider {
     pub(super) issuer: IssuerUrl,
     pub(super) fetcher: Fetcher,
+    protocol: Protocol,
     roots: Vec<Sha256>,
     cached: Mutex<Option<Arc<Published>>>,
     /// Lets one fetch run at a time, and holds why the last one failed.
-    fetching: Arc<tokio::sync::Mutex<Option<String>>>,
+    fetching: Arc<tokio::sync::Mutex<Option<Failure>>>,
     fetches: DefaultDirectRateLimiter,
 }
 
-pub(super) struct Published {
+enum Protocol {
+    OpenId,
+    /// With the one server that may hold the issuer's keys.
+    Aauth(ServerId),
+}
+
+/// Why an issuer's keys are not to be had.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error("its discovery document names no issuer")]
+    NoIssuer,
+    #[error("its discovery document names another issuer; even a final slash counts")]
+    OtherIssuer,
+    #[error("{0}")]
+    Other(String),
+}
+
+pub(crate) struct Published {
     pub(super) metadata: Metadata,
     keys: Vec<Key>,
     fetched: Instant,
@@ -47,7 +66,7 @@ pub(super) struct Published {
 /// A workload's issuer has no endpoints but its keys.
 #[derive(Deserialize)]
 pub(super) struct Metadata {
-    issuer: String,
+    issuer: Option<String>,
     jwks_uri: String,
     pub(super) authorization_endpoint: Option<String>,
     pub(super) token_endpoint: Option<String>,
@@ -78,12 +97,26 @@ impl Provider {
         Ok(Self {
             issuer: issuer.clone(),
             fetcher: Fetcher::new(roots)?,
+            protocol: Protocol::OpenId,
             roots: roots.iter().map(Certificate::digest).collect(),
             cached: Mutex::default(),
             fetching: Arc::default(),
             fetches: RateLimiter::direct(
                 Quota::per_minute(FETCHES_PER_MINUTE).allow_burst(FETCHES_AT_ONCE),
             ),
+        })
+    }
+
+    /// The AAuth draft allows one fetch a minute.
+    pub(crate) fn of_agents(
+        issuer: &ServerId,
+        key_server: &ServerId,
+        roots: &[Certificate],
+    ) -> Result<Self, String> {
+        Ok(Self {
+            protocol: Protocol::Aauth(key_server.clone()),
+            fetches: RateLimiter::direct(Quota::per_minute(NonZeroU32::MIN)),
+            ..Self::new(&issuer.as_str().parse()?, roots).map_err(|error| error.to_string())?
         })
     }
 
@@ -127,11 +160,18 @@ impl Provider {
         outcome
     }
 
-    /// The cache, fetched again first if it is old or not `sufficient`, as far as the rate allows.
     pub(super) async fn published(
         self: &Arc<Self>,
         sufficient: impl Fn(&Published) -> bool,
     ) -> Result<Arc<Published>, ApiError> {
+        self.current(sufficient).await.map_err(|failure| self.unavailable(failure))
+    }
+
+    /// The cache, fetched again first if it is old or not `sufficient`, as far as the rate allows.
+    pub(crate) async fn current(
+        self: &Arc<Self>,
+        sufficient: impl Fn(&Published) -> bool,
+    ) -> Result<Arc<Published>, Failure> {
         let within =
             |age| self.cached.lock().clone().filter(|cached| cached.fetched.elapsed() < age);
         if let Some(cached) = within(FRESH).filter(|cached| sufficient(cached)) {
@@ -154,7 +194,7 @@ impl Provider {
         let failure = self.fetching.lock().await.clone();
         match within(USABLE) {
             Some(cached) if failure.is_none() || sufficient(&cached) => Ok(cached),
-            _ => Err(self.unavailable(failure.as_deref().unwrap_or("it was asked too recently"))),
+            _ => Err(failure.unwrap_or_else(|| Failure::Other("it was asked too recently".into()))),
         }
     }
 
@@ -163,7 +203,7 @@ impl Provider {
         ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "provider_unavailable", message)
     }
 
-    async fn refresh(self: Arc<Self>, mut failure: OwnedMutexGuard<Option<String>>) {
+    async fn refresh(self: Arc<Self>, mut failure: OwnedMutexGuard<Option<Failure>>) {
         let fetched = self
             .fetch()
             .await
@@ -171,23 +211,29 @@ impl Provider {
         *failure = fetched.map(|published| *self.cached.lock() = Some(Arc::new(published))).err();
     }
 
-    async fn fetch(&self) -> Result<Published, String> {
+    async fn fetch(&self) -> Result<Published, Failure> {
         #[derive(Deserialize)]
         struct KeySet {
             keys: Vec<Value>,
         }
         let issuer = self.issuer.as_str();
-        let discovery =
-            format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let document = match self.protocol {
+            Protocol::OpenId => "openid-configuration",
+            Protocol::Aauth(_) => AGENT_METADATA,
+        };
+        let discovery = format!("{}/.well-known/{document}", issuer.trim_end_matches('/'));
         let metadata: Metadata = self
             .fetcher
             .get(&discovery, None)
             .await
-            .map_err(|error| format!("discovery: {error}"))?;
-        if metadata.issuer != issuer {
-            return Err(
-                "its discovery document names another issuer; even a final slash counts".to_owned()
-            );
+            .map_err(|error| Failure::Other(format!("discovery: {error}")))?;
+        if metadata.issuer.as_ref().ok_or(Failure::NoIssuer)? != issuer {
+            return Err(Failure::OtherIssuer);
+        }
+        if let Protocol::Aauth(server) = &self.protocol
+            && server.path_of(&metadata.jwks_uri).is_none()
+        {
+            return Err(Failure::Other(format!("its jwks_uri is not on {server}; see jwks_origin")));
         }
         // A remote issuer must not be able to point us at a plain port of this host.
         let endpoints = [
@@ -201,13 +247,14 @@ impl Provider {
                 && (url.starts_with("https:") || issuer.starts_with("http:"))
         };
         if !endpoints.into_iter().flatten().chain([&metadata.jwks_uri]).all(is_safe) {
-            return Err("its discovery document has an endpoint that is not https".to_owned());
+            let cause = "its discovery document has an endpoint that is not https";
+            return Err(Failure::Other(cause.to_owned()));
         }
         let KeySet { keys } = self
             .fetcher
             .get(&metadata.jwks_uri, None)
             .await
-            .map_err(|error| format!("keys: {error}"))?;
+            .map_err(|error| Failure::Other(format!("keys: {error}")))?;
         // A set may hold keys of other kinds, or for encryption.
         let keys = keys.into_iter().filter_map(|key| serde_json::from_value::<Key>(key).ok());
         let keys = keys
@@ -215,5 +262,17 @@ impl Provider {
             .take(MAX_KEYS)
             .collect();
         Ok(Published { metadata, keys, fetched: Instant::now() })
+    }
+}
+
+impl Published {
+    pub(crate) fn url(&self) -> &str {
+        &self.metadata.jwks_uri
+    }
+
+    /// A key, and the algorithm that it states.
+    pub(crate) fn key(&self, kid: &str) -> Option<(&Jwk, Option<&str>)> {
+        let key = self.keys.iter().find(|key| key.kid.as_deref() == Some(kid))?;
+        Some((&key.jwk, key.alg.as_deref()))
     }
 }

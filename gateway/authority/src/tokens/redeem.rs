@@ -1,5 +1,6 @@
 //! `POST /v1/enroll`. Anyone may hold a copy of the token, so a repeat must gain nothing.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::State;
@@ -10,7 +11,7 @@ use drawbridge_certs::{
     random_bytes,
 };
 use drawbridge_revocation::{
-    Caller, CredentialId, Draft, Enrollment, Grant, Kind, Phase, Quota, Record, Terms,
+    Caller, Cause, CredentialId, Draft, Enrollment, Grant, Kind, Phase, Quota, Record, Terms,
 };
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -52,6 +53,14 @@ pub(crate) struct Response {
     expires_at: Timestamp,
 }
 
+/// A token that was good when it was presented.
+pub(crate) struct Presented {
+    id: CredentialId,
+    pub(crate) held: Arc<Terms>,
+    minting: Minting,
+    from: IpAddr,
+}
+
 /// A credential that is made, but worthless until it is registered.
 struct Redemption {
     token: CredentialId,
@@ -67,39 +76,13 @@ pub(crate) async fn enroll(
     body: Bytes,
 ) -> Result<Json<Response>, ApiError> {
     let request: Request = parse_body(&body)?;
-    let Some((token, held)) = service.find_token(request.enrollment_token.trim()).await? else {
-        service.rates.bad_tokens.check_network(visitor.address)?;
-        return Err(unauthorised("invalid_enrollment_token", "is not known"));
-    };
-    ensure_usable(token.state.phase())?;
-    service.rates.redemptions.check(&token.id)?;
-    let minting: Minting = service
-        .registry()
-        .document(&Minting::name(token.id))
-        .await?
-        .ok_or_else(|| unauthorised("invalid_enrollment_token", "is not known"))?;
+    let token = service.presented_token(&request.enrollment_token, visitor.address).await?;
+    let (grant, now) = (token.grant(request.agent_handle, request.scopes)?, Timestamp::now());
 
-    let agent = match (request.agent_handle, &minting.for_agent) {
-        (Some(handle), Some(only)) if handle != *only => {
-            return Err(ApiError::forbidden(
-                "scope_denied",
-                format_args!("this token enrolls only the agent {only}"),
-            ));
-        }
-        (Some(handle), _) => handle,
-        (None, Some(only)) => only.clone(),
-        (None, None) => format!("agent-{}", hex::encode(random_bytes::<6>()))
-            .parse()
-            .map_err(ApiError::invalid)?,
-    };
-    agent.ensure_issuable().map_err(ApiError::invalid)?;
-    let scopes = request.scopes.unwrap_or_else(|| held.scopes.clone());
-    ensure_within(&scopes, &held.scopes, "the token")?;
-    let (grant, now) = (Grant { agent, sponsor: held.sponsor.clone(), scopes }, Timestamp::now());
-
+    let Presented { held, minting, .. } = &token;
     let end = |life: Span| service.within_authorisation(now + life.duration(), held.authorised_at);
     let (mut agent_key, mut certificate) = (None, None);
-    let (id, mut terms) = if let Some(csr) = request.csr {
+    let (id, terms) = if let Some(csr) = request.csr {
         let key = Csr::parse(csr.as_bytes()).map_err(ApiError::invalid)?.public_key().clone();
         let (signed, id, terms) = service
             .issuer
@@ -115,24 +98,35 @@ pub(crate) async fn enroll(
             Terms::new(Kind::AgentKey, grant, secret.digest, not_after, now),
         )
     };
-    terms.allowance.clone_from(&held.allowance);
-    terms.authorised_at = held.authorised_at;
-    let redemption = Redemption {
-        token: token.id,
-        id,
-        terms,
-        certificate,
-        may_take_name: minting.for_agent.is_some(),
-    };
-    let caller = Caller::new("token", format_args!("{} from {}", token.id.serial, visitor.address));
-    let mut response =
-        service.registry().grant(caller.into(), move |draft| redemption.decide(draft)).await?;
+    let may_take_name = token.hands_over_name();
+    let redemption = Redemption { certificate, ..token.redemption(id, terms, may_take_name) };
+    let redeemed = service.registry().grant(token.cause(), move |draft| {
+        let (record, delivery, quota) = redemption.decide(draft)?;
+        Response::new(&record, delivery, &quota)
+    });
+    let mut response = redeemed.await?;
     response.agent_key_prefix =
         agent_key.as_ref().and_then(|key| key.get(..SHOWN_KEY_BYTES)).map(str::to_owned);
     Ok(Json(Response { agent_key, ..response }))
 }
 
 impl Service {
+    pub(crate) async fn presented_token(
+        &self,
+        secret: &str,
+        from: IpAddr,
+    ) -> Result<Presented, ApiError> {
+        let unknown = || unauthorised("invalid_enrollment_token", "is not known");
+        let Some((token, held)) = self.find_token(secret.trim()).await? else {
+            self.rates.bad_tokens.check_network(from)?;
+            return Err(unknown());
+        };
+        ensure_usable(token.state.phase())?;
+        self.rates.redemptions.check(&token.id)?;
+        let minting = self.registry().document(&Minting::name(token.id)).await?;
+        Ok(Presented { id: token.id, held, minting: minting.ok_or_else(unknown)?, from })
+    }
+
     /// Only a caller that has the secret learns that a token exists, or what became of it.
     async fn find_token(&self, presented: &str) -> Result<Option<(Record, Arc<Terms>)>, ApiError> {
         let Some(secret) = SecretKind::EnrollmentToken.digest(presented) else { return Ok(None) };
@@ -150,8 +144,64 @@ impl Service {
     }
 }
 
+impl Presented {
+    /// What an agent gets that asks for this name and these scopes.
+    pub(crate) fn grant(
+        &self,
+        handle: Option<AgentName>,
+        scopes: Option<Vec<Scope>>,
+    ) -> Result<Grant, ApiError> {
+        let agent = match (handle, &self.minting.for_agent) {
+            (Some(handle), Some(only)) if handle != *only => {
+                return Err(ApiError::forbidden(
+                    "scope_denied",
+                    format_args!("this token enrolls only the agent {only}"),
+                ));
+            }
+            (Some(handle), _) => handle,
+            (None, Some(only)) => only.clone(),
+            (None, None) => format!("agent-{}", hex::encode(random_bytes::<6>()))
+                .parse()
+                .map_err(ApiError::invalid)?,
+        };
+        agent.ensure_issuable().map_err(ApiError::invalid)?;
+        let scopes = scopes.unwrap_or_else(|| self.held.scopes.clone());
+        ensure_within(&scopes, &self.held.scopes, "the token")?;
+        Ok(Grant { agent, sponsor: self.held.sponsor.clone(), scopes })
+    }
+
+    /// Whether an operator minted it for one name, in use or not.
+    pub(crate) fn hands_over_name(&self) -> bool {
+        self.minting.for_agent.is_some()
+    }
+
+    pub(crate) fn cause(&self) -> Cause {
+        Caller::new("token", format_args!("{} from {}", self.id.serial, self.from)).into()
+    }
+
+    /// Registers a credential that comes with no certificate.
+    pub(crate) fn redeem(
+        &self,
+        draft: &mut Draft<'_>,
+        id: CredentialId,
+        terms: Terms,
+        may_take_name: bool,
+    ) -> Result<Record, ApiError> {
+        Ok(self.redemption(id, terms, may_take_name).decide(draft)?.0)
+    }
+
+    fn redemption(&self, id: CredentialId, mut terms: Terms, may_take_name: bool) -> Redemption {
+        terms.allowance.clone_from(&self.held.allowance);
+        terms.authorised_at = self.held.authorised_at;
+        Redemption { token: self.id, id, terms, certificate: None, may_take_name }
+    }
+}
+
 impl Redemption {
-    fn decide(mut self, draft: &mut Draft<'_>) -> Result<Response, ApiError> {
+    fn decide(
+        mut self,
+        draft: &mut Draft<'_>,
+    ) -> Result<(Record, Option<Delivery>, Quota), ApiError> {
         ensure_usable(draft.phase(self.token).unwrap_or(Phase::Expired))?;
         let held = draft.record(self.token)?.and_then(|record| record.terms);
         self.terms
@@ -160,7 +210,7 @@ impl Redemption {
         let mut quota = draft.quota(self.token)?;
         if let Some(enrollment) = draft.enrollment(self.token, &self.terms.agent)? {
             if let Some((record, delivery)) = self.rejoin(draft, &enrollment)? {
-                return Response::new(&record, Some(delivery), &quota);
+                return Ok((record, Some(delivery), quota));
             }
         } else {
             self.join(draft, &mut quota)?;
@@ -170,7 +220,7 @@ impl Redemption {
             .certificate
             .map(|certificate| Delivery::keep(draft, &record, &certificate))
             .transpose()?;
-        Response::new(&record, delivery, &quota)
+        Ok((record, delivery, quota))
     }
 
     fn join(&self, draft: &mut Draft<'_>, quota: &mut Quota) -> Result<(), ApiError> {
@@ -234,7 +284,7 @@ impl Redemption {
                 draft.now().since(terms.issued_at) < terms.not_after.since(draft.now())
             };
             if record.terms.as_ref().is_some_and(|terms| {
-                terms.key.is_some() && terms.key == self.terms.key && is_fresh(terms)
+                self.certificate.is_some() && terms.key == self.terms.key && is_fresh(terms)
             }) && let Some(delivery) = Delivery::kept(draft, record)?
             {
                 return Ok(Some((record.clone(), delivery)));

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use drawbridge_agent::aauth::Grounds;
 use drawbridge_agent::store::{Directory, Memory};
 use drawbridge_agent::{Agent, GatewayUrl, KeyStore, Loopback, Proxy, stdio};
 use serde_json::json;
@@ -16,7 +17,7 @@ pub(in crate::cli) struct ConnectArgs {
     /// The MCP server's https URL on the gateway
     url: GatewayUrl,
     /// The identity directory
-    #[arg(long, value_name = "DIR", conflicts_with_all = ["ca", "method", "name", "key_type"])]
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["ca", "method", "name", "key_type", "aauth"])]
     identity: Option<PathBuf>,
     /// Serve HTTP on this loopback address, instead of standard input and output
     #[arg(long, value_name = "ADDR")]
@@ -36,8 +37,18 @@ pub(super) async fn run(args: ConnectArgs, format: Format) -> anyhow::Result<()>
         None => None,
     };
     let reporter = super::to_standard_error();
+    let refresh = application.aauth.refresh;
     let store: Arc<dyn KeyStore> = match (identity, ca) {
         (Some(directory), _) => Arc::new(Directory::new(&directory)),
+        (None, Some(ca)) if application.aauth.is_on => {
+            let (memory, enrollment) = (Memory::default(), application.into_aauth(url.clone(), &ca, false)?);
+            if matches!(enrollment.grounds, Grounds::SelfIssued(_)) {
+                let advice = "a key that is to be published must last; use `enroll --self-issue`, then --identity";
+                return Err(Usage(advice.into()).into());
+            }
+            enrollment.run(&memory, &reporter).await?;
+            Arc::new(memory)
+        }
         (None, Some(ca)) => {
             let memory = Memory::default();
             application.into_enrollment(url.clone(), &ca).await?.run(&memory, &reporter).await?;
@@ -50,7 +61,10 @@ pub(super) async fn run(args: ConnectArgs, format: Format) -> anyhow::Result<()>
             .into());
         }
     };
-    let agent = Agent::open(store, Some(url.clone()), reporter).await?;
+    if refresh.is_some() && store.profile()?.is_none() {
+        return Err(Usage("--refresh is for an AAuth identity".into()).into());
+    }
+    let agent = Agent::open_refreshing(store, Some(url.clone()), refresh, reporter).await?;
     let stop = super::stop_signal()?;
     let summary = agent.summary();
     super::tell(&format!("Forwarding to {url} as {}", super::in_brief(&summary)));

@@ -2,10 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use drawbridge_agent::aauth::{self as signed, Grounds, Profile};
 use drawbridge_agent::store::Directory;
 use drawbridge_agent::{Enrollment, GatewayUrl, Method, Requester, Wish};
 use drawbridge_certs::{AgentName, Certificate, Identity, KeyType, Scope, Span, files, text};
 
+use super::aauth;
 use crate::cli::Usage;
 use crate::cli::issue::ensure_writable;
 use crate::cli::output::{self, Format, say};
@@ -28,6 +30,9 @@ pub(in crate::cli) struct EnrollArgs {
     /// Replace an identity that is already in the directory
     #[arg(long)]
     force: bool,
+    /// With --aauth, enroll the directory's present key again, as after its enrollment has expired
+    #[arg(long, requires = "aauth", conflicts_with = "key_type")]
+    keep_key: bool,
     #[command(flatten)]
     application: Application,
 }
@@ -78,12 +83,22 @@ pub(super) struct Application {
     /// ed25519, p256 or ml-dsa-65
     #[arg(long, default_value_t, value_name = "TYPE")]
     key_type: KeyType,
+    #[command(flatten)]
+    pub(super) aauth: aauth::Options,
 }
 
 pub(super) async fn run(args: EnrollArgs, format: Format) -> anyhow::Result<()> {
-    let EnrollArgs { url, ca, out, force, application } = args;
+    let EnrollArgs { url, ca, out, force, keep_key, application } = args;
+    if application.aauth.is_on {
+        let enrollment = application.into_aauth(url, &ca, keep_key)?;
+        return aauth::enroll(&enrollment, &out, force || keep_key, format).await;
+    }
     let enrollment = application.into_enrollment(url, &ca).await?;
-    ensure_writable(&out, [Identity::CHAIN, Identity::KEY].into_iter().filter(|_| !force))?;
+    if application.aauth.refresh.is_some() {
+        return Err(Usage("--refresh needs --aauth".to_owned()).into());
+    }
+    let held = [Identity::CHAIN, Identity::KEY, Profile::FILE];
+    ensure_writable(&out, held.into_iter().filter(|_| !force))?;
     let summary = enrollment.run(&Directory::create(&out)?, &super::to_standard_error()).await?;
     format.print(&summary, |summary| {
         say!("Wrote {}", out.display());
@@ -99,17 +114,7 @@ impl Application {
         ca: &Path,
     ) -> anyhow::Result<Enrollment> {
         let method = if self.approval {
-            let user = variable(&["USER", "LOGNAME"])
-                .or_else(|| uzers::get_current_username()?.into_string().ok())
-                .unwrap_or_else(|| "unknown".to_owned());
-            let host = variable(&["HOSTNAME"]).unwrap_or_else(|| "localhost".to_owned());
-            let email = self.requester_email.or_else(|| variable(&["EMAIL", "GIT_AUTHOR_EMAIL"]));
-            let name = self.requester_name.or_else(|| variable(&["GIT_AUTHOR_NAME"]));
-            Method::Approval(Requester {
-                email: email.unwrap_or_else(|| format!("{user}@{host}")),
-                name: name.unwrap_or(user),
-                reason: self.reason,
-            })
+            Method::Approval(self.requester())
         } else if self.login {
             Method::Login(Wish { scopes: self.scopes, ttl: self.ttl })
         } else if self.github {
@@ -120,14 +125,9 @@ impl Application {
             let path = if path.as_os_str() == "-" { Path::new("/dev/stdin") } else { path };
             Method::IdToken(drawbridge_authority::oidc::read_secret(path)?)
         } else {
-            let in_file =
-                self.token_file.map(|path| files::load(&path, text::decode)).transpose()?;
-            let token = self.token.or(in_file).or_else(|| variable(&[TOKEN_VARIABLE]));
-            let token = token.ok_or_else(|| {
-                Usage(format!("give --token, --token-file, ${TOKEN_VARIABLE}, --approval, --login, --github or --id-token-file"))
-            })?;
-            anyhow::ensure!(!token.trim().is_empty(), "the enrollment token is empty");
-            Method::Token(token.trim().to_owned())
+            Method::Token(self.token()?.ok_or_else(|| {
+                Usage(format!("give --token, --token-file, ${TOKEN_VARIABLE}, --approval, --login, --github, --id-token-file or --aauth"))
+            })?)
         };
         if self.name.is_some() && matches!(method, Method::IdToken(_)) {
             output::complain("warning", "--name is not used: the gateway's rule names a workload");
@@ -135,6 +135,56 @@ impl Application {
         self.name.as_ref().map(AgentName::ensure_issuable).transpose()?;
         let roots = files::load(ca, Certificate::parse_all)?;
         Ok(Enrollment { url, roots, name: self.name, key_type: self.key_type, method })
+    }
+
+    /// With nothing that vouches for the key, an operator is asked.
+    pub(super) fn into_aauth(
+        self,
+        url: GatewayUrl,
+        ca: &Path,
+        keeps_key: bool,
+    ) -> anyhow::Result<signed::Enrollment> {
+        if self.key_type == KeyType::MlDsa65 {
+            return Err(Usage("--aauth takes an ed25519 or p256 key".to_owned()).into());
+        }
+        self.name.as_ref().map(AgentName::ensure_issuable).transpose()?;
+        let grounds = match self.aauth.grounds() {
+            Some(grounds) => grounds,
+            None if self.approval => Grounds::Approval(self.requester()),
+            None => self.token()?.map_or_else(|| Grounds::Approval(self.requester()), Grounds::Token),
+        };
+        Ok(signed::Enrollment {
+            url,
+            roots: files::load(ca, Certificate::parse_all)?,
+            name: self.name,
+            key_type: self.key_type,
+            keeps_key,
+            person_server: self.aauth.person_server,
+            refresh: self.aauth.refresh.unwrap_or_default(),
+            grounds,
+        })
+    }
+
+    fn requester(&self) -> Requester {
+        let user = variable(&["USER", "LOGNAME"])
+            .or_else(|| uzers::get_current_username()?.into_string().ok())
+            .unwrap_or_else(|| "unknown".to_owned());
+        let host = variable(&["HOSTNAME"]).unwrap_or_else(|| "localhost".to_owned());
+        let email = self.requester_email.clone().or_else(|| variable(&["EMAIL", "GIT_AUTHOR_EMAIL"]));
+        let name = self.requester_name.clone().or_else(|| variable(&["GIT_AUTHOR_NAME"]));
+        Requester {
+            email: email.unwrap_or_else(|| format!("{user}@{host}")),
+            name: name.unwrap_or(user),
+            reason: self.reason.clone(),
+        }
+    }
+
+    fn token(&self) -> anyhow::Result<Option<String>> {
+        let in_file = self.token_file.as_ref().map(|path| files::load(path, text::decode));
+        let token = self.token.clone().or(in_file.transpose()?);
+        let token = token.or_else(|| variable(&[TOKEN_VARIABLE])).map(|it| it.trim().to_owned());
+        anyhow::ensure!(token.as_deref() != Some(""), "the enrollment token is empty");
+        Ok(token)
     }
 }
 

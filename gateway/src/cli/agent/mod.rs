@@ -1,5 +1,6 @@
 //! The commands that run beside an agent, not beside the gateway.
 
+mod aauth;
 mod connect;
 mod enroll;
 mod github;
@@ -9,6 +10,7 @@ use std::io::Write as _;
 use std::sync::Arc;
 
 use drawbridge_agent::{Notice, Reporter, Summary};
+use drawbridge_certs::Timestamp;
 use drawbridge_certs::text::printable;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -18,7 +20,7 @@ use crate::admin::api::Failure;
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Command {
-    /// Get an agent its first certificate, and write an identity directory
+    /// Get an agent its first certificate or an AAuth enrollment, and write an identity directory
     Enroll(enroll::EnrollArgs),
     /// Replace an identity's certificate with a fresh one
     Renew(renew::RenewArgs),
@@ -73,7 +75,10 @@ fn tell(line: &str) {
 }
 
 fn in_brief(Summary { agent, serial, expires_at, .. }: &Summary) -> String {
-    format!("{agent} (serial {serial}, until {expires_at})")
+    match *expires_at {
+        Timestamp::NEVER => format!("{agent} (serial {serial})"),
+        end => format!("{agent} (serial {serial}, until {end})"),
+    }
 }
 
 fn print(summary: &Summary) {
@@ -82,7 +87,7 @@ fn print(summary: &Summary) {
         ("Serial", output::text(Some(&summary.serial))),
         ("Scopes", output::joined(&summary.scopes)),
         ("Key SHA-256", output::text(Some(&summary.key_sha256))),
-        ("Expires", output::text(Some(&summary.expires_at))),
+        ("Expires", output::text(Some(&summary.expires_at).filter(|end| **end < Timestamp::NEVER))),
     ]);
 }
 

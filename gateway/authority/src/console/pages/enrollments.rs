@@ -46,7 +46,8 @@ pub(super) async fn approve(
         let issued = viewer.approve(&typed.id, approval).await?;
         Ok(viewer.done("enrollments", html! {
             p {
-                "Approved " strong { (text(typed.agent.trim())) } ", with you as its sponsor. Its certificate is "
+                "Approved " strong { (text(typed.agent.trim())) } ", with you as its sponsor. "
+                @if issued.cert_pem.is_empty() { "Its AAuth enrollment is " } @else { "Its certificate is " }
                 a href=(link("agents", &[("q", issued.serial)])) { code { (short(issued.serial)) } } "."
             }
         }))
@@ -117,6 +118,7 @@ fn card(viewer: &Viewer, request: &Pending, typed: Option<&Decision>) -> Markup 
                 p.muted { (text(&request.requester_email)) }
                 dl.facts {
                     dt { "Key SHA-256" } dd { (fingerprint(request.key_sha256)) }
+                    @if let Some(application) = &request.aauth { dt { "Asks for" } dd { (text(&application.to_string())) } }
                     @if let Some(reason) = &request.reason { dt { "Reason" } dd { (text(reason)) } }
                     @if let Some(device) = &request.device_info { dt { "Device" } dd { (text(device)) } }
                     dt { "Asked" } dd { (ago(request.created_at)) ", from " (request.address) }
@@ -128,7 +130,7 @@ fn card(viewer: &Viewer, request: &Pending, typed: Option<&Decision>) -> Markup 
                     (hidden("id", &request.id))
                     div.fields {
                         (required_field("Agent name", "agent", &typed.agent))
-                        (field("Lifetime", "ttl", &typed.ttl, "8h"))
+                        (field("Lifetime", "ttl", &typed.ttl, if request.aauth.is_some() { "the longest allowed" } else { "8h" }))
                     }
                     div.fields {
                         (field("Scopes", "scopes", &typed.scopes, "none; separate with spaces"))

@@ -1,0 +1,221 @@
+//! Signs each request under an agent token, and keeps that token fresh.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use drawbridge_certs::aauth::{
+    AgentClaims, MAX_TOKEN_LIFETIME, Presenting, SIGNATURE_ERROR, ServerId, Signer,
+};
+use drawbridge_certs::{KeyType, PrivateKey, Timestamp};
+use http::StatusCode;
+use http::uri::PathAndQuery;
+use http_body_util::{BodyExt as _, LengthLimitError, Limited};
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use serde::Deserialize;
+use tokio_util::sync::CancellationToken;
+
+use super::{Profile, Refresh, signed, signer_of};
+use crate::agent::Agent;
+use crate::error::{Error, Refusal};
+use crate::jsonrpc::MAX_MESSAGE;
+use crate::reply::{Reply, answer};
+use crate::store::{KeyStore, Slot};
+use crate::transport::{Outgoing, Transport};
+use crate::url::GatewayUrl;
+
+const SELF_ISSUED_LIFETIME: Duration = Duration::from_hours(1);
+/// Timers stand still while a machine sleeps, so the wall clock is read this often.
+const TICK: Duration = Duration::from_millis(250);
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
+
+pub(crate) struct Signatory {
+    pub(crate) profile: Profile,
+    /// Cancelled once the store holds another identity.
+    pub(crate) replaced: CancellationToken,
+    durable: Arc<Signer>,
+    mode: Refresh,
+    resource: (GatewayUrl, Transport),
+    /// Not the same as the resource, if that is another gateway that lists this one as an issuer.
+    provider: (GatewayUrl, Transport),
+    token: Mutex<Option<Arc<Token>>>,
+    /// Lets one refresh run at a time.
+    refreshing: tokio::sync::Mutex<()>,
+}
+
+/// Its times are by our own clock.
+struct Token {
+    compact: String,
+    signer: Arc<Signer>,
+    due: Timestamp,
+    expires: Timestamp,
+}
+
+#[derive(Deserialize)]
+struct Refreshed {
+    agent_token: String,
+    expires_in: u64,
+}
+
+impl Signatory {
+    /// `None` if the store's identity is not one of AAuth. Nobody is contacted.
+    pub(crate) fn load(
+        store: &dyn KeyStore,
+        url: Option<&GatewayUrl>,
+        mode: Option<Refresh>,
+    ) -> Result<Option<Self>, Error> {
+        let Some(profile) = store.profile()? else { return Ok(None) };
+        let key = store.key(Slot::Durable(profile.key_id))?;
+        let durable = signer_of(key.ok_or(Error::Missing("key under the identity's key_id"))?)?;
+        if durable.key().thumbprint() != profile.key_id.0 {
+            return Err(Error::Missing("key that matches the identity's key_id"));
+        }
+        let provider: GatewayUrl =
+            profile.gateway_url.parse().map_err(|_| Error::Missing("https URL of the gateway"))?;
+        let roots = store.roots()?;
+        let way_to = |url: GatewayUrl| Transport::new(&url, &roots, None).map(|way| (url, way));
+        Ok(Some(Self {
+            replaced: CancellationToken::new(),
+            durable: Arc::new(durable),
+            mode: mode.unwrap_or(profile.refresh),
+            resource: way_to(url.unwrap_or(&provider).clone())?,
+            provider: way_to(provider)?,
+            token: Mutex::default(),
+            refreshing: tokio::sync::Mutex::default(),
+            profile,
+        }))
+    }
+
+    pub(crate) fn url(&self) -> &GatewayUrl {
+        &self.resource.0
+    }
+
+    pub(crate) async fn send(
+        &self,
+        request: &Outgoing,
+        upload: Option<Incoming>,
+    ) -> Result<Reply, Error> {
+        let mut request = request.clone();
+        if let Some(upload) = upload {
+            // The signature goes first, and covers the body's digest.
+            let whole = Limited::new(upload, MAX_MESSAGE).collect().await;
+            request.body = whole.map_err(|error| unread(error.is::<LengthLimitError>()))?.to_bytes();
+        }
+        let token = self.token_if(|token| Timestamp::now() < token.expires).await?;
+        match self.send_under(&token, request.clone()).await {
+            // The gateway has forwarded nothing. Its clock may be ahead, or its key replaced.
+            Err(error) if matches!(error.code(), "expired_jwt" | "unknown_key") => {
+                let newer = self.token_if(|held| held.compact != token.compact).await?;
+                self.send_under(&newer, request).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Refreshes half way through each token's life, so that no call has to wait for it. After a
+    /// final refusal only calls try again.
+    pub(crate) async fn keep_fresh(&self, agent: &Agent) {
+        let mut backoff = TICK;
+        loop {
+            let pause = match self.token_if(|token| Timestamp::now() < token.due).await {
+                Ok(_) => {
+                    backoff = TICK;
+                    TICK
+                }
+                Err(error) if error.is_final() => {
+                    agent.complain(format!("refreshing has stopped: {error}"));
+                    return std::future::pending().await;
+                }
+                Err(error) => {
+                    agent.complain(format!("a refresh failed and will be tried again: {error}"));
+                    backoff = (backoff * 2).min(MAX_BACKOFF);
+                    backoff.max(error.retry_after())
+                }
+            };
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    async fn send_under(&self, token: &Token, request: Outgoing) -> Result<Reply, Error> {
+        let (url, transport) = &self.resource;
+        let request = signed(request, url, &token.signer, Presenting::AgentToken(&token.compact))?;
+        let mut reply = transport.send(&request, None).await?;
+        let is_refused = reply.gateway_error().is_some_and(|code| {
+            code.starts_with("certificate_") || reply.headers.contains_key(SIGNATURE_ERROR)
+        });
+        if !is_refused {
+            return Ok(reply);
+        }
+        // A 401 would start the local MCP client's OAuth flow.
+        reply.status = StatusCode::FORBIDDEN;
+        Err(reply.into_error().await)
+    }
+
+    /// The token that is held if it will do, and otherwise a new one.
+    async fn token_if(&self, will_do: impl Fn(&Token) -> bool) -> Result<Arc<Token>, Error> {
+        let held = || self.token.lock().clone().filter(|token| will_do(token));
+        if let Some(token) = held() {
+            return Ok(token);
+        }
+        let _alone = self.refreshing.lock().await;
+        if let Some(token) = held() {
+            return Ok(token);
+        }
+        let token = Arc::new(self.obtain().await?);
+        *self.token.lock() = Some(Arc::clone(&token));
+        Ok(token)
+    }
+
+    async fn obtain(&self) -> Result<Token, Error> {
+        let signer = match self.mode {
+            Refresh::SingleKey => Arc::clone(&self.durable),
+            Refresh::TwoKey => Arc::new(Signer::of(PrivateKey::generate(KeyType::Ed25519)?)?),
+        };
+        let now = Timestamp::now();
+        let (compact, lifetime) = match &self.profile.self_issuer {
+            Some(issuer) => (self.self_issue(issuer, &signer, now)?, SELF_ISSUED_LIFETIME),
+            None => self.refresh(&signer, now).await?,
+        };
+        // The enrollment's last token may have next to no life, and must not be asked for in a loop.
+        let due = now + (lifetime / 2).max(Duration::from_secs(1));
+        Ok(Token { compact, signer, due, expires: now + lifetime })
+    }
+
+    fn self_issue(&self, issuer: &ServerId, to: &Signer, now: Timestamp) -> Result<String, Error> {
+        let claims = AgentClaims {
+            subject: self.profile.agent_id.clone(),
+            key: to.key().clone(),
+            person_server: self.profile.person_server.clone(),
+            enrollment: None,
+        };
+        Ok(self.durable.agent_token(issuer, &claims, now, now + SELF_ISSUED_LIFETIME)?)
+    }
+
+    async fn refresh(&self, signer: &Signer, now: Timestamp) -> Result<(String, Duration), Error> {
+        let naming = (self.mode == Refresh::TwoKey).then(|| self.durable.naming_token(signer.key(), now));
+        let naming = naming.transpose()?;
+        let presenting = naming.as_deref().map_or(Presenting::Key, Presenting::NamingToken);
+        let (url, transport) = &self.provider;
+        let request = Outgoing::post(PathAndQuery::from_static("/refresh"), "{}");
+        let request = signed(request, url, signer, presenting)?;
+        let refreshed = answer(transport.send(&request, None)).await;
+        let Refreshed { agent_token, expires_in } = refreshed.map_err(without_challenge)?;
+        Ok((agent_token, Duration::from_secs(expires_in).min(MAX_TOKEN_LIFETIME)))
+    }
+}
+
+fn without_challenge(mut error: Error) -> Error {
+    if let Error::Refused(Refusal { status: status @ StatusCode::UNAUTHORIZED, .. }) = &mut error {
+        *status = StatusCode::FORBIDDEN;
+    }
+    error
+}
+
+fn unread(is_too_large: bool) -> Error {
+    Error::Refused(if is_too_large {
+        let message = format!("a signed request's body is at most {} MiB", MAX_MESSAGE >> 20);
+        Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", message)
+    } else {
+        Refusal::new(StatusCode::BAD_REQUEST, "bad_request", "the body was cut short")
+    })
+}

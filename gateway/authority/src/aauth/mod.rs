@@ -1,0 +1,123 @@
+//! AAuth: the gateway as an agent provider, and as a resource that admits signed requests.
+//!
+//! Every agent is a record in the registry, and the provider's keys are a document there.
+
+mod application;
+mod endpoints;
+mod enrol;
+mod guests;
+mod keys;
+mod metadata;
+mod records;
+mod replays;
+mod resource;
+mod settings;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use drawbridge_certs::Timestamp;
+use drawbridge_certs::aauth::{Candidate, ServerId, SignatureError};
+use http::StatusCode;
+
+pub use self::application::Application;
+use self::guests::Listed;
+use self::keys::KeyCache;
+pub use self::keys::{Overlap, Rotated};
+use self::replays::Replays;
+pub use self::resource::Identified;
+pub use self::settings::Settings;
+use crate::error::ApiError;
+use crate::service::Service;
+
+const ENROL: &str = "/enrol";
+const REFRESH: &str = "/refresh";
+const AGENTS: &str = "/agents";
+const KEYS: &str = "/.well-known/jwks.json";
+const PROVIDER: &str = "/.well-known/aauth-agent.json";
+const RESOURCE: &str = "/.well-known/aauth-resource.json";
+pub(crate) const PATHS: [&str; 6] = [ENROL, REFRESH, AGENTS, KEYS, PROVIDER, RESOURCE];
+
+pub(crate) struct Aauth {
+    settings: Settings,
+    /// The gateway's own identifier, as provider and as resource.
+    issuer: ServerId,
+    listed: Vec<Listed>,
+    keys: KeyCache,
+    replays: Replays,
+}
+
+/// A signature that fails gets the drafts' 401. All else is answered as other endpoints do.
+#[derive(Debug, thiserror::Error)]
+pub enum Denial {
+    #[error(transparent)]
+    Signature(#[from] SignatureError),
+    #[error(transparent)]
+    Other(#[from] ApiError),
+}
+
+impl Service {
+    /// Does nothing unless AAuth is configured. It contacts no issuer.
+    pub async fn start_aauth(self: &Arc<Self>) -> Result<(), String> {
+        let Some(settings) = self.settings.aauth.clone() else { return Ok(()) };
+        let issuer: ServerId = self.url.parse()?;
+        if issuer.has_port() {
+            tracing::warn!(
+                "the AAuth issuer {issuer} has a port, which the drafts forbid; it works here, but \
+                 strict peers refuse its tokens. Set public_url to a name on port 443"
+            );
+        }
+        let listed = settings.issuer.iter().map(Listed::load).collect::<Result<_, _>>()?;
+        let keys = KeyCache::default();
+        keys.reload(self.registry()).await.map_err(|error| error.to_string())?;
+        let aauth = Aauth { settings, issuer, listed, keys, replays: Replays::default() };
+        if self.aauth.set(aauth).is_ok() {
+            tokio::spawn(keys::follow(Arc::clone(self)));
+        }
+        Ok(())
+    }
+
+    fn aauth(&self) -> Result<&Aauth, ApiError> {
+        self.aauth.get().ok_or_else(|| {
+            ApiError::new(StatusCode::NOT_FOUND, "not_found", "AAuth is off; see [aauth]")
+        })
+    }
+}
+
+impl Aauth {
+    pub(crate) fn sweep(&self, now: Timestamp) {
+        self.replays.sweep(now);
+    }
+}
+
+pub(crate) fn router() -> Router<Arc<Service>> {
+    Router::new()
+        .route(ENROL, post(endpoints::enrol))
+        .route(REFRESH, post(endpoints::refresh))
+        .route(KEYS, get(metadata::provider_keys))
+        .route(PROVIDER, get(metadata::provider))
+        .route(RESOURCE, get(metadata::resource))
+        .route("/agents/{id}/jwks.json", get(metadata::agent_keys))
+        .route("/agents/{id}/.well-known/aauth-agent.json", get(metadata::agent))
+}
+
+impl Denial {
+    /// For a request on a route.
+    pub fn answer_to(self, request: &Candidate<'_>) -> Response {
+        self.offering(match (request.takes_agents, request.takes_pseudonyms) {
+            (true, true) => &["jwt", "jwks_uri", "jwks", "jkt-jwt", "hwk"],
+            (true, false) => &["jwt", "jwks_uri", "jwks", "jkt-jwt"],
+            (false, _) => &["hwk", "jkt-jwt"],
+        })
+    }
+
+    fn offering(self, schemes: &[&str]) -> Response {
+        match self {
+            Self::Signature(error) => error.response(schemes).map(Body::from),
+            Self::Other(error) => error.into_response(),
+        }
+    }
+}
