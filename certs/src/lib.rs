@@ -3,6 +3,7 @@
 //! Nothing here is asynchronous or keeps state. ASN.1 is left to `der`, `x509-cert`, `webpki`
 //! and `rcgen`, and all cryptography to `aws-lc-rs`.
 
+pub mod aauth;
 mod authority;
 mod certificate;
 mod clock;

@@ -4,6 +4,7 @@
 //! renewed, and [`stdio`] and [`Proxy`] lend it to an MCP client that cannot hold a certificate.
 //! A [`Signer`] signs commits and attestations with it.
 
+pub mod aauth;
 mod agent;
 mod credential;
 mod enroll;
@@ -12,6 +13,7 @@ pub mod git;
 mod jsonrpc;
 mod listener;
 mod notice;
+mod pass;
 mod proxy;
 mod renew;
 mod reply;

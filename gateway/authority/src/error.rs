@@ -58,7 +58,7 @@ impl ApiError {
     }
 
     /// The cause is for the operator, and goes to the log.
-    fn unavailable(cause: &dyn Display) -> Self {
+    pub(crate) fn unavailable(cause: &dyn Display) -> Self {
         tracing::error!("a request to the authority failed: {cause}");
         Self::new(
             StatusCode::SERVICE_UNAVAILABLE,

@@ -2,6 +2,7 @@
 //!
 //! [`Service`] holds the rules, and [`Service::router`] the endpoints that the edge serves.
 
+pub mod aauth;
 pub mod approval;
 pub mod console;
 mod cullis;

@@ -31,6 +31,8 @@ pub struct Service {
     pub(crate) flows: oidc::Flows,
     /// Set once the console is listening.
     pub(crate) console: OnceLock<Weak<Console>>,
+    /// Set by [`Self::start_aauth`].
+    pub(crate) aauth: OnceLock<crate::aauth::Aauth>,
     pub(crate) rates: Rates,
     pub(crate) seen: SeenOnce,
     pub(crate) cullis: cullis::Logins,
@@ -52,6 +54,7 @@ impl Service {
             oidc: Mutex::new(Arc::new(oidc)),
             flows: oidc::Flows::default(),
             console: OnceLock::new(),
+            aauth: OnceLock::new(),
             seen: SeenOnce::default(),
             cullis: cullis::Logins::new(),
             last_status: signing::LastStatus::default(),
@@ -85,6 +88,7 @@ impl Service {
             .route("/v1/enrollment/start", post(approval::start))
             .route("/v1/enrollment/{id}/status", get(approval::status))
             .route("/proxy/enrollments", get(approval::to_console))
+            .merge(crate::aauth::router())
             .merge(cullis::router())
             .merge(oidc::router())
             .merge(signing::router())
@@ -132,6 +136,7 @@ impl Service {
             let now = Timestamp::now();
             self.rates.sweep();
             self.seen.sweep(now);
+            self.aauth.get().inspect(|aauth| aauth.sweep(now));
             self.flows.sweep(now);
             self.cullis.sweep(now);
         }

@@ -12,6 +12,8 @@ pub struct Settings {
     pub approval: Approval,
     pub renewal: Renewal,
     pub signing: Signing,
+    /// Set if it is enabled.
+    pub aauth: Option<crate::aauth::Settings>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -74,6 +76,9 @@ impl Settings {
         ];
         if self.approval.enabled {
             paths.extend(["/v1/enrollment", "/proxy/enrollments"]);
+        }
+        if self.aauth.is_some() {
+            paths.extend(crate::aauth::PATHS);
         }
         if self.approval.mcp_route.is_some() {
             paths.extend(crate::cullis::PATHS);

@@ -73,7 +73,8 @@ pub(crate) struct Exchange {
     attachment: RefCell<Option<(Attachment, Pin<Box<WaitForCancellationFutureOwned>>)>>,
     started: Instant,
     method: Method,
-    uri: Uri,
+    /// As the client sent it.
+    pub(crate) uri: Uri,
     slot: usize,
 }
 

@@ -100,6 +100,10 @@ pub enum Accept {
     BridgeCert,
     /// A bearer key from an enrollment token.
     AgentKey,
+    /// A request signed by an enrolled AAuth agent, or by one of a listed issuer.
+    Aauth,
+    /// A request signed by any key at all. It has no scopes.
+    AauthPseudonym,
 }
 
 /// The `Host` that the origin receives.
@@ -179,6 +183,12 @@ impl RouteSettings {
             prompt: Vec::new(),
             resource: Vec::new(),
         }
+    }
+}
+
+impl Accept {
+    pub fn is_aauth(self) -> bool {
+        matches!(self, Self::Aauth | Self::AauthPseudonym)
     }
 }
 

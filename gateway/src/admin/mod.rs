@@ -1,5 +1,6 @@
 //! The admin socket: HTTP and JSON over a Unix socket that only its owner can use.
 
+pub(crate) mod aauth;
 pub(crate) mod api;
 mod console;
 mod credentials;
@@ -65,6 +66,7 @@ pub(crate) fn serve(
         .route("/v1/enrollments", get(enrollment::pending))
         .route("/v1/approve", post(enrollment::approve))
         .route("/v1/reject", post(enrollment::reject))
+        .route("/v1/aauth/rotate-key", post(aauth::rotate_key))
         .route("/v1/console", post(console::login_link))
         .route("/v1/unban", post(revoke::unban))
         .route("/v1/signing-status", get(revoke::signing_status))

@@ -1,5 +1,6 @@
 //! The command line. Exit status: 0 done, 1 refused or failed, 2 usage.
 
+mod aauth;
 mod agent;
 mod audit;
 mod check;
@@ -69,6 +70,9 @@ enum Command {
     /// List, approve and reject agents that have asked to enroll
     #[command(subcommand)]
     Enrollments(enrollments::Command),
+    /// Manage the AAuth provider's signing key
+    #[command(subcommand)]
+    Aauth(aauth::Command),
     /// Print a one-time link that logs you in to the web console
     Console,
     /// Show one credential
@@ -147,6 +151,7 @@ impl Cli {
             Command::SetScopes(args) => credentials::set_scopes(args, &admin).await,
             Command::Token(command) => tokens::run(command, &admin).await,
             Command::Enrollments(command) => enrollments::run(command, &admin).await,
+            Command::Aauth(command) => aauth::run(command, &admin).await,
             Command::Console => console::run(&admin).await,
             Command::Show(args) => credentials::show(&args, &admin).await,
             Command::List(args) => credentials::list(args, &admin).await,

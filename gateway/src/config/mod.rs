@@ -1,5 +1,6 @@
 //! The configuration file, and the flags of `serve` that stand in for it.
 
+mod aauth;
 mod address;
 mod console;
 mod file;
@@ -45,6 +46,7 @@ pub(crate) struct Settings {
     approval: ways_in::Approval,
     renewal: ways_in::Renewal,
     signing: ways_in::Signing,
+    aauth: Option<drawbridge_authority::aauth::Settings>,
     pub(crate) oidc: oidc::settings::Settings,
 }
 
@@ -161,6 +163,7 @@ impl Settings {
             approval: self.approval.clone(),
             renewal: self.renewal.clone(),
             signing: self.signing.clone(),
+            aauth: self.enabled_aauth().cloned(),
         }
     }
 
@@ -184,6 +187,7 @@ impl Settings {
             ("[access_log]", self.access_log == next.access_log),
             ("[metrics]", self.metrics == next.metrics),
             ("[console]", self.console == next.console),
+            ("[aauth]", self.enabled_aauth() == next.enabled_aauth()),
             ("[enrollment], [approval], [renewal] or [signing]", self.ways_in() == next.ways_in()),
         ];
         match fixed.iter().find(|(_, same)| !same) {
@@ -212,6 +216,7 @@ impl Settings {
         let anchor = |path: &mut PathBuf| *path = directory.join(&*path);
         self.files().for_each(anchor);
         self.data_dir.iter_mut().for_each(anchor);
+        self.aauth.iter_mut().for_each(|aauth| aauth.anchor(directory));
         self.access_log
             .path
             .iter_mut()
@@ -224,13 +229,14 @@ impl Settings {
     }
 
     fn apply(&mut self, overrides: &Overrides) -> anyhow::Result<()> {
-        let Overrides { listen, origin, public, tls_cert, tls_key, client_ca, demo_routes } =
+        let Overrides { listen, origin, public, tls_cert, tls_key, client_ca, mut demo_routes } =
             overrides.clone();
         self.listen = listen.unwrap_or(self.listen);
         self.tls.certificate = tls_cert.or(self.tls.certificate.take());
         self.tls.key = tls_key.or(self.tls.key.take());
         self.client_ca.file = client_ca.or(self.client_ca.file.take());
         if !demo_routes.is_empty() {
+            self.add_aauth_to_demo(&mut demo_routes);
             self.approval.mcp_route.get_or_insert_with(|| crate::demo::MCP_PATH.to_owned());
         }
         self.route.extend(demo_routes);
@@ -251,6 +257,7 @@ impl Settings {
     fn validate(&self) -> anyhow::Result<()> {
         self.realm()?;
         self.validate_console()?;
+        self.validate_aauth()?;
         let own = self.listen.0;
         let is_own = |origin: &OriginAddress| origin.to_string().ends_with(&format!("//{own}"));
         let is_routed = |path: RoutePath| self.route.iter().any(|route| route.path.covers(&path));
@@ -328,6 +335,7 @@ impl Default for Settings {
             approval: ways_in::Approval::default(),
             renewal: ways_in::Renewal::default(),
             signing: ways_in::Signing::default(),
+            aauth: None,
             oidc: oidc::settings::Settings::default(),
         }
     }

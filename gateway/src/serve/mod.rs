@@ -88,6 +88,7 @@ pub(crate) async fn run(
     let issuer = Issuer { authority, realm: settings.realm()?, registry: registry.clone() };
     let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
     let service = Service::start(issuer, settings.ways_in(), oidc, url.to_string());
+    service.start_aauth().await.map_err(anyhow::Error::msg)?;
     let resources = Resources {
         endpoints: AuthorityEndpoints::new(&service),
         listener,

@@ -18,7 +18,7 @@ use drawbridge_certs::{Certificate, text};
 
 pub use self::fetch::{FetchError, Fetcher};
 pub(crate) use self::login::{CONSOLE, Flows, Person};
-use self::provider::Provider;
+pub(crate) use self::provider::{Failure, Provider, Published};
 use self::settings::{IssuerUrl, Settings};
 pub(crate) use self::workload::purge_used_tokens;
 use crate::service::Service;

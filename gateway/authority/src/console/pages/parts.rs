@@ -119,6 +119,9 @@ pub(super) fn kind(record: &Record) -> &'static str {
         Some(Kind::Workload) => "Workload certificate",
         Some(Kind::Work) => "Work certificate",
         Some(Kind::AgentKey) => "Agent key",
+        Some(Kind::Aauth) => "AAuth enrollment",
+        Some(Kind::SelfIssued) => "Self-issued AAuth agent",
+        Some(Kind::Pseudonym) => "AAuth pseudonym",
         None => "Never seen",
     }
 }
