@@ -43,7 +43,8 @@ impl Scheme {
         };
         match (scheme, older("jwk"), older("uri")) {
             ("hwk", Some(encoded), _) => {
-                let jwk = from_base64url(encoded).and_then(|json| serde_json::from_slice(&json).ok());
+                let jwk =
+                    from_base64url(encoded).and_then(|json| serde_json::from_slice(&json).ok());
                 let key = Key::from_json(&jwk.unwrap_or_default(), dialect)?;
                 agrees(&key).map(|()| Self::Hwk(key))
             }

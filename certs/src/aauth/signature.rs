@@ -111,7 +111,11 @@ impl Signature {
             let base = message.base(&self.covered, &self.parameters, habits)?;
             if key.has_signed(base.as_bytes(), &self.bytes) {
                 let fingerprint = Sha256::of(base.as_bytes());
-                return Ok(Verified { fingerprint, created: self.created, is_unique: self.has_nonce });
+                return Ok(Verified {
+                    fingerprint,
+                    created: self.created,
+                    is_unique: self.has_nonce,
+                });
             }
         }
         Err(invalid("the signature does not verify"))

@@ -76,7 +76,8 @@ impl Request {
     fn signed_by_hand(mut self, key: &PrivateKey, lines: &[(&str, &str)]) -> Self {
         let listed: Vec<_> = lines.iter().map(|(name, _)| format!("\"{name}\"")).collect();
         let member = r#"sig=jwks;url="https://a.test/keys";kid="1""#;
-        let input = format!(r#"({} "signature-key");created={}"#, listed.join(" "), now().seconds());
+        let input =
+            format!(r#"({} "signature-key");created={}"#, listed.join(" "), now().seconds());
         let lines = lines.iter().map(|(name, value)| format!("\"{name}\": {value}"));
         let last = format!("\"signature-key\": {member}\n\"@signature-params\": {input}");
         let base = lines.chain([last]).collect::<Vec<_>>().join("\n");
@@ -225,7 +226,8 @@ fn the_habits_of_published_clients_pass_and_widen_nothing() {
 
 #[test]
 fn every_digest_that_is_understood_must_match() {
-    let digest = |algorithm, body: &[u8]| STANDARD.encode(aws_lc_rs::digest::digest(algorithm, body));
+    let digest =
+        |algorithm, body: &[u8]| STANDARD.encode(aws_lc_rs::digest::digest(algorithm, body));
     let (short, long) = (&aws_lc_rs::digest::SHA256, &aws_lc_rs::digest::SHA512);
     for (value, passes) in [
         (format!("sha-512=:{}:", digest(long, b"a")), true),

@@ -110,7 +110,8 @@ impl AgentToken {
         Ok(Self {
             key_id: header.kid.ok_or_else(|| invalid("has no kid"))?,
             claims: AgentClaims {
-                subject: subject.ok_or_else(|| invalid("needs a sub like aauth:name@its-issuer"))?,
+                subject: subject
+                    .ok_or_else(|| invalid("needs a sub like aauth:name@its-issuer"))?,
                 key: Key::from_json(&claims.cnf.jwk, dialect)?,
                 person_server: claims.ps,
                 enrollment: claims.drawbridge_serial,

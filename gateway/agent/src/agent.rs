@@ -86,7 +86,8 @@ impl Agent {
             Pass::Certificate(held) if store.has_replaced(&held.certified.leaf) => {
                 Credential::load(store, &self.url).ok().map(|it| Pass::Certificate(Arc::new(it)))
             }
-            Pass::Signature(held) if matches!(store.profile(), Ok(Some(it)) if it != held.profile) => {
+            Pass::Signature(held) if matches!(store.profile(), Ok(Some(it)) if it != held.profile) =>
+            {
                 let loaded = Signatory::load(store, Some(&self.url), self.refresh);
                 loaded.ok().flatten().map(|it| Pass::Signature(Arc::new(it)))
             }

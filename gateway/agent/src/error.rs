@@ -42,7 +42,9 @@ pub enum Error {
     Signing(#[from] FormatError),
     #[error(transparent)]
     Aauth(#[from] SignError),
-    #[error("this needs a certificate; an AAuth identity has none, and `connect` refreshes its tokens")]
+    #[error(
+        "this needs a certificate; an AAuth identity has none, and `connect` refreshes its tokens"
+    )]
     NoCertificate,
     #[error("the DPoP key cannot be used: {0}")]
     Dpop(#[from] JoseError),

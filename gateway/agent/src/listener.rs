@@ -9,9 +9,9 @@ use futures_util::FutureExt as _;
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 
 use crate::agent::Agent;
-use crate::pass::Pass;
 use crate::error::Error;
 use crate::jsonrpc::Envelope;
+use crate::pass::Pass;
 use crate::reply::{Reply, promptly};
 use crate::sse::{Event, Events};
 use crate::transport::Outgoing;
@@ -74,10 +74,7 @@ impl Listener {
                     return Ok(Some(event));
                 }
                 Some(Ok(None)) => return Ok(None),
-                Some(Err(error))
-                    if self.is_session
-                        || self.credential.is(&self.agent.pass()) =>
-                {
+                Some(Err(error)) if self.is_session || self.credential.is(&self.agent.pass()) => {
                     return Err(self.agent.diagnose(error, &self.credential).await);
                 }
                 Some(Err(_)) | None => self.reopen().await?,

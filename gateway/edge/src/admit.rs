@@ -139,8 +139,9 @@ impl Admitted {
 
     /// The same for a request whose signature has been verified.
     pub(crate) fn by_signature(proof: &Proof, exchange: &Exchange) -> Result<Self, Refusal> {
-        Self::for_one_request(proof.id, |terms| terms.kind.signs_requests(), exchange)?
-            .ok_or_else(|| Refusal::new(Code::CertificateUnknown, "the agent is not in the registry"))
+        Self::for_one_request(proof.id, |terms| terms.kind.signs_requests(), exchange)?.ok_or_else(
+            || Refusal::new(Code::CertificateUnknown, "the agent is not in the registry"),
+        )
     }
 
     /// `None` if the registry has no such credential.

@@ -109,12 +109,12 @@ async fn process(
     let declared = inbound.body.as_ref().map_or(0, |body| body.size_hint().lower());
     let mut body_rule = None;
     let admitted = match route.filter(|route| signed::decides(exchange, route, &head.headers)) {
-        Some(route) => Box::pin(signed::admit(exchange, route, head, &host, declared))
-            .await
-            .map(|(admitted, rule)| {
+        Some(route) => Box::pin(signed::admit(exchange, route, head, &host, declared)).await.map(
+            |(admitted, rule)| {
                 body_rule = Some(rule);
                 admitted
-            }),
+            },
+        ),
         None => admission(exchange, route, &head.headers),
     };
     // Only now, or a reload during the wait for an issuer's keys would find no holder, and cut.

@@ -62,7 +62,7 @@ pub(crate) async fn admit(
             let mut answer = answer(&Fault::RevokedJwt.because("the agent has been revoked"));
             let code = HeaderValue::from_static(refusal.code.name());
             answer.headers_mut().insert(headers::ERROR, code);
-            Err(Refusal::of_signature(answer))
+            Err(Refusal::of_signature(answer.into()))
         }
         Err(refusal) => Err(refusal),
     }
@@ -81,7 +81,7 @@ pub(crate) async fn check_body(
         }
         (_, None) => Bytes::new(),
     };
-    rule.check(&body).map_err(|error| Refusal::of_signature(answer(&error)))
+    rule.check(&body).map_err(|error| Refusal::of_signature(answer(&error).into()))
 }
 
 /// A client can hold its body back until after a reload.
@@ -99,6 +99,6 @@ pub(crate) fn strip(headers: &mut HeaderMap) {
     }
 }
 
-fn answer(error: &SignatureError) -> Box<Response<Bytes>> {
-    Box::new(error.response(&[]).map(Bytes::from))
+fn answer(error: &SignatureError) -> Response<Bytes> {
+    error.response(&[]).map(Bytes::from)
 }

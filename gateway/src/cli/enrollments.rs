@@ -51,7 +51,8 @@ pub(super) async fn run(command: Command, admin: &Admin) -> anyhow::Result<()> {
         Command::Approve { id, agent, scopes, ttl } => {
             let request = ApproveRequest { id, approval: Approval { agent, scopes, ttl } };
             admin.format.print(&admin.post("/v1/approve", &request).await?, |issued: &Delivery| {
-                let what = if issued.cert_pem.is_empty() { "AAuth enrollment" } else { "certificate" };
+                let what =
+                    if issued.cert_pem.is_empty() { "AAuth enrollment" } else { "certificate" };
                 say!(
                     "Approved {}: {what} {}, until {}",
                     issued.agent_id,

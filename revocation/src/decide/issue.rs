@@ -178,7 +178,8 @@ impl Draft<'_> {
             return Err(IssueError::TooManyScopes);
         }
         for subject in Subject::all_of(terms) {
-            if self.document::<Ban>(&subject.document_name())?.is_some_and(|ban| ban.covers(terms)) {
+            if self.document::<Ban>(&subject.document_name())?.is_some_and(|ban| ban.covers(terms))
+            {
                 return Err(IssueError::Banned(subject));
             }
         }

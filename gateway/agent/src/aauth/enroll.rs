@@ -98,7 +98,8 @@ impl Enrollment {
         if outcome.is_err() && !may_be_bound && !self.keeps_key {
             store.discard(Slot::Enrolling)?;
         }
-        let (key_id, Enrolled { agent, agent_id, serial, scopes, enrollment_expires_at }) = outcome?;
+        let (key_id, Enrolled { agent, agent_id, serial, scopes, enrollment_expires_at }) =
+            outcome?;
         let profile = Profile {
             agent,
             agent_id,
@@ -115,7 +116,11 @@ impl Enrollment {
                 _ => None,
             },
         };
-        store.commit_profile(&profile, &self.roots, (!self.keeps_key).then_some(Slot::Enrolling))?;
+        store.commit_profile(
+            &profile,
+            &self.roots,
+            (!self.keeps_key).then_some(Slot::Enrolling),
+        )?;
         Ok(profile)
     }
 
@@ -161,7 +166,8 @@ impl Enrollment {
                     }
                 }
                 Err(error) if error.is_final() => {
-                    *may_be_bound &= !matches!(error.code(), "enrollment_rejected" | "certificate_revoked");
+                    *may_be_bound &=
+                        !matches!(error.code(), "enrollment_rejected" | "certificate_revoked");
                     return Err(error);
                 }
                 Err(error) if waiting_until.is_some() && heard.elapsed() < MAX_OUTAGE => {
@@ -189,8 +195,7 @@ impl Enrollment {
         certificate: Option<&Credential>,
     ) -> Result<Answer, Error> {
         // The bare name, since the gateway's own name for itself need not be the one in our URL.
-        let mut body =
-            json!({ "agent_id": self.name, "jwk": signer.key().to_json(), "ps": self.person_server });
+        let mut body = json!({ "agent_id": self.name, "jwk": signer.key().to_json(), "ps": self.person_server });
         if let Grounds::Approval(Requester { name, email, reason }) = &self.grounds {
             (body["requester_name"], body["requester_email"]) = (json!(name), json!(email));
             body["reason"] = json!(reason);
@@ -208,7 +213,9 @@ impl Enrollment {
         let body = reply.bytes(SMALL_BODY).await?;
         let bad = |error| Error::BadReply(format!("is this a Drawbridge gateway? {error}"));
         match reply.gateway_error() {
-            Some("enrollment_pending") => serde_json::from_slice(&body).map(Answer::Waiting).map_err(bad),
+            Some("enrollment_pending") => {
+                serde_json::from_slice(&body).map(Answer::Waiting).map_err(bad)
+            }
             // That is how a protected path answers a stranger.
             Some("certificate_required" | "no_route") => Err(Error::Refused(Refusal::new(
                 StatusCode::NOT_FOUND,

@@ -72,7 +72,8 @@ impl Profile {
 
 /// What a hosted service serves under `/.well-known/`, by name.
 pub fn publications(issuer: &ServerId, key: Arc<dyn Key>) -> Result<[(&str, Value); 2], Error> {
-    let metadata = json!({ "issuer": issuer, "jwks_uri": format!("{issuer}/.well-known/jwks.json") });
+    let metadata =
+        json!({ "issuer": issuer, "jwks_uri": format!("{issuer}/.well-known/jwks.json") });
     let keys = json!({ "keys": [signer_of(key)?.key().published()] });
     Ok([(AGENT_METADATA, metadata), ("jwks.json", keys)])
 }

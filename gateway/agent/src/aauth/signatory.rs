@@ -99,7 +99,8 @@ impl Signatory {
         if let Some(upload) = upload {
             // The signature goes first, and covers the body's digest.
             let whole = Limited::new(upload, MAX_MESSAGE).collect().await;
-            request.body = whole.map_err(|error| unread(error.is::<LengthLimitError>()))?.to_bytes();
+            request.body =
+                whole.map_err(|error| unread(error.is::<LengthLimitError>()))?.to_bytes();
         }
         let token = self.token_if(|token| Timestamp::now() < token.expires).await?;
         match self.send_under(&token, request.clone()).await {
@@ -192,7 +193,8 @@ impl Signatory {
     }
 
     async fn refresh(&self, signer: &Signer, now: Timestamp) -> Result<(String, Duration), Error> {
-        let naming = (self.mode == Refresh::TwoKey).then(|| self.durable.naming_token(signer.key(), now));
+        let naming =
+            (self.mode == Refresh::TwoKey).then(|| self.durable.naming_token(signer.key(), now));
         let naming = naming.transpose()?;
         let presenting = naming.as_deref().map_or(Presenting::Key, Presenting::NamingToken);
         let (url, transport) = &self.provider;

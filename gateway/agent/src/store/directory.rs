@@ -106,7 +106,8 @@ impl KeyStore for Directory {
         let earlier = self.profile().ok().flatten().map(|earlier| earlier.key_id);
         if let Some(slot) = slot {
             let key = self.private_key(slot)?.filter(|key| key.fingerprint() == profile.key_sha256);
-            let key = key.ok_or_else(|| FileError::new(&self.0, "another process took the new key"))?;
+            let key =
+                key.ok_or_else(|| FileError::new(&self.0, "another process took the new key"))?;
             files::create_private_directory(&self.0.join(DURABLE_KEYS))?;
             let path = self.path_of(Slot::Durable(profile.key_id));
             files::write(&path, key.to_pem().as_bytes(), Readers::Owner)?;
@@ -119,7 +120,9 @@ impl KeyStore for Directory {
         let json = format!("{:#}\n", json!(profile));
         files::write(&self.0.join(Profile::FILE), json.as_bytes(), Readers::Anyone)?;
         slot.map_or(Ok(()), |slot| remove(&self.path_of(slot)))?;
-        earlier.filter(|id| *id != profile.key_id).map_or(Ok(()), |id| self.discard(Slot::Durable(id)))
+        earlier
+            .filter(|id| *id != profile.key_id)
+            .map_or(Ok(()), |id| self.discard(Slot::Durable(id)))
     }
 
     fn ticket(&self) -> Result<Option<Ticket>, Error> {

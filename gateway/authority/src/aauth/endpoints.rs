@@ -26,7 +26,6 @@ use crate::visitor::Visitor;
 /// Without a nonce, an agent that asks twice in one second signs the very same bytes.
 const IDENTICAL_REQUESTS: usize = 4;
 
-
 /// A request to one of the two endpoints.
 pub(super) struct Call<'a> {
     pub(super) service: &'a Service,
@@ -67,18 +66,18 @@ impl Call<'_> {
         let (thumbprint, key, naming) = match &signature.scheme {
             Scheme::Hwk(key) => (key.thumbprint(), key, None),
             Scheme::JktJwt(token) => {
-                let durable = match &token.durable {
-                    Some(durable) => durable.clone(),
-                    None => {
-                        let found = Found::in_index(index, Principal::Enrolled(token.thumbprint));
-                        let live = found.ok_or_else(not_enrolled)?.admitted(index)?;
-                        records::durable_key(&live.terms).ok_or_else(not_enrolled)?
-                    }
+                let enrolled = || {
+                    let found = Found::in_index(index, Principal::Enrolled(token.thumbprint));
+                    let live = found.ok_or_else(not_enrolled)?.admitted(index)?;
+                    records::durable_key(&live.terms).ok_or_else(not_enrolled)
                 };
+                let durable = token.durable.clone().map_or_else(enrolled, Ok)?;
                 let named = token.verify(&durable, &self.aauth.issuer, Timestamp::now())?;
                 (token.thumbprint, named, Some(token))
             }
-            _ => return Err(Fault::UnsupportedScheme.because("refresh with the durable key").into()),
+            _ => {
+                return Err(Fault::UnsupportedScheme.because("refresh with the durable key").into());
+            }
         };
         let verified = signature.verify(&self.message(), key)?;
         let found = Found::in_index(index, Principal::Enrolled(thumbprint));

@@ -43,7 +43,9 @@ impl Call<'_> {
         let request: Enrol = parse_body(self.body)?;
         let key = Key::from_json(&request.jwk, settings.dialect())?;
         if proved.is_some_and(|(signer, _)| signer != key.thumbprint()) {
-            return Err(ApiError::forbidden("key_mismatch", "the request is not signed by jwk").into());
+            return Err(
+                ApiError::forbidden("key_mismatch", "the request is not signed by jwk").into()
+            );
         }
         let application = request.application(&key, &self.aauth.issuer, proved.is_some())?;
         let (asked, index) = (application.agent.clone(), self.service.registry().index());
@@ -58,7 +60,8 @@ impl Call<'_> {
         }
         let live = find().ok_or_else(not_enrolled)?.admitted(index)?;
         let is_own = |name: &AgentName| {
-            *name == live.terms.agent || records::attribute(&live.terms, ASKED_AS) == Some(name.as_str())
+            *name == live.terms.agent
+                || records::attribute(&live.terms, ASKED_AS) == Some(name.as_str())
         };
         if !asked.as_ref().is_none_or(is_own) {
             return Err(already_enrolled().into());
@@ -109,7 +112,8 @@ impl Call<'_> {
             return Err(ApiError::forbidden("scope_denied", message));
         }
         service.rates.issuances.check(&parent.line())?;
-        let mut terms = application.terms(service, held.grant(), Some(held.authorised_at()), None)?;
+        let mut terms =
+            application.terms(service, held.grant(), Some(held.authorised_at()), None)?;
         terms.allowance.clone_from(&held.allowance);
         let parent = parent.id;
         let decide = move |draft: &mut Draft<'_>| {
@@ -121,7 +125,6 @@ impl Call<'_> {
         };
         Ok(service.registry().grant(self.visitor.cause(), decide).await?)
     }
-
 
     fn bearer(&self) -> Option<&str> {
         let value = self.head.headers.get(header::AUTHORIZATION)?.to_str().ok()?;
@@ -145,7 +148,9 @@ impl Enrol {
         ];
         for (name, text, limit) in texts {
             if text.as_ref().is_some_and(|text| text.chars().count() > limit) {
-                return Err(ApiError::invalid(format_args!("{name} has at most {limit} characters")));
+                return Err(ApiError::invalid(format_args!(
+                    "{name} has at most {limit} characters"
+                )));
             }
         }
         if ps.as_ref().is_some_and(|server| !server.is_https()) {
@@ -188,4 +193,3 @@ fn still_waiting(request: &Pending) -> Response {
     let wait = [(header::RETRY_AFTER, POLL_INTERVAL_SECONDS)];
     (StatusCode::FORBIDDEN, [("drawbridge-error", CODE)], wait, Json(body)).into_response()
 }
-

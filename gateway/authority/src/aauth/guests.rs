@@ -91,7 +91,8 @@ impl Listed {
         let (registry, principal) = (service.registry(), Principal::SelfIssued(url, &agent));
         let id = records::id_of(principal.serial());
         let is_current = |terms: &Terms| {
-            terms.sponsor == *sponsor && records::attribute(terms, RULE_SCOPES) == Some(&self.scopes)
+            terms.sponsor == *sponsor
+                && records::attribute(terms, RULE_SCOPES) == Some(&self.scopes)
         };
         match registry.index().live(id) {
             Some(live) if is_current(&live.terms) => return Ok(id),
@@ -101,7 +102,8 @@ impl Listed {
         service.rates.exchanges.check(&url.authority().parse().map_err(ApiError::invalid)?)?;
         let digest = principal.digest();
         let grant = Grant { agent, sponsor: sponsor.clone(), scopes: scopes.clone() };
-        let mut terms = Terms::new(Kind::SelfIssued, grant, digest, Timestamp::NEVER, Timestamp::now());
+        let mut terms =
+            Terms::new(Kind::SelfIssued, grant, digest, Timestamp::NEVER, Timestamp::now());
         let attributes = [(ISSUER, url.as_str()), (RULE_SCOPES, &self.scopes)];
         terms.attributes = Some(attributes.map(|(name, text)| (name.into(), text.into())).into());
         let group = Group::new(Principal::Issuer(url), *max_agents, "max_agents");
@@ -143,7 +145,8 @@ impl Service {
             scopes: Vec::new(),
         };
         let now = Timestamp::now();
-        let mut terms = Terms::new(Kind::Pseudonym, grant, thumbprint, now + PSEUDONYM_LIFETIME, now);
+        let mut terms =
+            Terms::new(Kind::Pseudonym, grant, thumbprint, now + PSEUDONYM_LIFETIME, now);
         terms.key = Some(key.jwk().public_key().map_err(ApiError::invalid)?.fingerprint());
         let limit = self.aauth()?.settings.max_pseudonyms;
         let group = Group::new(Principal::Anyone, limit, "max_pseudonyms");

@@ -111,7 +111,8 @@ impl KeyCache {
     pub(super) async fn reload(&self, registry: &Registry) -> Result<(), ApiError> {
         let Some(stored) = registry.document::<Stored>(NAME).await? else { return Ok(()) };
         let version = stored.version;
-        let is_older = |held: &Option<Arc<Ring>>| held.as_ref().is_none_or(|it| it.version < version);
+        let is_older =
+            |held: &Option<Arc<Ring>>| held.as_ref().is_none_or(|it| it.version < version);
         if is_older(&self.ring()) {
             let ring = stored.open().ok_or_else(|| {
                 ApiError::unavailable(&"the stored AAuth signing key cannot be used")

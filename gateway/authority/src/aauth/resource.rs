@@ -49,7 +49,11 @@ impl Service {
                 check.by_metadata(id, dwk, kid).await?
             }
             Scheme::Jwks { url, kid } if request.takes_agents => check.by_key_set(url, kid).await?,
-            _ => return Err(Fault::UnsupportedScheme.because("the route takes other schemes").into()),
+            _ => {
+                return Err(Fault::UnsupportedScheme
+                    .because("the route takes other schemes")
+                    .into());
+            }
         };
         // A dead agent has no claim on our memory.
         if self.registry().index().live(id).is_some() {
@@ -71,7 +75,8 @@ impl Check<'_> {
             let key = ring.as_ref().and_then(|ring| ring.find(&token.key_id, self.now));
             let key = key.ok_or_else(|| unknown("the token's key is not in force; refresh it"))?;
             let claims = token.verify(key, issuer, self.now)?;
-            let serial = claims.enrollment.ok_or_else(|| unknown("the token names no enrollment"))?;
+            let serial =
+                claims.enrollment.ok_or_else(|| unknown("the token names no enrollment"))?;
             return Ok((records::id_of(serial), self.signed_by(&claims.key)?));
         }
         let listed = self.listed(|listed| listed.rule.url == token.issuer, Fault::InvalidJwt)?;

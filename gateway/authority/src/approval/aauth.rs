@@ -22,7 +22,8 @@ impl Service {
         application: Application,
     ) -> Result<Option<Pending>, ApiError> {
         self.rates.polls.check_network(visitor.address)?;
-        let (id, now) = (hex::encode(&application.jwk.thumbprint().0[..ID_BYTES]), Timestamp::now());
+        let (id, now) =
+            (hex::encode(&application.jwk.thumbprint().0[..ID_BYTES]), Timestamp::now());
         // In this order, since a decision moves it from the first to the second.
         let waiting = self.registry().document::<Pending>(&id).await?;
         if let Some(waiting) = waiting.filter(|waiting| now < waiting.expires_at) {

@@ -99,7 +99,8 @@ impl Service {
         if let Some(application) = request.aauth {
             let mut terms = application.terms(self, grant, None, ttl)?;
             terms.sponsor_id = approver.id;
-            let decide = move |draft: &mut Draft<'_>| aauth::approve(draft, &id, &application, terms);
+            let decide =
+                move |draft: &mut Draft<'_>| aauth::approve(draft, &id, &application, terms);
             return Ok(self.registry().grant(cause, decide).await?);
         }
         let key = PublicKey::parse(request.pubkey_pem.as_bytes()).map_err(ApiError::invalid)?;

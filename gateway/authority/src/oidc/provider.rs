@@ -233,7 +233,9 @@ impl Provider {
         if let Protocol::Aauth(server) = &self.protocol
             && server.path_of(&metadata.jwks_uri).is_none()
         {
-            return Err(Failure::Other(format!("its jwks_uri is not on {server}; see jwks_origin")));
+            return Err(Failure::Other(format!(
+                "its jwks_uri is not on {server}; see jwks_origin"
+            )));
         }
         // A remote issuer must not be able to point us at a plain port of this host.
         let endpoints = [

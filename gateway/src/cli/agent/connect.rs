@@ -41,7 +41,8 @@ pub(super) async fn run(args: ConnectArgs, format: Format) -> anyhow::Result<()>
     let store: Arc<dyn KeyStore> = match (identity, ca) {
         (Some(directory), _) => Arc::new(Directory::new(&directory)),
         (None, Some(ca)) if application.aauth.is_on => {
-            let (memory, enrollment) = (Memory::default(), application.into_aauth(url.clone(), &ca, false)?);
+            let (memory, enrollment) =
+                (Memory::default(), application.into_aauth(url.clone(), &ca, false)?);
             if matches!(enrollment.grounds, Grounds::SelfIssued(_)) {
                 let advice = "a key that is to be published must last; use `enroll --self-issue`, then --identity";
                 return Err(Usage(advice.into()).into());

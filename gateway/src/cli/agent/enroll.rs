@@ -93,10 +93,10 @@ pub(super) async fn run(args: EnrollArgs, format: Format) -> anyhow::Result<()> 
         let enrollment = application.into_aauth(url, &ca, keep_key)?;
         return aauth::enroll(&enrollment, &out, force || keep_key, format).await;
     }
-    let enrollment = application.into_enrollment(url, &ca).await?;
     if application.aauth.refresh.is_some() {
         return Err(Usage("--refresh needs --aauth".to_owned()).into());
     }
+    let enrollment = application.into_enrollment(url, &ca).await?;
     let held = [Identity::CHAIN, Identity::KEY, Profile::FILE];
     ensure_writable(&out, held.into_iter().filter(|_| !force))?;
     let summary = enrollment.run(&Directory::create(&out)?, &super::to_standard_error()).await?;
@@ -151,7 +151,9 @@ impl Application {
         let grounds = match self.aauth.grounds() {
             Some(grounds) => grounds,
             None if self.approval => Grounds::Approval(self.requester()),
-            None => self.token()?.map_or_else(|| Grounds::Approval(self.requester()), Grounds::Token),
+            None => {
+                self.token()?.map_or_else(|| Grounds::Approval(self.requester()), Grounds::Token)
+            }
         };
         Ok(signed::Enrollment {
             url,
@@ -170,7 +172,8 @@ impl Application {
             .or_else(|| uzers::get_current_username()?.into_string().ok())
             .unwrap_or_else(|| "unknown".to_owned());
         let host = variable(&["HOSTNAME"]).unwrap_or_else(|| "localhost".to_owned());
-        let email = self.requester_email.clone().or_else(|| variable(&["EMAIL", "GIT_AUTHOR_EMAIL"]));
+        let email =
+            self.requester_email.clone().or_else(|| variable(&["EMAIL", "GIT_AUTHOR_EMAIL"]));
         let name = self.requester_name.clone().or_else(|| variable(&["GIT_AUTHOR_NAME"]));
         Requester {
             email: email.unwrap_or_else(|| format!("{user}@{host}")),

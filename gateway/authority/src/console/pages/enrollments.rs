@@ -118,7 +118,7 @@ fn card(viewer: &Viewer, request: &Pending, typed: Option<&Decision>) -> Markup 
                 p.muted { (text(&request.requester_email)) }
                 dl.facts {
                     dt { "Key SHA-256" } dd { (fingerprint(request.key_sha256)) }
-                    @if let Some(application) = &request.aauth { dt { "Asks for" } dd { (text(&application.to_string())) } }
+                    @if let Some(application) = &request.aauth { dt { "Asks for" } dd { (text(application)) } }
                     @if let Some(reason) = &request.reason { dt { "Reason" } dd { (text(reason)) } }
                     @if let Some(device) = &request.device_info { dt { "Device" } dd { (text(device)) } }
                     dt { "Asked" } dd { (ago(request.created_at)) ", from " (request.address) }
