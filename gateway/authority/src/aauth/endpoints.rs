@@ -2,6 +2,7 @@
 //! the first.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::response::{IntoResponse as _, Response};
@@ -25,6 +26,8 @@ use crate::visitor::Visitor;
 
 /// Without a nonce, an agent that asks twice in one second signs the very same bytes.
 const IDENTICAL_REQUESTS: usize = 4;
+/// Twice the life that clients give a naming token. One may live a day, and must not cost us that.
+const NAMING_MEMORY: Duration = Duration::from_mins(10);
 
 /// A request to one of the two endpoints.
 pub(super) struct Call<'a> {
@@ -76,7 +79,9 @@ impl Call<'_> {
                 (token.thumbprint, named, Some(token))
             }
             _ => {
-                return Err(Fault::UnsupportedScheme.because("refresh with the durable key").into());
+                return Err(Fault::UnsupportedScheme
+                    .because("refresh with the durable key")
+                    .into());
             }
         };
         let verified = signature.verify(&self.message(), key)?;
@@ -135,7 +140,7 @@ impl Call<'_> {
     ) -> Result<(), Denial> {
         let is_first = |value: String, until| self.service.seen.is_first(live.id, &value, until);
         if let Some((id, token)) = naming.and_then(|token| token.id.as_ref().zip(Some(token)))
-            && !is_first(format!("naming:{id}"), token.expires())?
+            && !is_first(format!("naming:{id}"), token.expires().min(verified.created + NAMING_MEMORY))?
         {
             return Err(Fault::InvalidJwt.because("the naming token has been used before").into());
         }
