@@ -25,7 +25,7 @@ impl Pass {
         upload: Option<Incoming>,
     ) -> Result<Reply, Error> {
         match self {
-            Self::Certificate(credential) => credential.send(request, upload).await,
+            Self::Certificate(credential) => Box::pin(credential.send(request, upload)).await,
             Self::Signature(signatory) => Box::pin(signatory.send(request, upload)).await,
         }
     }

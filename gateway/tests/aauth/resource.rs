@@ -137,7 +137,9 @@ fn a_body_needs_a_digest_however_it_is_framed() {
     for client in gateway.anonymous().both_protocols() {
         let streamed = |request: Request, pieces: &[&'static str]| {
             let (call, upload) = Call::upload("/api");
-            pieces.iter().for_each(|piece| upload.send(*piece));
+            for piece in pieces {
+                upload.send(*piece);
+            }
             drop(upload);
             client.send(request.dress(call))
         };

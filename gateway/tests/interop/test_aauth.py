@@ -10,13 +10,14 @@ import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import aauth
+import httpx
 import jwt
 import pytest
 from aauth_signing.keys.jwk import calculate_jwk_thumbprint, private_key_to_jwk
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 
 from agent_kit import SESSIONS, Stdio, enroll, mint
-from harness import BINARY, ROOT, run, wait_for
+from harness import BINARY, PATIENCE, ROOT, run, wait_for
 from outside_ca import SERVER
 
 CALL = json.dumps({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "whoami"}})
@@ -175,7 +176,7 @@ def test_npm_verifies_what_connect_signs(serve, httpsig, outside_ca, tmp_path, k
                 json.dumps(profile | {"gateway_url": url} | changes)
             )
             with Stdio(tmp_path / scheme, SESSIONS, f"{url}/mcp", "--identity", identity) as client:
-                client.write(b'{"jsonrpc":"2.0","method":"notifications/cancelled"}')
+                client.begin("ping")
                 return wait_for(lambda: server.seen.get(f"sig={scheme}"), scheme)
 
         for scheme, changes in [
@@ -188,6 +189,24 @@ def test_npm_verifies_what_connect_signs(serve, httpsig, outside_ca, tmp_path, k
             assert result["verified"], result
             assert not httpsig(verify=request | {"body": "changed"})["verified"]
         server.shutdown()
+
+
+def test_the_console_approves_and_shows_a_key(serve, spawn, tmp_path):
+    gateway = serve("--demo")
+    place = (gateway.url, "--ca", gateway.ca, "--out", tmp_path / "identity")
+    asking = spawn(BINARY, "enroll", *place, "--aauth", "--person-server", "https://ps.example")
+    request = asking.expect(r"id: +(\w+)\n")[1]
+    with httpx.Client(follow_redirects=True, trust_env=False, timeout=PATIENCE) as client:
+        client.base_url = client.get(gateway.json("console")["url"]).url
+        page = client.get("enrollments").text
+        assert "with the person server https://ps.example" in page
+        form = {"csrf": re.search(r'name="csrf" value="(\w+)"', page)[1], "id": request}
+        origin = {"Origin": f"http://{client.base_url.netloc.decode()}"}
+        done = client.post("approve", data=form | {"agent": "bot"}, headers=origin)
+        assert "Its AAuth enrollment is" in done.text
+        assert asking.wait() == 0
+        [enrollment] = gateway.json("list", "--agent", "bot")
+        assert "AAuth enrollment" in client.get(f"agents?q={enrollment['serial']}").text
 
 
 def test_the_examples_of_the_manual(serve, tmp_path):

@@ -140,7 +140,10 @@ impl Call<'_> {
     ) -> Result<(), Denial> {
         let is_first = |value: String, until| self.service.seen.is_first(live.id, &value, until);
         if let Some((id, token)) = naming.and_then(|token| token.id.as_ref().zip(Some(token)))
-            && !is_first(format!("naming:{id}"), token.expires().min(verified.created + NAMING_MEMORY))?
+            && !is_first(
+                format!("naming:{id}"),
+                token.expires().min(verified.created + NAMING_MEMORY),
+            )?
         {
             return Err(Fault::InvalidJwt.because("the naming token has been used before").into());
         }

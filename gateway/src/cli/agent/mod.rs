@@ -21,18 +21,18 @@ use crate::admin::api::Failure;
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Command {
     /// Get an agent its first certificate or an AAuth enrollment, and write an identity directory
-    Enroll(enroll::EnrollArgs),
+    Enroll(Box<enroll::EnrollArgs>),
     /// Replace an identity's certificate with a fresh one
     Renew(renew::RenewArgs),
     /// Lend an identity to an MCP client, as a stdio server or a loopback HTTP proxy
-    Connect(connect::ConnectArgs),
+    Connect(Box<connect::ConnectArgs>),
 }
 
 pub(super) async fn run(command: Command, format: Format) -> anyhow::Result<()> {
     let outcome = match command {
-        Command::Enroll(args) => enroll::run(args, format).await,
+        Command::Enroll(args) => Box::pin(enroll::run(*args, format)).await,
         Command::Renew(args) => renew::run(args, format).await,
-        Command::Connect(args) => connect::run(args, format).await,
+        Command::Connect(args) => Box::pin(connect::run(*args, format)).await,
     };
     outcome.map_err(with_gateway_code)
 }
