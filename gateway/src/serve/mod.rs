@@ -3,6 +3,7 @@
 mod console;
 mod endpoints;
 mod gateway;
+mod notify;
 mod upkeep;
 mod welcome;
 
@@ -87,7 +88,8 @@ pub(crate) async fn run(
     let address = listener.local_addr()?;
     let issuer = Issuer { authority, realm: settings.realm()?, registry: registry.clone() };
     let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
-    let service = Service::start(issuer, settings.ways_in(), oidc, url.to_string());
+    let service =
+        Service::start(issuer, settings.ways_in(), oidc, url.to_string(), &session_secret);
     service.start_aauth().await.map_err(anyhow::Error::msg)?;
     let resources = Resources {
         endpoints: AuthorityEndpoints::new(&service),
@@ -127,6 +129,7 @@ pub(crate) async fn run(
     admin::serve(&gateway, admin_socket, probes)?;
     upkeep::start(&gateway);
     welcome::print(&gateway, sample, history).await;
+    notify::ready();
 
     let outcome = loop {
         tokio::select! {
@@ -137,6 +140,7 @@ pub(crate) async fn run(
             () = registry.stopped() => break Err(anyhow::anyhow!("the registry has stopped")),
         }
     };
+    notify::stopping();
     if outcome.is_ok() {
         tracing::info!("draining");
         // The admin socket still answers, so a stream can be revoked while it drains.
