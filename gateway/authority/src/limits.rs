@@ -24,6 +24,8 @@ const MAX_SEEN_PER_AGENT: usize = 80_000;
 pub(crate) struct Rates {
     pub(crate) starts: Rate<IpAddr>,
     pub(crate) polls: Rate<IpAddr>,
+    /// New AAuth pseudonyms.
+    pub(crate) pseudonyms: Rate<IpAddr>,
     /// A good token is never held up by bad ones from the same address.
     pub(crate) bad_tokens: Rate<IpAddr>,
     /// By token.
@@ -56,6 +58,7 @@ impl Rates {
         Self {
             starts: Rate::per_minute(starts_per_minute.get()),
             polls: Rate::per_minute(1200),
+            pseudonyms: Rate::per_minute(120),
             bad_tokens: Rate::per_minute(120),
             redemptions: Rate::per_minute(6000),
             issuances: Rate::per_minute(600),
@@ -74,6 +77,7 @@ impl Rates {
             &self.starts,
             &self.statuses,
             &self.polls,
+            &self.pseudonyms,
             &self.bad_tokens,
             &self.sign_ins,
             &self.callbacks,
