@@ -60,6 +60,20 @@ impl ServerId {
         self.authority() != self.host
     }
 
+    /// Whether a signature for `authority`, one of this server's hosts, can be meant for this
+    /// server and not for a neighbour on another port, or for some machine's `localhost`. A server
+    /// that has no public name cannot tell.
+    pub fn may_be_called(&self, authority: &str) -> bool {
+        let parts = |text: &str| {
+            let parsed: http::uri::Authority = text.to_ascii_lowercase().parse().ok()?;
+            Some((
+                is_loopback(parsed.host().trim_end_matches('.')),
+                parsed.port_u16().unwrap_or(443),
+            ))
+        };
+        is_loopback(&self.host) || parts(authority) == parts(self.authority())
+    }
+
     /// The path of `url`, if it is on this server.
     pub fn path_of<'a>(&self, url: &'a str) -> Option<&'a str> {
         url.strip_prefix(&self.url).filter(|path| path.is_empty() || path.starts_with('/'))
@@ -74,13 +88,11 @@ impl FromStr for ServerId {
             let (scheme, rest) = text.split_once("://").filter(|_| text.len() <= 270)?;
             let authority: http::uri::Authority = rest.parse().ok()?;
             let host = authority.host();
-            let address = host.trim_matches(['[', ']']).parse::<std::net::IpAddr>();
-            let is_loopback = host == "localhost" || address.is_ok_and(|ip| ip.is_loopback());
             let is_valid = is_domain(rest)
                 && !host.is_empty()
                 && !text.contains(|c: char| c.is_ascii_uppercase())
                 && (rest == host || authority.port_u16().is_some())
-                && (scheme == "https" || (scheme == "http" && is_loopback));
+                && (scheme == "https" || (scheme == "http" && is_loopback(host)));
             is_valid.then(|| Self { url: text.to_owned(), host: host.to_owned() })
         };
         parse().ok_or_else(|| {
@@ -174,6 +186,11 @@ impl Principal<'_> {
     pub fn urn(thumbprint: Sha256) -> String {
         format!("urn:jkt:sha-256:{}", base64url(&thumbprint.0))
     }
+}
+
+fn is_loopback(host: &str) -> bool {
+    let address = host.trim_matches(['[', ']']).parse::<std::net::IpAddr>();
+    host == "localhost" || address.is_ok_and(|address| address.is_loopback())
 }
 
 /// A host, perhaps with a port.

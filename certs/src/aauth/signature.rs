@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use http::header::UPGRADE;
 use http::{HeaderMap, HeaderName};
 use sfv::{Dictionary, InnerList, ListEntry, ListSerializer, Parser};
 
@@ -19,6 +20,8 @@ const MAX_FIELD_BYTES: usize = 8 << 10;
 const MAX_COMPONENTS: usize = 32;
 const REQUIRED_WITH_BODY: &[&str] =
     &["@method", "@authority", "@path", "signature-key", "content-digest"];
+const REQUIRED_WITH_UPGRADE: &[&str] =
+    &["@method", "@authority", "@path", "signature-key", "upgrade"];
 pub(super) const REQUIRED: &[&str] = REQUIRED_WITH_BODY.split_at(4).0;
 
 /// What a request's headers say. Nothing in it is vouched for until [`Self::verify`] has passed.
@@ -63,6 +66,11 @@ impl Signature {
             return Err(invalid("signature-input must list the covered components"));
         };
         let covered = components(list)?;
+        // Or whoever saw a signed GET could repeat it as a WebSocket, and send anything there.
+        if headers.contains_key(UPGRADE) && !covered.iter().any(|name| name == UPGRADE.as_str()) {
+            let fault = Fault::InvalidInput(REQUIRED_WITH_UPGRADE);
+            return Err(fault.because("the signature must cover upgrade"));
+        }
         let time = |name: &str| {
             let seconds = |value: &sfv::BareItem| u64::try_from(value.as_integer()?).ok();
             let parsed = list.params.get(name).map(|value| {
@@ -119,6 +127,10 @@ impl Signature {
             }
         }
         Err(invalid("the signature does not verify"))
+    }
+
+    pub fn covers_body(&self) -> bool {
+        self.digest.is_some()
     }
 
     pub fn body_rule(&self, requires_digest: bool) -> BodyRule {

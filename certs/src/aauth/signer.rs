@@ -116,6 +116,9 @@ impl Signer {
         let header = json!({ "alg": algorithm, "typ": AGENT_TYPE, "kid": self.key.id() });
         let mut all = confirming(issuer.as_str(), &claims.key, now, expires);
         (all["sub"], all["dwk"]) = (json!(claims.subject), json!(AGENT_METADATA));
+        if let Some(parent) = &claims.parent {
+            all["parent_agent"] = json!(parent);
+        }
         if let Some(server) = &claims.person_server {
             all["ps"] = json!(server);
         }

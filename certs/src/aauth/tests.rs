@@ -56,6 +56,7 @@ impl Request {
         let claims = AgentClaims {
             subject: format!("aauth:a@{HOST}").parse().unwrap(),
             key: other.key().clone(),
+            parent: None,
             person_server: None,
             enrollment: None,
         };
@@ -254,4 +255,15 @@ fn a_server_identifier_has_one_spelling() {
         assert!(text.parse::<ServerId>().is_err(), "{text}");
     }
     assert_eq!(provider().path_of("https://gateway.test.other.test/keys"), None);
+}
+
+#[test]
+fn a_public_server_is_not_called_by_a_local_name_or_another_port() {
+    for authority in [HOST, "Gateway.test:443", "alias.test"] {
+        assert!(provider().may_be_called(authority), "{authority}");
+    }
+    for authority in ["gateway.test:8443", "localhost", "LOCALHOST.", "127.0.0.1", "[::1]:443"] {
+        assert!(!provider().may_be_called(authority), "{authority}");
+    }
+    assert!("https://localhost:9443".parse::<ServerId>().unwrap().may_be_called("127.0.0.1:1"));
 }

@@ -35,6 +35,8 @@ pub struct AgentToken {
 #[derive(Clone, Debug)]
 pub struct AgentClaims {
     pub subject: AgentId,
+    /// Set for a sub-agent.
+    pub parent: Option<AgentId>,
     /// The key that signs the agent's requests.
     pub key: Key,
     pub person_server: Option<ServerId>,
@@ -84,9 +86,7 @@ struct Claims {
     dwk: Option<String>,
     aud: Option<Value>,
     ps: Option<ServerId>,
-    /// Only its syntax counts: a sub-agent is an agent of its own.
-    #[serde(rename = "parent_agent")]
-    _parent: Option<AgentId>,
+    parent_agent: Option<AgentId>,
     drawbridge_serial: Option<Serial>,
 }
 
@@ -107,12 +107,15 @@ impl AgentToken {
         let issuer: ServerId = claims.iss.parse().map_err(|_| invalid("has a malformed iss"))?;
         // Or one issuer could speak for the agents of another.
         let subject = claims.sub.and_then(|text| text.parse::<AgentId>().ok()?.at(&issuer));
+        let foreign = || invalid("has a parent_agent of another issuer");
+        let parent = claims.parent_agent.map(|parent| parent.at(&issuer).ok_or_else(foreign));
         Ok(Self {
             key_id: header.kid.ok_or_else(|| invalid("has no kid"))?,
             claims: AgentClaims {
                 subject: subject
                     .ok_or_else(|| invalid("needs a sub like aauth:name@its-issuer"))?,
                 key: Key::from_json(&claims.cnf.jwk, dialect)?,
+                parent: parent.transpose()?,
                 person_server: claims.ps,
                 enrollment: claims.drawbridge_serial,
             },

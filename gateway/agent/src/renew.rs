@@ -78,7 +78,8 @@ impl Agent {
         let stop = CancellationToken::new();
         let renewal = async {
             while let Pass::Signature(signatory) = self.pass() {
-                let fresh = signatory.replaced.run_until_cancelled(Box::pin(signatory.keep_fresh(self)));
+                let fresh =
+                    signatory.replaced.run_until_cancelled(Box::pin(signatory.keep_fresh(self)));
                 if stop.run_until_cancelled(fresh).await.is_none() {
                     return;
                 }

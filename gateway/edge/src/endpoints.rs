@@ -28,7 +28,7 @@ pub type Answer = Pin<Box<dyn Future<Output = Response<Bytes>>>>;
 pub type Verdict<'a> = Pin<Box<dyn Future<Output = Result<Proof, Box<Response<Bytes>>>> + 'a>>;
 
 pub trait Endpoints: Send + Sync {
-    /// Answers a request under one of [`crate::Inputs::own_paths`]. An `Arc<Live>` among the
+    /// Answers a request under one of [`crate::Inputs::own_paths`]. A [`CredentialId`] among the
     /// response's extensions names the client in the log.
     fn answer(&self, request: Request<Bytes>, visitor: Visitor) -> Answer;
 
@@ -116,9 +116,10 @@ pub(crate) async fn serve(
     }) {
         connection.retire();
     }
-    if let Some(live) = response.extensions().get::<Arc<Live>>() {
-        let names = Some((&live.terms.agent, &live.terms.sponsor));
-        exchange.attribution.set(Some(Rc::new(Attribution::new(live.id, names))));
+    if let Some(&id) = response.extensions().get::<CredentialId>() {
+        let live = connection.worker.shared.registry.index().live(id);
+        let names = live.as_ref().map(|live| (&live.terms.agent, &live.terms.sponsor));
+        exchange.attribution.set(Some(Rc::new(Attribution::new(id, names))));
     }
     Ok(answered(exchange, response))
 }

@@ -140,3 +140,13 @@ fn an_enrollment_ends_with_its_authorisation_and_the_key_can_come_back() {
     assert_ne!(again.serial, lapsed.serial);
     again.refresh(&gateway).is_ok();
 }
+
+#[test]
+fn a_renewed_certificate_vouches_for_nothing_in_its_grace() {
+    let (_origin, gateway) = stage("");
+    let old = gateway.issue("bot");
+    let url = format!("https://localhost:{}", gateway.address.port());
+    gateway.run(&format!("renew --identity identity-0 --url {url}")).succeeds();
+    let request = application(&gateway, "bot", &Key::new());
+    gateway.client(&old).send(request.call()).is_error(409, "already_renewed");
+}

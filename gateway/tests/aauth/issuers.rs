@@ -154,3 +154,18 @@ fn a_changed_listing_reaches_known_agents_and_keeps_an_operators_narrowing() {
     gateway.restart();
     assert_fault(&host.agent("svc").get(&gateway, "/api"), "invalid_jwt");
 }
+
+#[test]
+fn a_sub_agent_falls_with_its_parent_even_if_that_never_calls() {
+    let host = Host::start(None);
+    let (_origin, gateway) = stage(&host.listing());
+    let child =
+        |name, parent: &str| host.agent_with(name, &json!({}), &json!({ "parent_agent": parent }));
+    let parent = "aauth:bot@127.0.0.1";
+    assert_fault(&child("bot+a", "aauth:bot@other.test").get(&gateway, "/api"), "invalid_jwt");
+    child("bot+a", parent).get(&gateway, "/api").is_ok();
+    gateway.run(&format!("revoke --agent {parent}")).succeeds();
+    assert_fault(&child("bot+a", parent).get(&gateway, "/api"), "revoked_jwt");
+    child("bot+b", parent).get(&gateway, "/api").is_refused("certificate_revoked");
+    host.agent("other").get(&gateway, "/api").is_ok();
+}

@@ -3,9 +3,9 @@
 use drawbridge_certs::jose::base64url;
 use serde_json::json;
 
-use crate::kit::{Gateway, Reply};
+use crate::kit::{Gateway, Reply, column};
 use crate::signer::{Key, Request};
-use crate::steps::{Agent, assert_fault, id_of, mint, opened, refresh, stage, text};
+use crate::steps::{Agent, application, assert_fault, id_of, mint, opened, refresh, stage, text};
 
 fn unsigned_application(gateway: &Gateway, key: &Key) -> Request {
     Request::post(gateway, "/enrol", &json!({ "agent_id": id_of("bot"), "jwk": key.bare_jwk() }))
@@ -83,4 +83,14 @@ fn it_is_refused_by_default() {
     ] {
         assert_fault(&ask(&gateway, &key, &member), code);
     }
+}
+
+#[test]
+fn a_strangers_unsigned_application_gives_way_to_the_holders() {
+    let ((_origin, gateway), key) = (stage("legacy = true"), Key::new());
+    let unsigned = unsigned_application(&gateway, &key);
+    for request in [&unsigned, &application(&gateway, "mine", &key), &unsigned] {
+        request.send(&gateway).is_refused("enrollment_pending");
+    }
+    assert_eq!(column(&gateway.json("enrollments list"), "agent_name"), ["mine"]);
 }

@@ -137,3 +137,17 @@ fn a_token_and_a_retired_key_end_with_the_token_lifetime() {
     let next = text(&gateway.json("aauth rotate-key")["key_id"]);
     wait_until("the old key is withdrawn", || key_ids(&gateway) == [next.clone()]);
 }
+
+#[test]
+fn a_used_naming_token_stays_used_after_a_restart_and_the_log_names_who_tried() {
+    let (_origin, mut gateway) = stage("");
+    let (agent, next) = (Agent::enroll(&gateway, "bot"), Key::new());
+    let naming = agent.key.naming(&next, &json!({}));
+    refresh(&gateway).signed(&next, &naming).send(&gateway).is_ok();
+    gateway.restart();
+    assert_fault(&refresh(&gateway).signed(&next, &naming).send(&gateway), "invalid_jwt");
+    wait_until("the refusal is logged", || {
+        let is_it = |line: &Value| line["reason"] == "invalid_jwt" && line["agent"] == "bot";
+        gateway.access_log().iter().any(is_it)
+    });
+}

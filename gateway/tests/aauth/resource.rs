@@ -217,3 +217,15 @@ fn a_body_that_is_held_back_meets_the_rules_of_its_end() {
     answer().unwrap().finish().unwrap().is_refused("scope_denied");
     assert!(origin.requests().is_empty());
 }
+
+#[test]
+fn a_signed_get_cannot_be_turned_into_a_websocket() {
+    let (_origin, gateway) = stage("");
+    let agent = Agent::enroll(&gateway, "bot");
+    let mut request = Request::get(&gateway, "/api/ws")
+        .header("connection", "upgrade")
+        .header("upgrade", "websocket");
+    assert_fault(&agent.sign(request.clone()).send(&gateway), "invalid_input");
+    request.covered.push("upgrade");
+    assert_eq!(gateway.anonymous().connect().open(agent.sign(request).call()).head.status, 101);
+}

@@ -185,6 +185,7 @@ impl Signatory {
     fn self_issue(&self, issuer: &ServerId, to: &Signer, now: Timestamp) -> Result<String, Error> {
         let claims = AgentClaims {
             subject: self.profile.agent_id.clone(),
+            parent: None,
             key: to.key().clone(),
             person_server: self.profile.person_server.clone(),
             enrollment: None,

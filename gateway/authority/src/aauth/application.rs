@@ -18,7 +18,7 @@ use crate::service::Service;
 pub struct Application {
     pub jwk: Jwk,
     pub person_server: Option<ServerId>,
-    /// The older dialect does not prove that it holds the key.
+    /// The older dialect does not prove that the holder of the key sent this.
     pub is_signed: bool,
     pub(crate) agent: Option<AgentName>,
     // For an approver. A pending request has fields of its own for them.

@@ -1,19 +1,19 @@
 //! The provider's two signed endpoints, which both end in an agent token. `enrol` has the rest of
 //! the first.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::extract::State;
 use axum::response::{IntoResponse as _, Response};
 use axum::{Extension, Json};
 use bytes::Bytes;
-use drawbridge_certs::Timestamp;
 use drawbridge_certs::aauth::{
     AgentClaims, AgentId, Fault, Key, Message, NamingToken, Principal, Scheme, Signature, Verified,
 };
 use drawbridge_certs::jose::base64url;
-use drawbridge_revocation::Live;
+use drawbridge_certs::{Sha256, Timestamp};
+use drawbridge_revocation::{Caller, CredentialId, Live};
 use http::StatusCode;
 use http::request::Parts;
 use serde_json::json;
@@ -21,6 +21,7 @@ use serde_json::json;
 use super::records::{self, Found, PERSON_SERVER};
 use super::{Aauth, Denial};
 use crate::error::ApiError;
+use crate::once;
 use crate::service::{Service, Shared};
 use crate::visitor::Visitor;
 
@@ -36,6 +37,8 @@ pub(super) struct Call<'a> {
     pub(super) visitor: &'a Visitor,
     pub(super) head: &'a Parts,
     pub(super) body: &'a Bytes,
+    /// For the access log, whatever the answer.
+    caller: OnceLock<CredentialId>,
 }
 
 pub(super) async fn enrol(
@@ -44,9 +47,8 @@ pub(super) async fn enrol(
     head: Parts,
     body: Bytes,
 ) -> Result<Response, ApiError> {
-    let (service, aauth) = (&*service, service.aauth()?);
-    let call = Call { service, aauth, visitor: &visitor, head: &head, body: &body };
-    Ok(call.enrol().await.unwrap_or_else(|denial| denial.offering(&["hwk"])))
+    let call = Call::new(&service, &visitor, &head, &body)?;
+    Ok(call.answer(call.enrol().await, &["hwk"]))
 }
 
 pub(super) async fn refresh(
@@ -55,12 +57,34 @@ pub(super) async fn refresh(
     head: Parts,
     body: Bytes,
 ) -> Result<Response, ApiError> {
-    let (service, aauth) = (&*service, service.aauth()?);
-    let call = Call { service, aauth, visitor: &visitor, head: &head, body: &body };
-    Ok(call.refresh().await.unwrap_or_else(|denial| denial.offering(&["hwk", "jkt-jwt"])))
+    let call = Call::new(&service, &visitor, &head, &body)?;
+    Ok(call.answer(call.refresh().await, &["hwk", "jkt-jwt"]))
 }
 
-impl Call<'_> {
+impl<'a> Call<'a> {
+    fn new(
+        service: &'a Service,
+        visitor: &'a Visitor,
+        head: &'a Parts,
+        body: &'a Bytes,
+    ) -> Result<Self, ApiError> {
+        Ok(Self { service, aauth: service.aauth()?, visitor, head, body, caller: OnceLock::new() })
+    }
+
+    fn answer(&self, outcome: Result<Response, Denial>, schemes: &[&str]) -> Response {
+        let response = outcome.unwrap_or_else(|denial| denial.offering(schemes));
+        (self.caller.get().copied().map(Extension), response).into_response()
+    }
+
+    /// The enrollment of a key, if it is admitted.
+    pub(super) fn enrollment(&self, thumbprint: Sha256) -> Result<Arc<Live>, ApiError> {
+        let index = self.service.registry().index();
+        let found = Found::in_index(index, Principal::Enrolled(thumbprint));
+        let found = found.ok_or_else(not_enrolled)?;
+        let _ = self.caller.set(found.id);
+        found.admitted(index)
+    }
+
     /// The agent is found by the key that signed, and by nothing that it says.
     async fn refresh(&self) -> Result<Response, Denial> {
         // The body says nothing, so it need not be covered.
@@ -85,12 +109,10 @@ impl Call<'_> {
             }
         };
         let verified = signature.verify(&self.message(), key)?;
-        let found = Found::in_index(index, Principal::Enrolled(thumbprint));
-        let live = found.ok_or_else(not_enrolled)?.admitted(index)?;
-        self.token_for(live, key.clone(), Some(verified), naming).await
+        self.token_for(self.enrollment(thumbprint)?, key.clone(), Some(verified), naming).await
     }
 
-    /// Nothing is stored: a token is good only while its enrollment is.
+    /// The token is not stored: it is good only while its enrollment is.
     pub(super) async fn token_for(
         &self,
         live: Arc<Live>,
@@ -100,8 +122,7 @@ impl Call<'_> {
     ) -> Result<Response, Denial> {
         let Self { service, aauth, .. } = self;
         if let Some(verified) = verified {
-            self.refuse_replay(&live, verified, naming)?;
-            service.rates.issuances.check(&live.id)?;
+            self.refuse_replay(live.id, verified, naming).await?;
         } else {
             // Anyone can send this, so it must not use up the agent's own allowance.
             service.rates.polls.check_network(self.visitor.address)?;
@@ -110,6 +131,7 @@ impl Call<'_> {
         let person_server = records::attribute(terms, PERSON_SERVER);
         let claims = AgentClaims {
             subject: AgentId::new(&terms.agent, &aauth.issuer),
+            parent: None,
             key,
             person_server: person_server.and_then(|server| server.parse().ok()),
             enrollment: Some(live.id.serial),
@@ -129,39 +151,43 @@ impl Call<'_> {
             "scopes": terms.scopes,
             "enrollment_expires_at": live.deadline(),
         });
-        Ok((Extension(live), Json(answer)).into_response())
+        Ok(Json(answer).into_response())
     }
 
-    fn refuse_replay(
+    /// One commit, which holds for all gateways that share the registry.
+    async fn refuse_replay(
         &self,
-        live: &Live,
+        line: CredentialId,
         verified: Verified,
         naming: Option<&NamingToken>,
     ) -> Result<(), Denial> {
-        let is_first = |value: String, until| self.service.seen.is_first(live.id, &value, until);
-        if let Some((id, token)) = naming.and_then(|token| token.id.as_ref().zip(Some(token)))
-            && !is_first(
-                format!("naming:{id}"),
-                token.expires().min(verified.created + NAMING_MEMORY),
-            )?
-        {
-            return Err(Fault::InvalidJwt.because("the naming token has been used before").into());
-        }
+        self.service.rates.single_uses.check(&line)?;
         let until = verified.created + self.aauth.settings.signature_window.duration();
-        for repeat in 0..if verified.is_unique { 1 } else { IDENTICAL_REQUESTS } {
-            if is_first(format!("signature:{}:{repeat}", verified.fingerprint), until)? {
-                return Ok(());
+        let naming = naming.and_then(|token| {
+            Some((token.id.clone()?, token.expires().min(verified.created + NAMING_MEMORY)))
+        });
+        let cause = Caller::new("gateway", "replay check").into();
+        let spent = self.service.registry().grant(cause, move |draft| {
+            let mut spend = |id: String, until| once::spend(draft, &line.attached(id), until);
+            if let Some((id, until)) = naming
+                && !spend(format!("naming:{id}"), until)?
+            {
+                return Ok(Err(Fault::InvalidJwt.because("the naming token has been used before")));
             }
-        }
-        Err(super::replays::replayed().into())
+            for repeat in 0..if verified.is_unique { 1 } else { IDENTICAL_REQUESTS } {
+                if spend(format!("signature:{}:{repeat}", verified.fingerprint), until)? {
+                    return Ok(Ok(()));
+                }
+            }
+            Ok::<_, ApiError>(Err(super::replays::replayed()))
+        });
+        Ok(spent.await.map_err(ApiError::from)??)
     }
 
     /// With its terms and the body checked, but not yet its key.
     pub(super) fn signature(&self, requires_digest: bool) -> Result<Signature, Denial> {
-        let settings = &self.aauth.settings;
-        let signature = Signature::parse(&self.head.headers, settings.dialect())?;
-        let window = settings.signature_window.duration();
-        signature.check_terms(requires_digest, window, Timestamp::now())?;
+        let from = self.visitor.address;
+        let signature = self.aauth.signature(&self.message(), from, requires_digest)?;
         signature.body_rule(requires_digest).check(self.body)?;
         Ok(signature)
     }
@@ -173,6 +199,6 @@ impl Call<'_> {
     }
 }
 
-pub(super) fn not_enrolled() -> ApiError {
+fn not_enrolled() -> ApiError {
     ApiError::new(StatusCode::BAD_REQUEST, "invalid_grant", "the key is not enrolled")
 }

@@ -4,14 +4,14 @@ use axum::Json;
 use axum::response::{IntoResponse as _, Response};
 use drawbridge_certs::AgentName;
 use drawbridge_certs::aauth::{self, Fault, Key, Principal, Scheme, ServerId};
-use drawbridge_revocation::{Draft, Kind, Live};
+use drawbridge_revocation::{Draft, Kind, Live, Phase};
 use http::{StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Denial;
 use super::application::{ALREADY_ENROLLED, Application, already_enrolled};
-use super::endpoints::{Call, not_enrolled};
+use super::endpoints::Call;
 use super::records::{self, ASKED_AS, Found};
 use crate::approval::Pending;
 use crate::error::{ApiError, parse_body};
@@ -32,13 +32,14 @@ impl Call<'_> {
     /// A key that is enrolled gets a token with no more ado, so a lost reply costs nothing.
     pub(super) async fn enrol(&self) -> Result<Response, Denial> {
         let settings = &self.aauth.settings;
-        let mut proved = None;
+        let (mut proved, mut is_signed) = (None, false);
         if !settings.legacy || aauth::is_signed(&self.head.headers) {
             let signature = self.signature(!settings.legacy)?;
             let Scheme::Hwk(key) = &signature.scheme else {
                 return Err(Fault::UnsupportedScheme.because("sign with the key to enroll").into());
             };
             proved = Some((key.thumbprint(), signature.verify(&self.message(), key)?));
+            is_signed = signature.covers_body();
         }
         let request: Enrol = parse_body(self.body)?;
         let key = Key::from_json(&request.jwk, settings.dialect())?;
@@ -47,10 +48,11 @@ impl Call<'_> {
                 ApiError::forbidden("key_mismatch", "the request is not signed by jwk").into()
             );
         }
-        let application = request.application(&key, &self.aauth.issuer, proved.is_some())?;
+        let application = request.application(&key, &self.aauth.issuer, is_signed)?;
         let (asked, index) = (application.agent.clone(), self.service.registry().index());
-        let find = || Found::in_index(index, Principal::Enrolled(key.thumbprint()));
-        if find().is_none_or(Found::has_lapsed) {
+        if Found::in_index(index, Principal::Enrolled(key.thumbprint()))
+            .is_none_or(Found::has_lapsed)
+        {
             match self.admit(application).await {
                 Ok(Some(pending)) => return Ok(still_waiting(&pending)),
                 // The same request has overtaken this one.
@@ -58,7 +60,7 @@ impl Call<'_> {
                 Ok(None) | Err(_) => {}
             }
         }
-        let live = find().ok_or_else(not_enrolled)?.admitted(index)?;
+        let live = self.enrollment(key.thumbprint())?;
         let is_own = |name: &AgentName| {
             *name == live.terms.agent
                 || records::attribute(&live.terms, ASKED_AS) == Some(name.as_str())
@@ -105,7 +107,7 @@ impl Call<'_> {
         }
         // The key needs no DPoP proofs, so it must not be a way round the certificate's.
         if held.proof_key.is_some() {
-            service.check_pinned_proof(self.head, &self.visitor.host, parent)?;
+            service.spend_pinned_proof(self.head, &self.visitor.host, parent).await?;
         }
         if application.agent.as_ref().is_some_and(|asked| *asked != held.agent) {
             let message = format_args!("this certificate enrolls only the agent {}", held.agent);
@@ -117,6 +119,11 @@ impl Call<'_> {
         terms.allowance.clone_from(&held.allowance);
         let parent = parent.id;
         let decide = move |draft: &mut Draft<'_>| {
+            // Renewal is meant to end the old key, which must not buy a long life in its grace.
+            if draft.phase(parent) == Some(Phase::Superseded) {
+                let message = "this certificate has been renewed; use its successor";
+                return Err(ApiError::conflict("already_renewed", message));
+            }
             // The scopes as they stand in this very commit.
             let held = draft.record(parent)?.and_then(|record| record.terms);
             terms.scopes = held.map(|held| held.scopes.clone()).unwrap_or_default();

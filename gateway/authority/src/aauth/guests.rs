@@ -30,7 +30,7 @@ pub(super) struct Listed {
     scopes: String,
 }
 
-/// Those that are counted together.
+/// Those that are counted together. It is the last ancestor of each.
 struct Group {
     id: CredentialId,
     limit: NonZeroUsize,
@@ -86,6 +86,7 @@ impl Listed {
         &self,
         service: &Service,
         agent: AgentName,
+        parent: Option<CredentialId>,
     ) -> Result<CredentialId, ApiError> {
         let IssuerRule { url, sponsor, scopes, max_agents, .. } = &self.rule;
         let (registry, principal) = (service.registry(), Principal::SelfIssued(url, &agent));
@@ -109,6 +110,13 @@ impl Listed {
         let group = Group::new(Principal::Issuer(url), *max_agents, "max_agents");
         let registered = registry.grant(Caller::new("issuer", url).into(), move |draft| {
             if draft.phase(id).is_none() {
+                if let Some(held) = parent.map(|parent| draft.record(parent)).transpose()? {
+                    let held = held.and_then(|record| record.terms);
+                    terms
+                        .scopes
+                        .retain(|it| held.as_ref().is_some_and(|held| held.scopes.contains(it)));
+                }
+                terms.ancestors.extend(parent);
                 return group.join(draft, id, terms);
             }
             Ok(draft.amend(id, |held| follow_rule(held, terms))?)
@@ -138,7 +146,7 @@ impl Service {
         if let Some(id) = known(Found::in_index(registry.index(), principal)) {
             return Ok(id);
         }
-        self.rates.starts.check_network(from)?;
+        self.rates.pseudonyms.check_network(from)?;
         let grant = Grant {
             agent: Principal::urn(thumbprint).parse().map_err(ApiError::invalid)?,
             sponsor: PSEUDONYM_SPONSOR.parse().map_err(ApiError::invalid)?,
@@ -166,12 +174,18 @@ impl Group {
         Self { id: records::id_of(all.serial()), limit, setting }
     }
 
-    fn join(&self, draft: &mut Draft<'_>, id: CredentialId, terms: Terms) -> Result<(), ApiError> {
+    fn join(
+        &self,
+        draft: &mut Draft<'_>,
+        id: CredentialId,
+        mut terms: Terms,
+    ) -> Result<(), ApiError> {
         if draft.family(self.id).len() >= self.limit.get() {
             let message = format_args!("no further agent is admitted, by {}", self.setting);
             return Err(ApiError::too_many(message, Duration::from_mins(1)));
         }
-        draft.issue(id, Terms { ancestors: vec![self.id], ..terms })?;
+        terms.ancestors.push(self.id);
+        draft.issue(id, terms)?;
         Ok(())
     }
 }

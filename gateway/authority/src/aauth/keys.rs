@@ -2,12 +2,14 @@
 //! registry, so that all gateways that share it sign and verify alike.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use drawbridge_certs::aauth::{Key, Signer};
 use drawbridge_certs::jose::{Jwk, base64url};
 use drawbridge_certs::{KeyType, PrivateKey, Timestamp};
 use drawbridge_revocation::{Caller, Cause, Document, Draft, Registry};
+use http::StatusCode;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
@@ -37,7 +39,7 @@ pub struct Rotated {
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
-    /// Counts rotations, so that a slow read cannot bring back an older ring.
+    /// Counts rotations, so that no read can bring back a ring that was replaced or withdrawn.
     version: u64,
     private_key_pem: String,
     jwk: Jwk,
@@ -46,7 +48,6 @@ struct Stored {
 }
 
 pub(super) struct Ring {
-    version: u64,
     pub(super) signer: Signer,
     /// The signer's first. Each has its id and its end.
     keys: Vec<(String, Key, Timestamp)>,
@@ -54,7 +55,18 @@ pub(super) struct Ring {
 
 /// Empty until the first key is needed.
 #[derive(Default)]
-pub(super) struct KeyCache(RwLock<Option<Arc<Ring>>>);
+pub(super) struct KeyCache {
+    held: RwLock<Held>,
+    /// The newest audit event at which an unknown key made us look at the document.
+    looked_at: AtomicU64,
+}
+
+#[derive(Default)]
+struct Held {
+    ring: Option<Arc<Ring>>,
+    /// The oldest version that may take its place.
+    next_version: u64,
+}
 
 impl Service {
     /// The new key signs from now on.
@@ -66,6 +78,10 @@ impl Service {
         let aauth = self.aauth()?;
         let lifetime = aauth.settings.token_lifetime.duration();
         let mut next = Stored::generate()?;
+        if matches!(overlap, Overlap::None) {
+            // Taking access away does not wait for the disk.
+            aauth.keys.held.write().ring = None;
+        }
         let rotated = self.registry().grant(cause, move |draft| {
             if let Some(old) = draft.document::<Stored>(NAME)? {
                 next.version = old.version + 1;
@@ -81,15 +97,37 @@ impl Service {
             }
             Ok(next.save(draft))
         });
-        let rotated = rotated.await?;
+        let rotated = rotated.await.map_err(|error| match overlap {
+            Overlap::UntilTokensExpire => error.into(),
+            Overlap::None => {
+                let message = format_args!(
+                    "this gateway refuses the earlier keys until it restarts, but has no new one ({error}); repeat the command"
+                );
+                ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", message)
+            }
+        })?;
         aauth.keys.reload(self.registry()).await?;
         Ok(rotated)
     }
 }
 
 impl KeyCache {
-    pub(super) fn ring(&self) -> Option<Arc<Ring>> {
-        self.0.read().clone()
+    fn ring(&self) -> Option<Arc<Ring>> {
+        self.held.read().ring.clone()
+    }
+
+    /// Another gateway may have just made the key. Anyone can name one, so the document is read
+    /// at most once for each commit.
+    pub(super) async fn with_key(&self, key_id: &str, registry: &Registry) -> Option<Arc<Ring>> {
+        let known = self.ring().filter(|ring| ring.keys.iter().any(|(id, ..)| id == key_id));
+        if known.is_some() {
+            return known;
+        }
+        let newest = registry.audit_head().number;
+        if self.looked_at.fetch_max(newest, Ordering::Relaxed) < newest {
+            self.reload(registry).await.ok()?;
+        }
+        self.ring()
     }
 
     pub(super) async fn or_create(&self, registry: &Registry) -> Result<Arc<Ring>, ApiError> {
@@ -105,21 +143,19 @@ impl KeyCache {
         });
         created.await?;
         self.reload(registry).await?;
-        self.ring().ok_or_else(|| ApiError::unavailable(&"the AAuth signing key was not stored"))
+        self.ring().ok_or_else(|| ApiError::unavailable(&"no AAuth signing key is in force"))
     }
 
     pub(super) async fn reload(&self, registry: &Registry) -> Result<(), ApiError> {
         let Some(stored) = registry.document::<Stored>(NAME).await? else { return Ok(()) };
         let version = stored.version;
-        let is_older =
-            |held: &Option<Arc<Ring>>| held.as_ref().is_none_or(|it| it.version < version);
-        if is_older(&self.ring()) {
+        if version >= self.held.read().next_version {
             let ring = stored.open().ok_or_else(|| {
                 ApiError::unavailable(&"the stored AAuth signing key cannot be used")
             })?;
-            let mut held = self.0.write();
-            if is_older(&held) {
-                *held = Some(Arc::new(ring));
+            let mut held = self.held.write();
+            if version >= held.next_version {
+                *held = Held { ring: Some(Arc::new(ring)), next_version: version + 1 };
             }
         }
         Ok(())
@@ -172,7 +208,7 @@ impl Stored {
         let signer = Signer::of(PrivateKey::parse(self.private_key_pem.as_bytes()).ok()?).ok()?;
         let all = std::iter::once((self.jwk, Timestamp::NEVER)).chain(self.retired);
         let keys = all.map(|(jwk, end)| Key::of(jwk).ok().map(|key| (key.id(), key, end)));
-        Some(Ring { version: self.version, signer, keys: keys.collect::<Option<_>>()? })
+        Some(Ring { signer, keys: keys.collect::<Option<_>>()? })
     }
 }
 

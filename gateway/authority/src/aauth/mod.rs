@@ -13,6 +13,7 @@ mod replays;
 mod resource;
 mod settings;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::Router;
@@ -20,7 +21,7 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use drawbridge_certs::Timestamp;
-use drawbridge_certs::aauth::{Candidate, ServerId, SignatureError};
+use drawbridge_certs::aauth::{Candidate, Fault, Message, ServerId, Signature, SignatureError};
 use http::StatusCode;
 
 pub use self::application::Application;
@@ -88,6 +89,24 @@ impl Service {
 }
 
 impl Aauth {
+    /// Reads a signature, and makes the checks that need no key.
+    fn signature(
+        &self,
+        message: &Message<'_>,
+        from: IpAddr,
+        needs_digest: bool,
+    ) -> Result<Signature, SignatureError> {
+        let signature = Signature::parse(message.headers, self.settings.dialect())?;
+        let window = self.settings.signature_window.duration();
+        signature.check_terms(needs_digest, window, Timestamp::now())?;
+        // A token names no audience, so only this keeps another service from passing a request on.
+        if !from.to_canonical().is_loopback() && !self.issuer.may_be_called(message.authority) {
+            let cause = format!("the request is signed for another server than {}", self.issuer);
+            return Err(Fault::InvalidSignature.because(cause));
+        }
+        Ok(signature)
+    }
+
     pub(crate) fn sweep(&self, now: Timestamp) {
         self.replays.sweep(now);
     }

@@ -9,16 +9,16 @@ use std::time::Duration;
 use dashmap::DashMap;
 use drawbridge_certs::aauth::{Fault, SignatureError, Verified};
 use drawbridge_certs::{Sha256, Timestamp};
-use drawbridge_revocation::CredentialId;
+use drawbridge_revocation::{CredentialId, Kind, Live};
 
 use super::{Denial, Settings};
 use crate::error::ApiError;
 
 /// How far apart requests that were signed in the same second may arrive.
 const SPREAD: Duration = Duration::from_secs(5);
-/// Over 3,000 requests a second at the default window. It is counted per agent, so that one
-/// cannot crowd out another.
-const MAX_PER_AGENT: usize = 225_000;
+/// Over 3,000 requests a second at the default window, in 15 MB. Each enrolled agent has its own
+/// allowance. Anyone can multiply pseudonyms, and an issuer its agents, so those share theirs.
+const MAX_REMEMBERED: usize = 225_000;
 
 #[derive(Default)]
 pub(super) struct Replays(DashMap<CredentialId, HashMap<Sha256, Uses>>);
@@ -32,11 +32,12 @@ struct Uses {
 impl Replays {
     pub(super) fn count(
         &self,
-        agent: CredentialId,
+        agent: &Live,
         verified: Verified,
         settings: &Settings,
     ) -> Result<(), Denial> {
-        let mut seen = self.0.entry(agent).or_default();
+        let group = agent.terms.ancestors.last().filter(|_| agent.terms.kind != Kind::Aauth);
+        let mut seen = self.0.entry(*group.unwrap_or(&agent.id)).or_default();
         // Read under the lock: a sweep may have forgotten a signature that went stale while its
         // request waited for an issuer's keys.
         let now = Timestamp::now();
@@ -44,8 +45,8 @@ impl Replays {
         if now > stale {
             return Err(Fault::InvalidSignature.because("the signature is too old").into());
         }
-        if seen.len() >= MAX_PER_AGENT {
-            let message = "this agent is sending too fast";
+        if seen.len() >= MAX_REMEMBERED {
+            let message = "too many signed requests; wait and try again";
             return Err(ApiError::too_many(message, Duration::from_secs(10)).into());
         }
         let left = if verified.is_unique { 1 } else { settings.max_identical_requests.get() };
@@ -58,6 +59,7 @@ impl Replays {
     pub(super) fn sweep(&self, now: Timestamp) {
         self.0.retain(|_, seen| {
             seen.retain(|_, uses| now <= uses.stale);
+            seen.shrink_to(2 * seen.len());
             !seen.is_empty()
         });
     }

@@ -1,11 +1,11 @@
 //! Whose signature a proxied request bears. For a known agent this reads only memory.
 
 use drawbridge_certs::aauth::{
-    AGENT_METADATA, AgentToken, BodyRule, Candidate, Fault, Key, NamingToken, Principal, Scheme,
-    Signature, SignatureError, Verified,
+    AGENT_METADATA, AgentId, AgentToken, BodyRule, Candidate, Fault, Key, NamingToken, Principal,
+    Scheme, Signature, SignatureError, Verified,
 };
 use drawbridge_certs::jose::from_base64url;
-use drawbridge_certs::{Sha256, Timestamp};
+use drawbridge_certs::{AgentName, Sha256, Timestamp};
 use drawbridge_revocation::{CredentialId, Index};
 
 use super::guests::Listed;
@@ -37,9 +37,8 @@ impl Service {
     pub async fn identify(&self, request: &Candidate<'_>) -> Result<Identified, Denial> {
         let (aauth, now) = (self.aauth()?, Timestamp::now());
         let settings = &aauth.settings;
-        let signature = Signature::parse(request.message.headers, settings.dialect())?;
         let needs_digest = settings.require_content_digest && request.has_body;
-        signature.check_terms(needs_digest, settings.signature_window.duration(), now)?;
+        let signature = aauth.signature(&request.message, request.address, needs_digest)?;
         let check = Check { service: self, aauth, request, signature: &signature, now };
         let (id, verified) = match &signature.scheme {
             Scheme::JktJwt(token) => check.by_naming_token(token).await?,
@@ -56,8 +55,8 @@ impl Service {
             }
         };
         // A dead agent has no claim on our memory.
-        if self.registry().index().live(id).is_some() {
-            aauth.replays.count(id, verified, settings)?;
+        if let Some(live) = self.registry().index().live(id) {
+            aauth.replays.count(&live, verified, settings)?;
         }
         Ok(Identified {
             id,
@@ -71,7 +70,7 @@ impl Check<'_> {
     async fn by_agent_token(&self, token: &AgentToken) -> Outcome {
         let Aauth { issuer, keys, settings, .. } = self.aauth;
         if token.issuer == *issuer {
-            let ring = keys.ring();
+            let ring = keys.with_key(&token.key_id, self.service.registry()).await;
             let key = ring.as_ref().and_then(|ring| ring.find(&token.key_id, self.now));
             let key = key.ok_or_else(|| unknown("the token's key is not in force; refresh it"))?;
             let claims = token.verify(key, issuer, self.now)?;
@@ -83,9 +82,17 @@ impl Check<'_> {
         let verify = |key: &Key, _: &str| token.verify(key, issuer, self.now);
         let claims = listed.with_key(&token.key_id, settings.dialect(), verify).await?;
         let verified = self.signed_by(&claims.key)?;
-        let agent = claims.subject.to_string().parse();
-        let agent = agent.map_err(|_| Fault::InvalidJwt.because("sub is longer than 256 bytes"))?;
-        Ok((listed.record_of(self.service, agent).await?, verified))
+        let name = |id: &AgentId| {
+            let long = |_| Fault::InvalidJwt.because("an identifier is longer than 256 bytes");
+            id.to_string().parse::<AgentName>().map_err(long)
+        };
+        let agent = name(&claims.subject)?;
+        // The parent is registered too, so that it can be revoked though it never calls.
+        let parent = match claims.parent.as_ref().filter(|parent| **parent != claims.subject) {
+            Some(parent) => Some(listed.record_of(self.service, name(parent)?, None).await?),
+            None => None,
+        };
+        Ok((listed.record_of(self.service, agent, parent).await?, verified))
     }
 
     /// An enrolled key stands for its agent, and any other is a pseudonym.
@@ -131,10 +138,19 @@ impl Check<'_> {
         if let Some(path) = self.aauth.issuer.path_of(url) {
             return self.by_own_key(Some(path.strip_suffix("/jwks.json").unwrap_or_default()), kid);
         }
-        let holds = |Listed { rule, .. }: &Listed| {
+        let holds = |Listed { rule, .. }: &&Listed| {
             rule.jwks_origin.as_ref().unwrap_or(&rule.url).path_of(url).is_some()
         };
-        self.by_issuers_key(self.listed(holds, Fault::InvalidKey)?, Some(url), kid).await
+        let mut outcome = Err(unlisted(Fault::InvalidKey).into());
+        // Several issuers may keep their keys on one server.
+        for listed in self.aauth.listed.iter().filter(holds) {
+            outcome = self.by_issuers_key(listed, Some(url), kid).await;
+            if !matches!(&outcome, Err(Denial::Signature(error)) if error.fault == Fault::UnknownKey)
+            {
+                break;
+            }
+        }
+        outcome
     }
 
     /// `path` is that of the agent's documents, unless the signature names the provider itself.
@@ -160,7 +176,7 @@ impl Check<'_> {
         };
         let verified = listed.with_key(kid, self.aauth.settings.dialect(), verify).await?;
         let agent = listed.rule.url.as_str().parse().map_err(ApiError::invalid)?;
-        Ok((listed.record_of(self.service, agent).await?, verified))
+        Ok((listed.record_of(self.service, agent, None).await?, verified))
     }
 
     fn listed(
@@ -169,7 +185,7 @@ impl Check<'_> {
         fault: Fault,
     ) -> Result<&Listed, SignatureError> {
         let found = self.aauth.listed.iter().find(|listed| is_it(listed));
-        found.ok_or_else(|| fault.because("the gateway does not list this issuer"))
+        found.ok_or_else(|| unlisted(fault))
     }
 
     fn signed_by(&self, key: &Key) -> Result<Verified, SignatureError> {
@@ -187,6 +203,10 @@ impl Check<'_> {
     fn index(&self) -> &Index {
         self.service.registry().index()
     }
+}
+
+fn unlisted(fault: Fault) -> SignatureError {
+    fault.because("the gateway does not list this issuer")
 }
 
 fn unknown(detail: &'static str) -> SignatureError {

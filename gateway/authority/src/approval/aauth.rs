@@ -26,7 +26,7 @@ impl Service {
             (hex::encode(&application.jwk.thumbprint().0[..ID_BYTES]), Timestamp::now());
         // In this order, since a decision moves it from the first to the second.
         let waiting = self.registry().document::<Pending>(&id).await?;
-        if let Some(waiting) = waiting.filter(|waiting| now < waiting.expires_at) {
+        if let Some(waiting) = waiting.filter(|waiting| waiting.stands(Some(&application), now)) {
             return Ok(Some(waiting));
         }
         match self.registry().document::<Decided>(&id).await?.map(|decided| decided.outcome) {
@@ -56,6 +56,16 @@ impl Service {
         };
         self.enqueue(visitor.cause(), request.clone()).await?;
         Ok(Some(request))
+    }
+}
+
+impl Pending {
+    /// Whether it stays when its key asks again. Anyone can send an unsigned request for another's
+    /// key, so that gives way to a signed one.
+    pub(super) fn stands(&self, again: Option<&Application>, now: Timestamp) -> bool {
+        let is_signed =
+            |application: Option<&Application>| application.is_some_and(|it| it.is_signed);
+        now < self.expires_at && (is_signed(self.aauth.as_ref()) || !is_signed(again))
     }
 }
 

@@ -151,7 +151,10 @@ impl Service {
         }
         let queued = self.registry().grant(cause, move |draft| {
             let waiting = draft.documents::<Pending>("")?;
-            if waiting.get(&request.id).is_some_and(|same| draft.now() < same.expires_at) {
+            if waiting
+                .get(&request.id)
+                .is_some_and(|same| same.stands(request.aauth.as_ref(), draft.now()))
+            {
                 return Ok(());
             }
             if waiting.len() >= limit {
