@@ -32,6 +32,8 @@ pub struct Service {
     pub(crate) session_keys: SessionKeys,
     /// Set once the console is listening.
     pub(crate) console: OnceLock<Weak<Console>>,
+    /// Set by [`Self::start_aauth`].
+    pub(crate) aauth: OnceLock<crate::aauth::Aauth>,
     pub(crate) rates: Rates,
     pub(crate) seen: SeenOnce,
     pub(crate) cullis: cullis::Sessions,
@@ -59,6 +61,7 @@ impl Service {
             oidc: Mutex::new(Arc::new(oidc)),
             session_keys: SessionKeys::new(session_secret),
             console: OnceLock::new(),
+            aauth: OnceLock::new(),
             seen: SeenOnce::default(),
             cullis: cullis::Sessions::default(),
             last_status: signing::LastStatus::default(),
@@ -93,6 +96,7 @@ impl Service {
             .route("/v1/enrollment/start", post(approval::start))
             .route("/v1/enrollment/{id}/status", get(approval::status))
             .route("/proxy/enrollments", get(approval::to_console))
+            .merge(crate::aauth::router())
             .merge(cullis::router())
             .merge(oidc::router())
             .merge(signing::router())
@@ -140,7 +144,7 @@ impl Service {
             let now = Timestamp::now();
             self.rates.sweep();
             self.seen.sweep(now);
-
+            self.aauth.get().inspect(|aauth| aauth.sweep(now));
             self.cullis.sweep(now);
         }
     }

@@ -90,6 +90,7 @@ pub(crate) async fn run(
     let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
     let service =
         Service::start(issuer, settings.ways_in(), oidc, url.to_string(), &session_secret);
+    service.start_aauth().await.map_err(anyhow::Error::msg)?;
     let resources = Resources {
         endpoints: AuthorityEndpoints::new(&service),
         listener,
