@@ -21,6 +21,7 @@ mod signature;
 pub mod signing;
 pub mod text;
 mod trust;
+pub mod vault;
 
 pub use authority::{Authority, AuthorityError, IssuedCertificate};
 pub use certificate::{Certificate, CertificateError, IssuerId};

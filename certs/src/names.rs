@@ -44,6 +44,8 @@ macro_rules! checked_name {
     };
 }
 
+pub(crate) use checked_name;
+
 checked_name!(
     /// An agent. An outside CA may name it with any printable text; see [`Self::ensure_issuable`].
     AgentName, "agent name", is_label, LABEL_RULE
@@ -122,7 +124,7 @@ impl Realm {
 }
 
 const LABEL_RULE: &str = "use 1 to 256 bytes of printable text, with no space at either end";
-const SEGMENT_RULE: &str =
+pub(crate) const SEGMENT_RULE: &str =
     "use 1 to 64 letters, digits, '.', '-' and '_', starting with a letter or digit";
 
 fn is_label(text: &str) -> bool {
@@ -132,7 +134,7 @@ fn is_label(text: &str) -> bool {
         && (is_plain || (text.trim() == text && !text.contains(is_unprintable)))
 }
 
-fn is_segment(text: &str) -> bool {
+pub(crate) fn is_segment(text: &str) -> bool {
     text.len() <= 64
         && text.starts_with(|first: char| first.is_ascii_alphanumeric())
         && text.bytes().all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c))
@@ -143,7 +145,7 @@ fn is_scope(text: &str) -> bool {
         && text.bytes().all(|c| c.is_ascii_graphic() && !b"\"\\,".contains(&c))
 }
 
-fn ensure(
+pub(crate) fn ensure(
     valid: bool,
     text: &str,
     kind: &'static str,

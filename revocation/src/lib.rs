@@ -25,7 +25,7 @@ pub use audit::{AuditError, AuditEvent, AuditHead, Caller, Cause, Mention};
 pub use ban::{Ban, Subject};
 pub use decide::{
     BanPolicy, Enrollment, HoldError, IssueError, LookupError, Quota, RenewError, Report, Rescope,
-    Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,
+    Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials, Watch,
 };
 pub use draft::{Document, Draft};
 pub use index::{Attachment, Counts, Index, Live, Standing};

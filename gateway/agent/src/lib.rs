@@ -21,6 +21,7 @@ pub mod stdio;
 pub mod store;
 mod transport;
 mod url;
+pub mod vault;
 
 pub use agent::Agent;
 pub use enroll::{Enrollment, Method, Requester, Wish};

@@ -16,6 +16,7 @@ pub mod settings;
 mod signatory;
 mod signing;
 pub mod tokens;
+pub mod vault;
 mod visitor;
 
 pub use error::ApiError;

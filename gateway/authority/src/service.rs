@@ -88,6 +88,7 @@ impl Service {
             .merge(cullis::router())
             .merge(oidc::router())
             .merge(signing::router())
+            .merge(crate::vault::router())
             .fallback(async || {
                 ApiError::new(
                     StatusCode::NOT_FOUND,

@@ -12,6 +12,7 @@ pub struct Settings {
     pub approval: Approval,
     pub renewal: Renewal,
     pub signing: Signing,
+    pub has_vault: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -74,6 +75,9 @@ impl Settings {
         ];
         if self.approval.enabled {
             paths.extend(["/v1/enrollment", "/proxy/enrollments"]);
+        }
+        if self.has_vault {
+            paths.push(drawbridge_certs::vault::PATH);
         }
         if self.approval.mcp_route.is_some() {
             paths.extend(crate::cullis::PATHS);

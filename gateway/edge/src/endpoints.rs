@@ -12,11 +12,12 @@ use http::{HeaderValue, Request, Response, header};
 use http_body_util::{BodyExt as _, Limited};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::admit::Admitted;
 use crate::body::{RequestBody, Source};
 use crate::exchange::Exchange;
 use crate::pipeline::{self, Inbound};
 use crate::refusal::{Code, Dialect, Refusal};
-use crate::{headers, path};
+use crate::{bearer, headers, path};
 
 /// Holds a CSR or a login assertion with ML-DSA keys several times over.
 const ANONYMOUS_BODY_BYTES: usize = 64 << 10;
@@ -27,6 +28,9 @@ pub type Answer = Pin<Box<dyn Future<Output = Response<Bytes>>>>;
 pub trait Endpoints: Send + Sync {
     /// Answers a request under one of [`crate::Inputs::own_paths`].
     fn answer(&self, request: Request<Bytes>, visitor: Visitor) -> Answer;
+
+    /// Whether a client without a certificate may present an agent key under this own path.
+    fn takes_agent_keys(&self, own_path: &str) -> bool;
 
     /// Checks the DPoP proof of a request whose credential is tied to a proof key. An error is
     /// the response to send.
@@ -55,7 +59,7 @@ pub(crate) async fn serve(
     host: &HeaderValue,
 ) -> Result<Response<Source>, Refusal> {
     let connection = &exchange.connection;
-    let limit = match connection.admit(exchange.began) {
+    let limit = match admit_visitor(exchange, &inbound.head, exchange.began) {
         Ok(_) => exchange.config.limits.inspected_body_size.as_usize(),
         Err(_) => ANONYMOUS_BODY_BYTES,
     };
@@ -64,7 +68,7 @@ pub(crate) async fn serve(
         None => Bytes::new(),
     };
     // Asked again, since the body may have taken a while.
-    let admission = connection.admit(drawbridge_certs::Timestamp::now());
+    let admission = admit_visitor(exchange, &inbound.head, drawbridge_certs::Timestamp::now());
     let (relay, mut relayed) = mpsc::channel(1);
     let visitor = Visitor {
         address: connection.peer,
@@ -93,6 +97,23 @@ pub(crate) async fn serve(
         connection.retire();
     }
     Ok(answered(exchange, response))
+}
+
+/// As on a route, a certificate decides if there is one, and a key's revocation cuts the request.
+fn admit_visitor(
+    exchange: &Exchange,
+    head: &Parts,
+    now: drawbridge_certs::Timestamp,
+) -> Result<Admitted, Refusal> {
+    let connection = &exchange.connection;
+    let takes_keys = |own| connection.worker.shared.endpoints.takes_agent_keys(own);
+    let by_key = connection.admission.is_anonymous() && exchange.own_path.get().is_some_and(takes_keys);
+    let Some(key) = by_key.then(|| bearer::agent_key(&head.headers)).flatten() else {
+        return connection.admit(now);
+    };
+    let admitted = Admitted::by_key(&key?, exchange)?;
+    let _ = exchange.holder.set(Rc::clone(admitted.holder()));
+    Ok(admitted)
 }
 
 /// Passes on an answer that was made elsewhere, with its reason in the log.

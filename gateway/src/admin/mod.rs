@@ -7,6 +7,7 @@ mod enrollment;
 mod error;
 mod observe;
 mod revoke;
+pub(crate) mod vault;
 
 use std::os::unix::fs::PermissionsExt as _;
 use std::os::unix::net::UnixListener;
@@ -76,6 +77,7 @@ pub(crate) fn serve(
         .route("/v1/watch", get(observe::watch))
         .route("/v1/status", get(observe::status))
         .route("/v1/reload", post(observe::reload))
+        .merge(vault::routes())
         .with_state(Arc::clone(gateway))
         .merge(monitoring.clone())
         .layer(axum::middleware::map_response(error::as_json));

@@ -13,6 +13,7 @@ mod revoke;
 mod signing;
 mod status;
 mod tokens;
+mod vault;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -69,6 +70,8 @@ enum Command {
     /// List, approve and reject agents that have asked to enroll
     #[command(subcommand)]
     Enrollments(enrollments::Command),
+    /// Hand agents secrets that the gateway cannot read
+    Vault(vault::VaultArgs),
     /// Print a one-time link that logs you in to the web console
     Console,
     /// Show one credential
@@ -147,6 +150,7 @@ impl Cli {
             Command::SetScopes(args) => credentials::set_scopes(args, &admin).await,
             Command::Token(command) => tokens::run(command, &admin).await,
             Command::Enrollments(command) => enrollments::run(command, &admin).await,
+            Command::Vault(args) => Box::pin(vault::run(args, &admin)).await,
             Command::Console => console::run(&admin).await,
             Command::Show(args) => credentials::show(&args, &admin).await,
             Command::List(args) => credentials::list(args, &admin).await,

@@ -45,6 +45,7 @@ pub(crate) struct Settings {
     approval: ways_in::Approval,
     renewal: ways_in::Renewal,
     signing: ways_in::Signing,
+    vault: Option<drawbridge_authority::vault::Settings>,
     pub(crate) oidc: oidc::settings::Settings,
 }
 
@@ -161,6 +162,7 @@ impl Settings {
             approval: self.approval.clone(),
             renewal: self.renewal.clone(),
             signing: self.signing.clone(),
+            has_vault: self.vault.is_some_and(|vault| vault.enabled),
         }
     }
 
@@ -184,6 +186,7 @@ impl Settings {
             ("[access_log]", self.access_log == next.access_log),
             ("[metrics]", self.metrics == next.metrics),
             ("[console]", self.console == next.console),
+            ("[vault]", self.ways_in().has_vault == next.ways_in().has_vault),
             ("[enrollment], [approval], [renewal] or [signing]", self.ways_in() == next.ways_in()),
         ];
         match fixed.iter().find(|(_, same)| !same) {
@@ -231,6 +234,7 @@ impl Settings {
         self.tls.key = tls_key.or(self.tls.key.take());
         self.client_ca.file = client_ca.or(self.client_ca.file.take());
         if !demo_routes.is_empty() {
+            self.vault.get_or_insert_default();
             self.approval.mcp_route.get_or_insert_with(|| crate::demo::MCP_PATH.to_owned());
         }
         self.route.extend(demo_routes);
@@ -328,6 +332,7 @@ impl Default for Settings {
             approval: ways_in::Approval::default(),
             renewal: ways_in::Renewal::default(),
             signing: ways_in::Signing::default(),
+            vault: None,
             oidc: oidc::settings::Settings::default(),
         }
     }

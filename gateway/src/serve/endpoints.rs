@@ -41,6 +41,10 @@ impl Endpoints for AuthorityEndpoints {
         Box::pin(async move { buffered(response.await.into_response()).await })
     }
 
+    fn takes_agent_keys(&self, own_path: &str) -> bool {
+        own_path == drawbridge_certs::vault::PATH
+    }
+
     fn check_proof(&self, head: &Parts, host: &str, live: &Live) -> Result<(), Answer> {
         self.service
             .check_pinned_proof(head, host, live)

@@ -8,6 +8,7 @@ mod people;
 mod revoke;
 mod scopes;
 mod upkeep;
+mod watch;
 
 use drawbridge_certs::{IssuerId, Serial};
 
@@ -16,6 +17,7 @@ pub use self::hold::HoldError;
 pub use self::issue::{IssueError, RenewError};
 pub use self::revoke::{BanPolicy, Report, Revoke, RevokeError, Selection, UnknownSerials};
 pub use self::scopes::{Rescope, ScopeError};
+pub use self::watch::Watch;
 use crate::audit::Mention;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Record};

@@ -151,8 +151,9 @@ impl Draft<'_> {
         lines.retain(|line| {
             !reached.contains_key(line) || self.ledger.family(*line).next().is_some()
         });
-        let families = lines.into_iter().flat_map(|line| self.family(line));
+        let families = lines.iter().flat_map(|line| self.family(*line));
         reached.extend(families.map(|record| (record.id, record)));
+        self.tell_watches(&request.selection, &lines, &reached);
 
         let detail = request.detail.as_deref();
         let changed =
