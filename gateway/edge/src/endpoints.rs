@@ -107,7 +107,8 @@ fn admit_visitor(
 ) -> Result<Admitted, Refusal> {
     let connection = &exchange.connection;
     let takes_keys = |own| connection.worker.shared.endpoints.takes_agent_keys(own);
-    let by_key = connection.admission.is_anonymous() && exchange.own_path.get().is_some_and(takes_keys);
+    let by_key =
+        connection.admission.is_anonymous() && exchange.own_path.get().is_some_and(takes_keys);
     let Some(key) = by_key.then(|| bearer::agent_key(&head.headers)).flatten() else {
         return connection.admit(now);
     };

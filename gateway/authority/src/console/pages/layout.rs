@@ -15,16 +15,18 @@ pub(super) enum Section {
     Enrollments,
     Agents,
     Tokens,
+    Vaults,
     Bans,
     Audit,
 }
 
 /// With the link, the label, and the key that follows `g`.
-const SECTIONS: [(Section, &str, &str, char); 6] = [
+const SECTIONS: [(Section, &str, &str, char); 7] = [
     (Section::Overview, "./", "Overview", 'o'),
     (Section::Enrollments, "enrollments", "Enrollments", 'e'),
     (Section::Agents, "agents", "Agents", 'a'),
     (Section::Tokens, "tokens", "Tokens", 't'),
+    (Section::Vaults, "vaults", "Vaults", 'v'),
     (Section::Bans, "bans", "Bans", 'b'),
     (Section::Audit, "audit", "Audit", 'l'),
 ];
@@ -145,8 +147,11 @@ fn brand() -> Markup {
 }
 
 fn sections(viewer: &Viewer) -> impl Iterator<Item = (Section, &str, &str, char)> {
-    let is_open =
-        |section| viewer.is_admin() || matches!(section, Section::Agents | Section::Tokens);
+    let is_open = |section| match section {
+        Section::Agents | Section::Tokens => true,
+        Section::Vaults => viewer.is_admin() && viewer.has_vault(),
+        _ => viewer.is_admin(),
+    };
     SECTIONS.into_iter().filter(move |(section, ..)| is_open(*section))
 }
 

@@ -12,6 +12,8 @@ mod overview;
 mod parts;
 mod revoke;
 mod tokens;
+mod vault_keys;
+mod vaults;
 
 use std::sync::Arc;
 
@@ -23,7 +25,7 @@ use super::Console;
 /// A name under the console's base path, and what answers there.
 pub(super) type Route = (&'static str, MethodRouter<Arc<Console>>);
 
-pub(super) fn routes() -> [Route; 15] {
+pub(super) fn routes() -> [Route; 19] {
     [
         ("", get(overview::show)),
         ("enrollments", get(enrollments::show)),
@@ -37,6 +39,10 @@ pub(super) fn routes() -> [Route; 15] {
         ("revoke", get(revoke::preview).post(revoke::revoke)),
         ("tokens", get(tokens::show)),
         ("mint", get(tokens::ask).post(tokens::mint)),
+        ("vaults", get(vaults::list)),
+        ("vault", get(vaults::show)),
+        ("vault-keys", get(vault_keys::list)),
+        ("vault-key", get(vault_keys::history)),
         ("bans", get(bans::show).post(bans::lift)),
         ("audit", get(audit::show)),
         ("verify", post(audit::verify)),

@@ -4,6 +4,7 @@
 
 mod actions;
 mod search;
+mod vault;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
