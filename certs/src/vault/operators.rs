@@ -73,7 +73,8 @@ impl Operators {
             return Err(forged());
         };
         first.verify_by(Some(&founder.public_key))?;
-        let operators = Self { anchor: first.digest(), head: first.digest(), members: vec![founder] };
+        let operators =
+            Self { anchor: first.digest(), head: first.digest(), members: vec![founder] };
         rest.iter().try_fold(operators, Self::after)
     }
 

@@ -27,7 +27,8 @@ const NO_BATCH: &str = "Rotating an active agent key with wrapped vault access r
 struct Wanted {
     key: AgentKey,
     has_chosen_id: bool,
-    has_proof: bool,
+    /// How many of the proof's two fields are there.
+    proof_fields: usize,
     batch: Vec<WrappedKey>,
     /// The first entry that is not for the new key, and signed by it.
     unsound: Option<VaultId>,
@@ -63,7 +64,7 @@ impl Wanted {
         }
         let has_chosen_id = request.encryption_key_id.is_some();
         let proof = [&request.previous_encryption_key_id, &request.rotation_signature];
-        let has_proof = proof.into_iter().flatten().any(|text| !text.is_empty());
+        let proof_fields = proof.into_iter().flatten().filter(|text| !text.is_empty()).count();
         let key = AgentKey {
             previous_encryption_key_id: request
                 .previous_encryption_key_id
@@ -79,7 +80,7 @@ impl Wanted {
                 && entry.is_signed_by(&key.public_key, recipient)
         };
         let unsound = batch.iter().find(|entry| !is_sound(entry)).map(|it| it.vault_id.clone());
-        Ok(Self { key, has_chosen_id, has_proof, batch, unsound })
+        Ok(Self { key, has_chosen_id, proof_fields, batch, unsound })
     }
 
     fn decide(&self, draft: &mut Draft<'_>, standing: Standing<'_>) -> Result<AgentKey, ApiError> {
@@ -92,7 +93,7 @@ impl Wanted {
                 let replaced = self.ensure_rotation(draft, &standing, old)?;
                 ("vault-rotate", old.watch.clone(), old.rotations + 1, replaced)
             }
-            None if self.has_proof || !self.batch.is_empty() => {
+            None if self.proof_fields > 0 || !self.batch.is_empty() => {
                 let cause = "This agent has no active key to rotate; send publicKey alone.";
                 return Err(bad_request("key_not_registered", cause));
             }
@@ -146,7 +147,7 @@ impl Wanted {
         standing: &Standing<'_>,
         old: &ActiveKey,
     ) -> Result<Vec<Wrap>, ApiError> {
-        if !self.has_proof {
+        if self.proof_fields < 2 {
             return Err(bad_request("rotation_proof_required", NO_PROOF));
         }
         let mut held = Vec::new();
