@@ -65,7 +65,9 @@ def test_the_examples_of_the_manual(gateway, tmp_path):
     done = run("sh", "-e", stdin=f"drawbridge() {{ '{BINARY}' \"$@\"; }}\n{code}", cwd=tmp_path)
     assert done.stdout.count("correct horse") == 2
     assert "auditor was revoked" in done.stderr
-    read = gateway.cli("vault", "get", "billing", "DB_PASSWORD", "--identity", tmp_path / "reporter")
+    read = gateway.cli(
+        "vault", "get", "billing", "DB_PASSWORD", "--identity", tmp_path / "reporter"
+    )
     assert read.stdout == "pa$$word"
 
 
