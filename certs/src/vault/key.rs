@@ -18,7 +18,7 @@ use base64::engine::general_purpose::STANDARD;
 use zeroize::Zeroizing;
 
 use super::{KeyId, Secret, VaultError};
-use crate::{KeyFamily, PrivateKey, PublicKey, Sha256, text};
+use crate::{KeyError, KeyFamily, PrivateKey, PublicKey, Sha256, text};
 
 /// The private key of an agent or an operator. It never reaches the gateway.
 pub struct VaultKey {
@@ -55,7 +55,8 @@ impl VaultKey {
 
     /// Reads PKCS#8 or PKCS#1, as PEM or DER.
     pub fn parse(file: &[u8]) -> Result<Self, VaultError> {
-        let der = Zeroizing::new(PrivateKey::parse(file)?.der().secret_der().to_vec());
+        let der =
+            Zeroizing::new(PrivateKey::parse(file).map_err(explain)?.der().secret_der().to_vec());
         let pair = KeyPair::from_pkcs8(&der).or_else(|_| KeyPair::from_der(&der));
         Self::new(pair.map_err(|_| VaultError::NotRsa)?)
     }
@@ -91,7 +92,7 @@ impl VaultKey {
 impl VaultPublicKey {
     /// Reads a `SubjectPublicKeyInfo`, as PEM or DER.
     pub fn parse(file: &[u8]) -> Result<Self, VaultError> {
-        let key = Self(PublicKey::parse(file)?);
+        let key = Self(PublicKey::parse(file).map_err(explain)?);
         if key.0.family() != KeyFamily::Rsa {
             return Err(VaultError::NotRsa);
         }
@@ -185,5 +186,13 @@ crate::serde_as_text!(VaultPublicKey, Base64);
 impl From<aws_lc_rs::error::Unspecified> for VaultError {
     fn from(_: aws_lc_rs::error::Unspecified) -> Self {
         Self::Library
+    }
+}
+
+/// The general message suggests kinds of key that the vault does not take.
+fn explain(error: KeyError) -> VaultError {
+    match error {
+        KeyError::Unsupported => VaultError::NotRsa,
+        other => other.into(),
     }
 }

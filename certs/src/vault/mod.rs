@@ -40,7 +40,9 @@ pub const PATH: &str = "/api/v1/machine/vault";
 pub enum VaultError {
     #[error(transparent)]
     Key(#[from] KeyError),
-    #[error("a vault key must be a sound RSA key of 2048 to 8192 bits")]
+    #[error(
+        "a vault key must be a sound RSA key of 2048 to 8192 bits, and a public one a SubjectPublicKeyInfo (BEGIN PUBLIC KEY)"
+    )]
     NotRsa,
     #[error("the cryptographic library failed")]
     Library,

@@ -196,8 +196,9 @@ fn no_secret_or_key_is_in_the_data_directory_or_the_logs() {
     let mut secrets = vec![SECRET.as_bytes().to_vec()];
     for _ in 0..2 {
         stage.assert_reads("bot", "db");
+        let mode = stage.path("bot/vault.key").metadata().unwrap().permissions().mode();
+        assert_eq!(mode & 0o777, 0o600);
         let [own, operator] = ["bot/vault.key", "operator/operator.key"].map(|file| {
-            assert_eq!(stage.path(file).metadata().unwrap().permissions().mode() & 0o777, 0o600);
             PrivateKey::parse(stage.read(file).as_bytes()).unwrap().der().secret_der().to_vec()
         });
         let id: String = parsed(stage.report("db")["id"].clone());

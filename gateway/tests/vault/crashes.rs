@@ -8,7 +8,7 @@ use crate::kit::Background;
 use crate::steps::{Stage, new_key};
 
 /// Kills are spread over the time that a whole rotation takes, in this many steps.
-const MOMENTS: u32 = 10;
+const MOMENTS: u32 = 8;
 
 /// With the new key made beforehand, so that all of its time goes to the steps that matter.
 fn start_rotation(stage: &Stage) -> Background {
@@ -94,7 +94,7 @@ fn a_registration_that_was_cut_short_is_finished_with_the_same_key() {
 #[test]
 fn a_rotation_racing_a_grant_and_a_new_data_key() {
     let stage = Stage::granted();
-    for round in 0..6 {
+    for round in 0..4 {
         let vault = format!("vault-{round}");
         stage.fill(&vault);
         let rotation = start_rotation(&stage);

@@ -35,7 +35,7 @@ fn edit<const N: usize>(
 ) -> Box<dyn FnOnce(&mut Stage)> {
     let before = rewrite::<N>(stage, |_, document| change(document));
     Box::new(move |stage| {
-        drop(rewrite::<N>(stage, |name, document| *document = before[name].clone()))
+        drop(rewrite::<N>(stage, |name, document| *document = before[name].clone()));
     })
 }
 
@@ -173,7 +173,7 @@ fn a_swapped_dropped_or_forged_field_is_caught() {
     drop(edit::<CONTENTS>(&mut stage, |vault| {
         drop(vault["fields"].as_object_mut().unwrap().remove("OTHER"));
         edit_payload(&mut vault["checkpoint"], |it| {
-            drop(it["fields"].as_object_mut().unwrap().remove("OTHER"))
+            drop(it["fields"].as_object_mut().unwrap().remove("OTHER"));
         });
     }));
     stage.agent("bot", "get db").fails("the vault's checkpoint is not signed");
@@ -188,7 +188,7 @@ fn nothing_is_wrapped_for_a_grant_or_member_that_no_operator_made() {
     let id: String = parsed(stage.report("db")["id"].clone());
     let lies: [&dyn Fn(&mut Value); 2] =
         [&|policy| policy["groups"]["staff"] = json!(["bot", "spy"]), &|policy| {
-            policy["vaults"][&id]["grants"] = json!([{ "agent": "spy" }])
+            policy["vaults"][&id]["grants"] = json!([{ "agent": "spy" }]);
         }];
     for lie in lies {
         let undo = edit::<POLICY>(&mut stage, |signed| edit_payload(signed, lie));

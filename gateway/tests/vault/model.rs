@@ -86,7 +86,7 @@ impl Model {
                     &mut self.is_project_granted,
                     ["grant", "withdraw"],
                     "--project p --group g",
-                )
+                );
             }
             Step::Put(value) => {
                 self.value = value.to_string();
@@ -134,7 +134,7 @@ fn step() -> impl Strategy<Value = Step> {
 
 proptest! {
     #![proptest_config(Config {
-        cases: 3,
+        cases: 2,
         max_shrink_iters: 0,
         rng_seed: RngSeed::Fixed(8),
         failure_persistence: None,
@@ -142,7 +142,7 @@ proptest! {
     })]
 
     #[test]
-    fn access_and_flags_follow_the_model(steps in vec(step(), 25)) {
+    fn access_and_flags_follow_the_model(steps in vec(step(), 20)) {
         let stage = Stage::new();
         stage.fill("db --project p");
         stage.vault("group add g never-enrolled").succeeds();

@@ -120,7 +120,7 @@ fn a_faulty_rotation_changes_nothing_and_a_good_one_changes_all() {
     stage.fill("mail");
     stage.vault("grant mail --agent bot").succeeds();
     let (caller, old, new) = (stage.caller("bot"), stage.key_in("bot/vault.key"), new_key());
-    let stale = caller.rotation(&old, &new);
+    let outdated = caller.rotation(&old, &new);
     stage.vault("rekey mail").succeeds();
     let good = caller.rotation(&old, &new);
     let [db, mail] = parsed::<[Value; 2]>(good["rewrappedVaultKeys"].clone());
@@ -130,8 +130,8 @@ fn a_faulty_rotation_changes_nothing_and_a_good_one_changes_all() {
     let missigned = with(&mail, "wrappedDekSignature", db["wrappedDekSignature"].clone());
     let other_proof = caller.rotation(&old, &new_key())["rotationSignature"].clone();
 
-    let state = || (stage.json("audit verify"), caller.get("/public-key").json());
-    let before = state();
+    let recorded = || (stage.json("audit verify"), caller.get("/public-key").json());
+    let before = recorded();
     for (request, code, message) in [
         (json!({ "publicKey": new.public() }), "rotation_proof_required", NO_PROOF),
         (with(&good, "rotationSignature", Value::Null), "rotation_proof_required", NO_PROOF),
@@ -149,7 +149,7 @@ fn a_faulty_rotation_changes_nothing_and_a_good_one_changes_all() {
         (batch(&[&db]), "rewrap_mismatch", "has no entry"),
         (batch(&[&db, &mail, &extra]), "rewrap_mismatch", "has an extra entry"),
         (batch(&[&db, &mail, &db]), "rewrap_mismatch", "has an extra entry"),
-        (stale, "rewrap_mismatch", "has a stale entry"),
+        (outdated, "rewrap_mismatch", "has a stale entry"),
         (batch(&[&db, &missigned]), "rewrap_invalid", "signed by it"),
         (batch(&[&db, &for_other]), "rewrap_invalid", "signed by it"),
         (batch(&[&db; 101]), "rewrap_invalid", "more than 100 entries"),
@@ -158,7 +158,7 @@ fn a_faulty_rotation_changes_nothing_and_a_good_one_changes_all() {
         assert_eq!(body.as_object().unwrap().len(), 1, "{body}");
         assert_contains(body["message"].as_str().unwrap(), message);
     }
-    assert_eq!(state(), before);
+    assert_eq!(recorded(), before);
     assert_eq!(caller.data_keys(&old).len(), 2);
 
     let rotated = caller.created(&good);

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::ops::{Deref, DerefMut};
 use std::process::Command;
+use std::sync::LazyLock;
 
 use drawbridge_certs::vault::wire::{AllFields, Signers, Vaults};
 use drawbridge_certs::vault::{
@@ -47,10 +48,11 @@ impl Stage {
         Self::with("")
     }
 
-    /// The operator has a small key, which is quicker to make.
+    /// All stages share the operator's key, since RSA keys are slow to make.
     pub(crate) fn with(settings: &str) -> Self {
+        static OPERATOR: LazyLock<VaultKey> = LazyLock::new(new_key);
         let home = Home::new();
-        home.write("operator/operator.key", new_key().to_pem().unwrap());
+        home.write("operator/operator.key", OPERATOR.to_pem().unwrap());
         Self(Gateway::start_in(home, &config(settings)))
     }
 

@@ -17,6 +17,7 @@ use crate::cli::output::joined;
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("who").required(true).multiple(true).args(["agents", "groups"]))]
 pub(super) struct Grants {
+    /// The vault, unless --project is given
     #[arg(required_unless_present = "project")]
     vault: Option<Label>,
     /// Every vault of this project, also those made later

@@ -36,7 +36,9 @@ pub(super) struct KeyArgs {
 
 #[derive(Debug, clap::Args)]
 pub(super) struct GetArgs {
+    /// Without it, the vaults are listed
     vault: Option<Label>,
+    /// Without it, the vault's fields are listed
     field: Option<FieldName>,
     #[command(flatten)]
     place: Place,
