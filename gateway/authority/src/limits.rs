@@ -42,6 +42,8 @@ pub(crate) struct Rates {
     pub(crate) signatures: Rate<CredentialId>,
     /// `git log --show-signature` fetches one a commit.
     pub(crate) statuses: Rate<IpAddr>,
+    /// By renewal line. Reading a vault takes five.
+    pub(crate) vault_requests: Rate<CredentialId>,
 }
 
 pub(crate) struct Rate<K: Hash + Eq + Clone>(DefaultKeyedRateLimiter<K>);
@@ -65,11 +67,13 @@ impl Rates {
             exchanges: Rate::per_minute(1200),
             signatures: Rate::per_minute(6000),
             statuses: Rate::per_minute(6000),
+            vault_requests: Rate::per_minute(3000),
         }
     }
 
     pub(crate) fn sweep(&self) {
         self.exchanges.0.retain_recent();
+        self.vault_requests.0.retain_recent();
         for rate in [
             &self.starts,
             &self.statuses,

@@ -232,6 +232,7 @@ impl Draft<'_> {
                     && traces.is_empty()
                     && *ban != BanPolicy::BanEvenIfUnknown
                     && !self.is_banned(subject)
+                    && !self.is_watched(subject)
                 {
                     return Err(RevokeError::NoMatch(subject.clone()));
                 }
