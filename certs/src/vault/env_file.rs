@@ -36,6 +36,10 @@ pub enum Fault {
     AfterQuote,
     #[error("the value starts with a curly quote, as word processors write them; use ' or \"")]
     CurlyQuote,
+    #[error(
+        "this looks like the end of a Base64 value from the line before; put that in quotes, or this value if it is meant"
+    )]
+    Continuation,
 }
 
 pub fn parse(file: &[u8]) -> Result<BTreeMap<FieldName, Secret>, EnvFileError> {
@@ -43,12 +47,30 @@ pub fn parse(file: &[u8]) -> Result<BTreeMap<FieldName, Secret>, EnvFileError> {
     let mut fields = BTreeMap::new();
     let mut rest = text.trim_start();
     while !rest.is_empty() {
-        let after =
-            if rest.starts_with('#') { Ok(line(rest).1) } else { assign(rest, &mut fields) };
-        let number = || text[..text.len() - rest.len()].matches('\n').count() + 1;
+        let before = &text[..text.len() - rest.len()];
+        let after = if rest.starts_with('#') {
+            Ok(line(rest).1)
+        } else if is_continuation(before, line(rest).0.trim_end()) {
+            Err(Fault::Continuation)
+        } else {
+            assign(rest, &mut fields)
+        };
+        let number = || before.matches('\n').count() + 1;
         rest = after.map_err(|fault| EnvFileError::Line(number(), fault))?.trim_start();
     }
     if fields.is_empty() { Err(EnvFileError::Empty) } else { Ok(fields) }
+}
+
+/// The last line of wrapped Base64 reads as `NAME=`, and a field's name is not encrypted.
+fn is_continuation(before: &str, line: &str) -> bool {
+    /// The narrowest that tools wrap at.
+    const WIDTH: usize = 60;
+    let is_digit = |c: &u8| c.is_ascii_alphanumeric() || b"+/-_".contains(c);
+    let digits = line.trim_end_matches('=');
+    digits.len() < line.len()
+        && line.len().is_multiple_of(4)
+        && digits.as_bytes().iter().all(is_digit)
+        && before.trim_end().bytes().rev().take_while(is_digit).take(WIDTH).count() == WIDTH
 }
 
 /// Reads one assignment, and returns what follows it.

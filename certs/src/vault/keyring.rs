@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::{KeyBits, Pins, VaultKey};
 use crate::files::{self, FileError, Readers};
-use crate::text;
+use crate::{Sha256, text};
 
 /// One process has it open at a time, so none writes over another's key or newer pins.
 pub struct Keyring {
@@ -55,6 +55,20 @@ impl Keyring {
         }
         let json = format!("{:#}\n", serde_json::json!(pins));
         files::write(&self.path(name), json.as_bytes(), Readers::Owner)
+    }
+
+    /// Trusts the operators whose chain starts at `anchor`, and no others. What was seen of them
+    /// before is kept, unless it is to be forgotten.
+    pub fn trust(&self, name: &str, anchor: Sha256, forget: bool) -> Result<(), FileError> {
+        if forget || self.pins(name)?.is_none_or(|pins| pins.anchor != Some(anchor)) {
+            self.keep_pins(name, &Pins::anchored_at(anchor))?;
+        }
+        Ok(())
+    }
+
+    pub fn remove(&self, name: &str) -> Result<(), FileError> {
+        let path = self.path(name);
+        std::fs::remove_file(&path).map_err(|error| FileError::new(&path, error))
     }
 
     /// A file that is there and cannot be read is an error, never a reason to start afresh.

@@ -29,6 +29,16 @@ fn values_are_kept_as_written() {
 }
 
 #[test]
+fn the_tail_of_wrapped_base64_does_not_become_a_name() {
+    let start = format!("KEY={}\n", "Qm9v".repeat(16));
+    for tail in ["c2VjcmV0IQ==", "c2VjcmV0ISE=\r\n", "MZXW6==="] {
+        let file = format!("{start}{tail}");
+        assert_eq!(parse(file.as_bytes()), Err(EnvFileError::Line(2, Fault::Continuation)));
+    }
+    assert_eq!(value_of(&format!("{start}A=")), "");
+}
+
+#[test]
 fn a_fault_names_its_line_and_quotes_no_value() {
     for (file, line, fault) in [
         ("A=1\n\nhunter2\nB=2", 3, Fault::NoAssignment),

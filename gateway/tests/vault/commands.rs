@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::kit::{Outcome, as_people_save_it, column};
-use crate::steps::{SECRET, Stage, parsed};
+use crate::steps::{SECRET, Stage, new_key, parsed};
 
 fn run(stage: &Stage, flags: &str, script: &str) -> Outcome {
     Outcome::of(
@@ -139,6 +139,7 @@ fn a_grant_from_before_the_key_is_pending_until_an_operator_wraps_it() {
     let fingerprint = stage.join("bot");
     stage.put("db OTHER", "1").succeeds();
     stage.vault("rekey db").succeeds();
+    stage.vault("wrap").prints("run `vault wrap --agent bot`");
     assert_eq!(access(&stage, "db"), ["pending"]);
     stage.agent("bot", "get db").fails("pending");
     let id: String = parsed(stage.report("db")["id"].clone());
@@ -161,15 +162,19 @@ fn a_lost_key_needs_a_reset_which_flags_the_vault() {
     stage.vault("reset bot").succeeds();
     stage.agent("bot", "register --bits 2048").succeeds();
     assert_eq!(access(&stage, "db"), ["pending"]);
-    stage.vault("wrap").succeeds();
+    crate::kit::assert_contains(
+        &stage.vault("wrap --agent bot").succeeds().stderr,
+        "sponsor alice",
+    );
     stage.assert_reads("bot", "db");
     assert_eq!(stage.flags("db").len(), 1);
 
-    // A key that was reset does not come back, even if its file is still there.
-    let before = stage.read("bot/vault.key");
+    // A key that was reset does not come back, even if its file is still there. Nor does one beside it.
+    let before = [stage.read("bot/vault.key"), new_key().to_pem().unwrap().to_string()];
+    stage.write("bot/vault.key.next", &before[1]);
     stage.vault("reset bot").succeeds();
     stage.agent("bot", "register --bits 2048").succeeds();
-    assert_ne!(stage.read("bot/vault.key"), before);
+    assert!(!before.contains(&stage.read("bot/vault.key")));
     assert_eq!(stage.json("vault keys bot")[0]["keys"].as_array().unwrap().len(), 3);
 }
 

@@ -1,5 +1,6 @@
 //! Races and crashes leave access whole.
 
+use std::collections::BTreeSet;
 use std::time::Instant;
 
 use rustix::process::Signal;
@@ -31,13 +32,21 @@ fn kill_rotations(kill: impl Fn(&mut Stage, &mut Background)) {
     let began = Instant::now();
     whole.finish().succeeds();
     let length = began.elapsed();
-    for moment in 0..MOMENTS {
+    // The machine's pace may change, so the kills go on until both outcomes have been seen.
+    let mut outcomes = BTreeSet::new();
+    for moment in 0..8 * MOMENTS {
+        if moment >= MOMENTS && outcomes.len() == 2 {
+            break;
+        }
+        let before = stage.read("bot/vault.key");
         let mut rotation = start_rotation(&stage);
-        std::thread::sleep(length * moment / MOMENTS);
+        std::thread::sleep(length * moment / MOMENTS * u32::from(moment % MOMENTS != 0));
         kill(&mut stage, &mut rotation);
         stage.assert_reads("bot", "db");
         stage.assert_reads("bot", "mail");
+        outcomes.insert(stage.read("bot/vault.key") == before);
     }
+    assert_eq!(outcomes.len(), 2, "every kill fell on one side of the commit");
     start_rotation(&stage).finish().succeeds();
     stage.vault("wrap").succeeds();
     assert!(stage.flags("db").is_empty());
@@ -147,6 +156,9 @@ fn a_rotation_that_comes_first_voids_a_key_wrapped_for_the_old_one() {
     let reply = stage.admin("POST", "/v1/vault/change", &serde_json::json!(change).to_string());
     assert_eq!(reply.json()["error"]["code"], "vault_conflict");
     crate::kit::assert_contains(&reply.text(), "the key of bot has changed");
+    let last_attempt = serde_json::json!(Change { skips_changed_keys: true, ..change });
+    stage.admin("POST", "/v1/vault/change", &last_attempt.to_string()).is_ok();
+    assert!(stage.flags("db").is_empty());
     stage.assert_reads("bot", "db");
 }
 

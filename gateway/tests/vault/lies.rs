@@ -110,7 +110,7 @@ fn swapped_or_added_operators_are_caught_by_both_sides() {
     let chain = json!([founded[0], add(Operators::follow(&founded).ok().as_ref(), "real", &real)]);
     let undo = edit::<OPERATORS>(&mut stage, |roster| roster["chain"] = chain.clone());
     stage.agent("bot", "get db").fails("other operators than the pinned ones");
-    stage.put("db A", "1").fails("not pinned here");
+    stage.put("db A", "1").fails("other operators than the pinned ones");
     undo(&mut stage);
 
     drop(edit::<OPERATORS>(&mut stage, |roster| {

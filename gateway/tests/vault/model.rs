@@ -109,8 +109,11 @@ impl Model {
                 (self.is_pinned[agent], self.key[agent]) = (false, self.key[agent] + 1);
             }
             Step::Wrap => {
-                stage.vault("wrap").succeeds();
-                self.is_pinned = [0, 1].map(|agent| self.is_pinned[agent] || self.allows(agent));
+                for (agent, name) in AGENTS.iter().enumerate() {
+                    let is_done = stage.vault(&format!("wrap --agent {name}")).status == Some(0);
+                    assert_eq!(is_done, self.allows(agent));
+                    self.is_pinned[agent] |= is_done;
+                }
             }
         }
         // No command leaves out an agent that is allowed and pinned.

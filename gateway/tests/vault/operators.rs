@@ -1,5 +1,7 @@
 //! The operator's key, and further operators.
 
+use rustix::process::Signal;
+
 use crate::kit::{Gateway, Home, Outcome, column};
 use crate::steps::{Stage, new_key, parsed};
 
@@ -69,4 +71,24 @@ fn an_anchor_given_beforehand_guards_the_first_read() {
     stage.agent("bot", "get db").fails("other operators than the pinned ones");
     stage.write("bot/vault-pins.json", "{ damaged");
     stage.agent("bot", "get db").fails("vault-pins.json");
+}
+
+#[test]
+fn a_gateway_cannot_pass_for_an_empty_one_or_for_another_of_the_same_operator() {
+    let (mut staging, mut production) = (Stage::new(), Stage::new());
+    let shared = format!("--key-dir {}", production.path("operator").display());
+    for stage in [&mut staging, &mut production] {
+        stage.vault(&format!("create db {shared}")).succeeds();
+        stage.stop(Signal::TERM).succeeds();
+    }
+    std::fs::copy(staging.path("data/store.redb"), production.path("data/store.redb")).unwrap();
+    production.start_again();
+    production.put("db A", "1").fails("other operators than the pinned ones");
+
+    production.stop(Signal::TERM).succeeds();
+    std::fs::remove_dir_all(production.path("data")).unwrap();
+    production.start_again();
+    production.vault("create db").fails("shows no operators");
+    production.vault("operator start-over --destroy-all-vaults").succeeds();
+    production.fill("db");
 }

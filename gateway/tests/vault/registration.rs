@@ -226,3 +226,23 @@ fn the_vault_is_off_unless_configured() {
     home.write("hidden.toml", format!("[vault]\n{hidden}"));
     home.run("check-config --config hidden.toml").fails(PATH);
 }
+
+#[test]
+fn a_required_dpop_proof_is_required_here_too() {
+    let stage = Stage::with("approval.dpop = 'required'");
+    let url = format!("https://localhost:{}", stage.address.port());
+    let mut enrolling = stage.spawn(&format!(
+        "enroll {url} --ca data/ca.crt --out bot --approval --requester-name A --requester-email a@example.com"
+    ));
+    let id = crate::kit::wait_for("the request arrives", || {
+        stage.json("enrollments list")[0]["id"].as_str().map(str::to_owned)
+    });
+    stage.run(&format!("enrollments approve {id} --agent bot")).succeeds();
+    enrolling.finish().succeeds();
+    let without_proof = stage.caller("bot");
+    let request = json!({ "publicKey": new_key().public() });
+    for reply in [without_proof.post(&request), without_proof.get("")] {
+        reply.is_error(401, "invalid_dpop_proof");
+    }
+    stage.agent("bot", "register --bits 2048").succeeds();
+}

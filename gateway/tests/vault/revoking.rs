@@ -3,7 +3,7 @@
 use drawbridge_certs::vault::PATH;
 use serde_json::json;
 
-use crate::kit::{Call, wait_until};
+use crate::kit::{Call, Outcome, wait_until};
 use crate::steps::{Caller, Stage, new_key, parsed};
 
 const FLAG: [&str; 1] = ["bot was revoked"];
@@ -72,8 +72,13 @@ fn the_flag_survives_the_purge_and_a_restart() {
 }
 
 #[test]
-fn revoking_a_token_reaches_an_agent_whose_credentials_have_expired() {
-    let stage = Stage::new();
+fn an_agent_is_reached_after_its_credentials_have_expired_or_been_purged() {
+    revoke_once_expired("", "--token TOKEN", |shown| shown.json()["state"] == "expired");
+    revoke_once_expired("retention = '1s'", "--agent bot", |shown| shown.status == Some(1));
+}
+
+fn revoke_once_expired(settings: &str, way: &str, is_over: fn(Outcome) -> bool) {
+    let stage = Stage::with(settings);
     stage.fill("db");
     let minted = stage.json("token mint --label brief --sponsor alice --ttl 5s");
     let [id, token] = ["id", "token"].map(|field| parsed::<String>(minted[field].clone()));
@@ -87,10 +92,10 @@ fn revoking_a_token_reaches_an_agent_whose_credentials_have_expired() {
     });
     stage.vault("grant db --agent bot").succeeds();
     wait_until("the certificate expires", || {
-        stage.state(&stage.identity("bot").serial) == "expired"
+        is_over(stage.run(&format!("show {} --json", stage.identity("bot").serial)))
     });
     assert!(stage.flags("db").is_empty());
-    stage.run(&format!("revoke --token {id}")).succeeds();
+    stage.run(&format!("revoke {}", way.replace("TOKEN", &id))).succeeds();
     assert_eq!(stage.flags("db"), FLAG);
 }
 
@@ -122,6 +127,24 @@ fn whoever_gets_the_name_next_inherits_nothing() {
     stage.vault("grant db --agent bot").succeeds();
     stage.assert_reads("next", "db");
     assert_eq!(stage.flags("db").len(), 1);
+}
+
+#[test]
+fn a_reset_neither_hides_a_revocation_nor_frees_the_name_unless_it_is_repeated() {
+    let stage = Stage::granted();
+    stage.join("moved");
+    for agent in ["bot", "moved"] {
+        stage.vault(&format!("reset {agent}")).succeeds();
+    }
+    stage.run("revoke --cert bot").succeeds();
+    assert_eq!(stage.flags("db"), FLAG);
+    stage.vault("rekey db").succeeds();
+    assert_eq!(stage.report("db")["agents"], json!([]));
+
+    stage.run("issue moved --sponsor bob --out namesake").succeeds();
+    stage.agent("namesake", "register").fails("agent_not_found");
+    stage.vault("reset moved").succeeds();
+    stage.agent("namesake", "register --bits 2048").succeeds();
 }
 
 #[test]

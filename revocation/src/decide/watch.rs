@@ -64,6 +64,11 @@ impl Draft<'_> {
         Ok(None)
     }
 
+    /// A subject that is watched is known, even when its records have been purged.
+    pub(super) fn is_watched(&self, subject: &Subject) -> bool {
+        matches!(self.document::<Stamp>(&subject.document_name()), Ok(Some(_)))
+    }
+
     /// `lines` and `reached` are what the revocation of `selection` takes in.
     pub(super) fn tell_watches(
         &mut self,

@@ -2,8 +2,8 @@
 //!
 //! A new key is written to `vault.key.next` before the gateway hears of it, and becomes
 //! `vault.key` only once the gateway has it. So after a crash at any step, one of the two files is
-//! the active key, and the next command finds out which. A waiting key is never discarded, since a
-//! request that names it may still be on its way.
+//! the active key, and the next command finds out which. Only a reset discards a waiting key,
+//! since a request that names it may still be on its way.
 
 use drawbridge_certs::files::{self, FileError};
 use drawbridge_certs::vault::wire::Registration;
@@ -32,14 +32,21 @@ impl Client {
             Err(Error::Unregistered(_)) => {}
             other => return Ok(other?.registered),
         }
-        for name in [KEY, NEXT_KEY] {
-            let Some(key) = self.keyring.key(name)? else { continue };
+        if let Some(key) = self.keyring.key(KEY)? {
             match self.submit(&key, Registration::default()).await {
                 Err(error) if error.code() == "key_retired" => {}
                 other => return other,
             }
+            // If the key was reset because it leaked, so has one that was waiting beside it.
+            self.keyring.generate(NEXT_KEY, bits)?;
+            self.keyring.remove(KEY)?;
         }
-        self.submit(&self.keyring.generate(NEXT_KEY, bits)?, Registration::default()).await
+        match self.submit(&self.next_key(bits)?, Registration::default()).await {
+            Err(error) if error.code() == "key_retired" => {
+                self.submit(&self.keyring.generate(NEXT_KEY, bits)?, Registration::default()).await
+            }
+            other => other,
+        }
     }
 
     pub async fn rotate_key(&self, bits: KeyBits) -> Result<AgentKey, Error> {
@@ -66,10 +73,7 @@ impl Client {
 
     async fn rotate_once(&self, bits: KeyBits) -> Result<AgentKey, Error> {
         let old = self.own_key().await?;
-        let next = match self.keyring.key(NEXT_KEY)? {
-            Some(waiting) => waiting,
-            None => self.keyring.generate(NEXT_KEY, bits)?,
-        };
+        let next = self.next_key(bits)?;
         let new = AgentKey::new(None, next.public().clone());
         let recipient = Recipient::Agent(self.name.clone());
         let mut batch = Vec::new();
@@ -88,6 +92,10 @@ impl Client {
             ..Registration::default()
         };
         self.submit(&next, request).await
+    }
+
+    fn next_key(&self, bits: KeyBits) -> Result<VaultKey, FileError> {
+        self.keyring.key(NEXT_KEY)?.map_or_else(|| self.keyring.generate(NEXT_KEY, bits), Ok)
     }
 
     async fn submit(&self, key: &VaultKey, request: Registration) -> Result<AgentKey, Error> {

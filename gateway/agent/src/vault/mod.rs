@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use drawbridge_certs::files::FileError;
-use drawbridge_certs::vault::{FieldName, Keyring, Label, PATH, Pins, VaultError};
+use drawbridge_certs::vault::{FieldName, Keyring, Label, PATH, VaultError};
 use drawbridge_certs::{AgentName, Sha256};
 use http::Method;
 use serde::de::DeserializeOwned;
@@ -47,7 +47,9 @@ pub enum Error {
     NotOurKey(AgentName),
     #[error("there is no vault {0}, or this agent has no access to it")]
     NoVault(Label),
-    #[error("access to the vault {0} is pending, until an operator runs `drawbridge vault wrap`")]
+    #[error(
+        "access to the vault {0} is pending, until an operator runs `drawbridge vault wrap --agent AGENT`"
+    )]
     Pending(Label),
     #[error("the vault {0} has no field {1}")]
     NoField(Label, FieldName),
@@ -65,13 +67,9 @@ impl Client {
         &self.name
     }
 
-    /// Trusts the operators whose chain starts at `anchor`, and no others. What was seen of them
-    /// before is kept, unless it is to be forgotten.
+    /// See [`Keyring::trust`].
     pub fn trust(&self, anchor: Sha256, forget: bool) -> Result<(), Error> {
-        if forget || self.keyring.pins(PINS)?.is_none_or(|pins| pins.anchor != Some(anchor)) {
-            self.keyring.keep_pins(PINS, &Pins::anchored_at(anchor))?;
-        }
-        Ok(())
+        Ok(self.keyring.trust(PINS, anchor, forget)?)
     }
 
     /// `None` until operators have been pinned.

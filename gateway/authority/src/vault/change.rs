@@ -36,6 +36,8 @@ pub struct Change {
     pub contents: Option<Contents>,
     /// Of the vault in `contents`. With a new data key, they replace all others.
     pub wraps: Vec<Wrap>,
+    /// Leave an agent pending if its key has changed, instead of refusing the whole change.
+    pub skips_changed_keys: bool,
     /// The agent whose key is retired.
     pub reset: Option<AgentName>,
 }
@@ -120,6 +122,7 @@ impl Change {
             policy: None,
             contents: None,
             wraps,
+            skips_changed_keys: false,
             reset: None,
         }
     }
@@ -198,10 +201,7 @@ impl Verified {
             draft.put_document(checkpoint.vault_id.as_str(), contents);
         }
         if let Some(agent) = reset {
-            let holder = Holder::of(draft, agent)?;
-            if holder.active.is_some() {
-                holder.replace_key(draft, agent, None, Vec::new());
-            }
+            Holder::of(draft, agent)?.reset(draft, agent)?;
         }
         let detail: String = detail.chars().take(MAX_DETAIL_CHARACTERS).collect();
         draft.audit(action.name(), Some(&detail), &[]);
@@ -243,6 +243,9 @@ impl Verified {
                 let key = usable_key(draft, agent)?.filter(|_| policy.allows(vault, agent));
                 // This is what keeps a grant and a rotation whole, whichever comes first.
                 if key.is_none_or(|key| *key.id() != wrap.key.encryption_key_id) {
+                    if self.change.skips_changed_keys {
+                        continue;
+                    }
                     return Err(conflict(format_args!("the key of {agent} has changed")));
                 }
             }

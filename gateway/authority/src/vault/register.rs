@@ -18,6 +18,8 @@ use crate::error::{ApiError, parse_body};
 
 /// An operator verifies the chain from the pinned key on. This is one a day for nearly three years.
 const MAX_ROTATIONS: u32 = 1000;
+/// Keys are kept for good, so an agent that no operator has pinned gets little room.
+const MAX_UNPINNED_ROTATIONS: u32 = 64;
 /// Twice a full batch for a key of 8192 bits.
 const MAX_BODY_BYTES: usize = 640 << 10;
 const NO_PROOF: &str = "Key rotation requires previousEncryptionKeyId and rotationSignature.";
@@ -83,15 +85,19 @@ impl Wanted {
         Ok(Self { key, has_chosen_id, proof_fields, batch, unsound })
     }
 
-    fn decide(&self, draft: &mut Draft<'_>, standing: Standing<'_>) -> Result<AgentKey, ApiError> {
+    fn decide(
+        &self,
+        draft: &mut Draft<'_>,
+        mut standing: Standing<'_>,
+    ) -> Result<AgentKey, ApiError> {
         let (agent, mut key) = (standing.agent(), self.key.clone());
-        let (action, watch, rotations, replaced) = match &standing.holder.active {
+        let (action, rotations, replaced) = match &standing.holder.active {
             Some(old) if old.record.key.public_key == key.public_key => {
                 return Ok(old.record.key.clone());
             }
             Some(old) => {
                 let replaced = self.ensure_rotation(draft, &standing, old)?;
-                ("vault-rotate", old.watch.clone(), old.rotations + 1, replaced)
+                ("vault-rotate", old.rotations + 1, replaced)
             }
             None if self.proof_fields > 0 || !self.batch.is_empty() => {
                 let cause = "This agent has no active key to rotate; send publicKey alone.";
@@ -99,7 +105,8 @@ impl Wanted {
             }
             None => {
                 key.rotation_signature = None;
-                ("vault-register", draft.watch(&standing.live.terms)?, 0, Vec::new())
+                standing.holder.watch = Some(draft.watch(&standing.live.terms)?);
+                ("vault-register", 0, Vec::new())
             }
         };
         // A key that came back would undo its rotation or reset, and an id would hide a flag.
@@ -131,12 +138,7 @@ impl Wanted {
             retired_at: None,
         };
         let replaced = replaced.into_iter().map(|wrap| wrap.key).collect();
-        standing.holder.replace_key(
-            draft,
-            agent,
-            Some(ActiveKey { record, watch, rotations }),
-            replaced,
-        );
+        standing.holder.replace_key(draft, agent, Some(ActiveKey { record, rotations }), replaced);
         Ok(key)
     }
 
@@ -163,9 +165,10 @@ impl Wanted {
         if !held.is_empty() && self.batch.is_empty() {
             return Err(bad_request("rewrap_required", NO_BATCH));
         }
-        if old.rotations >= MAX_ROTATIONS {
-            let cause =
-                format_args!("After {MAX_ROTATIONS} rotations an operator must reset the key.");
+        let is_pinned = standing.policy.keys.contains_key(standing.agent());
+        let limit = if is_pinned { MAX_ROTATIONS } else { MAX_UNPINNED_ROTATIONS };
+        if old.rotations >= limit {
+            let cause = format_args!("After {limit} rotations an operator must reset the key.");
             return Err(bad_request("too_many_rotations", cause));
         }
         self.ensure_replaces(&held)?;

@@ -150,9 +150,9 @@ impl Service {
         self.look(move |draft| {
             let (active, revoked_at) = standing(draft, &agent)?;
             let state = match (&active, revoked_at) {
-                (None, _) => KeyState::Unregistered,
+                (_, Some(_)) => KeyState::Revoked,
                 (Some(_), None) => KeyState::Active,
-                (Some(_), Some(_)) => KeyState::Revoked,
+                (None, None) => KeyState::Unregistered,
             };
             let mut keys = Holder::history(draft, &agent)?;
             keys.extend(active.map(|key| key.record));
@@ -225,9 +225,9 @@ fn standing(
     draft: &Draft<'_>,
     agent: &AgentName,
 ) -> Result<(Option<ActiveKey>, Option<Timestamp>), ApiError> {
-    let key = Holder::of(draft, agent)?.active;
-    let revoked_at = key.as_ref().map(|key| draft.revoked_under(&key.watch)).transpose()?;
-    Ok((key, revoked_at.flatten()))
+    let holder = Holder::of(draft, agent)?;
+    let revoked_at = holder.revoked_at(draft)?;
+    Ok((holder.active, revoked_at))
 }
 
 fn reader(

@@ -47,13 +47,14 @@ pub(super) struct Holder {
     /// How many of its keys are in the history.
     pub(super) retired: u64,
     pub(super) active: Option<ActiveKey>,
+    /// Whose name this is. It outlasts rotations and a reset, so that neither escapes a revocation.
+    pub(super) watch: Option<Watch>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct ActiveKey {
     pub(super) record: KeyRecord,
-    /// It passes from key to key, so no rotation escapes a revocation.
-    pub(super) watch: Watch,
+
     /// Since the first key, or the last reset.
     pub(super) rotations: u32,
 }
@@ -151,6 +152,25 @@ impl Holder {
         agent: &AgentName,
     ) -> Result<Vec<KeyRecord>, StoreError> {
         Ok(draft.documents(&format!("{agent}\n"))?.into_values().collect())
+    }
+
+    pub(super) fn revoked_at(&self, draft: &Draft<'_>) -> Result<Option<Timestamp>, StoreError> {
+        self.watch.as_ref().map_or(Ok(None), |watch| draft.revoked_under(watch))
+    }
+
+    /// Retires the key. If it was revoked, or there is none, the name is also open to any sponsor.
+    pub(super) fn reset(
+        mut self,
+        draft: &mut Draft<'_>,
+        agent: &AgentName,
+    ) -> Result<(), StoreError> {
+        if self.watch.is_some() {
+            if self.active.is_none() || self.revoked_at(draft)?.is_some() {
+                self.watch = None;
+            }
+            self.replace_key(draft, agent, None, Vec::new());
+        }
+        Ok(())
     }
 
     /// Archives the active key with `replaced`, and stores `next` in its place.

@@ -61,6 +61,13 @@ impl FromRequestParts<Arc<Service>> for Visit {
         if !matches!(live.terms.kind, Kind::Bridge | Kind::Workload | Kind::AgentKey) {
             return Err(no_agent().into());
         }
+        service.rates.vault_requests.check(&live.line())?;
+        // As on a route. Only a request that changes something is worth a commit for its proof.
+        match (live.terms.proof_key, head.method.is_safe()) {
+            (None, _) => {}
+            (Some(_), true) => service.check_pinned_proof(head, &visitor.host, live)?,
+            (Some(_), false) => service.spend_pinned_proof(head, &visitor.host, live).await?,
+        }
         let (service, live) = (Arc::clone(service), Arc::clone(live));
         Ok(Self { service, live, cause: visitor.cause(), turns: turns.clone() })
     }
@@ -93,7 +100,7 @@ impl<'a> Standing<'a> {
         }
         let agent = &live.terms.agent;
         let holder = Holder::of(draft, agent)?;
-        if let Some(ActiveKey { watch, .. }) = &holder.active {
+        if let Some(watch) = &holder.watch {
             if !watch.covers(&live.terms) {
                 let message = "Agent not found or you do not have access to it.";
                 return Err(not_found("agent_not_found", message));

@@ -61,7 +61,7 @@ pub(super) struct Members {
 
 #[derive(Debug, clap::Args)]
 pub(super) struct WrapArgs {
-    /// Accept a first key for these agents only [default: all that have a grant]
+    /// Accept this agent's first key; repeat for more [default: only keys that are pinned]
     #[arg(long = "agent", value_name = "AGENT")]
     agents: Vec<AgentName>,
     #[command(flatten)]
@@ -159,7 +159,10 @@ pub(super) async fn wrap(home: Home<'_>, args: &WrapArgs) -> anyhow::Result<()> 
         "the keys of agents that have a grant",
         async |session, policy| {
             for agent in &agents {
-                session.pin(policy, agent, expected).await?;
+                // Anyone may have taken a name since it was granted, so a first key must be asked for.
+                if !args.agents.is_empty() || policy.keys.contains_key(agent) {
+                    session.pin(policy, agent, expected).await?;
+                }
             }
             Ok(())
         },
@@ -174,9 +177,8 @@ pub(super) async fn wrap(home: Home<'_>, args: &WrapArgs) -> anyhow::Result<()> 
 pub(super) async fn reset(home: Home<'_>, agent: &AgentName) -> anyhow::Result<()> {
     let (admin, reset) = (home.admin, Some(agent.clone()));
     let done = format!("Reset the key of {agent}. It can now run `drawbridge vault register`.");
-    let no_key = || format!("{agent} has no vault key");
+    ensure!(!show::agent(admin, agent).await?.keys.is_empty(), "{agent} has no vault key");
     if show::setup(admin).await?.operators.is_empty() {
-        ensure!(show::agent(admin, agent).await?.state != KeyState::Unregistered, no_key());
         let change = Change { reset, ..Change::new(Action::Reset, agent, 0) };
         admin.post::<()>("/v1/vault/change", &change).await?;
         return show::readers(admin, &[], |_| false, &done).await;
@@ -185,12 +187,10 @@ pub(super) async fn reset(home: Home<'_>, agent: &AgentName) -> anyhow::Result<(
     let vaults = vaults_of(&session.policy, &[agent.clone()].into());
     let unpin = async |session: &mut Session<'_>| {
         let mut policy = session.policy.clone();
-        let was_pinned = policy.keys.remove(agent).is_some();
-        match show::agent(admin, agent).await?.state {
-            // Whoever has the name next is another agent.
-            KeyState::Revoked => policy.forget(agent),
-            KeyState::Unregistered => ensure!(was_pinned, no_key()),
-            KeyState::Active => {}
+        policy.keys.remove(agent);
+        // Whoever has the name next is another agent.
+        if show::agent(admin, agent).await?.state == KeyState::Revoked {
+            policy.forget(agent);
         }
         let change = session.change_to(Action::Reset, agent.as_str(), policy)?;
         session.commit(Change { reset: reset.clone(), ..change }).await

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, ensure};
 use drawbridge_certs::Sha256;
-use drawbridge_certs::vault::{KeyBits, Keyring, Pins, VaultKey};
+use drawbridge_certs::vault::{KeyBits, Keyring, VaultKey};
 
 use crate::cli::client::Admin;
 use crate::cli::output::complain;
@@ -52,19 +52,16 @@ impl Home<'_> {
         Ok(key)
     }
 
-    pub(super) fn trust(self, anchor: Sha256, forget: bool) -> anyhow::Result<()> {
-        let (keyring, name) = (self.keyring()?, pins_of(anchor));
-        if forget || keyring.pins(&name)?.is_none() {
-            keyring.keep_pins(&name, &Pins::anchored_at(anchor))?;
-        }
-        Ok(())
+    /// One person may operate several gateways. The data directory's path tells them apart, since
+    /// it is the operator's choice, where all that is in it is the gateway's.
+    pub(super) fn pins_file(self) -> String {
+        let path = self.admin.data_dir.path().as_os_str();
+        format!("pins-{:.16}.json", Sha256::of(path.as_encoded_bytes()))
     }
-}
 
-/// Pins are filed by anchor, since one person may operate several gateways, and nothing else that
-/// names a gateway is beyond its power to change.
-pub(super) fn pins_of(anchor: Sha256) -> String {
-    format!("pins-{anchor}.json")
+    pub(super) fn trust(self, anchor: Sha256, forget: bool) -> anyhow::Result<()> {
+        Ok(self.keyring()?.trust(&self.pins_file(), anchor, forget)?)
+    }
 }
 
 /// Without links, as far as the path exists.

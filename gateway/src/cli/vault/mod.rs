@@ -57,7 +57,7 @@ enum Command {
     /// Add agents to a group, or remove them
     #[command(subcommand)]
     Group(access::GroupCommand),
-    /// Complete the grants that are pending, and check every agent's key against its pin
+    /// Complete pending grants, and check agents' keys against their pins
     Wrap(access::WrapArgs),
     /// Replace a vault's data key, which clears its flags
     Rekey {

@@ -6,7 +6,7 @@ use anyhow::{Context as _, ensure};
 use drawbridge_authority::vault::{Action, Change};
 use drawbridge_certs::files;
 use drawbridge_certs::vault::{
-    Label, Operator, Operators, Policy, Signed, Step, Succession, VaultPublicKey,
+    Label, Operator, Operators, Pins, Policy, Signed, Step, Succession, VaultPublicKey,
 };
 use serde_json::json;
 
@@ -48,7 +48,9 @@ pub(super) async fn run(home: Home<'_>, command: Command) -> anyhow::Result<()> 
             return Ok(());
         }
         Command::StartOver { .. } => {
+            let keyring = home.keyring()?;
             admin.post::<()>("/v1/vault/erase", &()).await?;
+            keyring.keep_pins(&home.pins_file(), &Pins::default())?;
             format.print(&json!({ "operators": [] }), |_| {
                 say!("There are no vaults and no operators now.");
             });
@@ -76,7 +78,17 @@ pub(super) async fn run(home: Home<'_>, command: Command) -> anyhow::Result<()> 
 
 /// Makes the caller the first operator, if there is none.
 pub(super) async fn ensure_founded(home: Home<'_>) -> anyhow::Result<()> {
-    if !show::setup(home.admin).await?.operators.is_empty() {
+    let is_founded = async || anyhow::Ok(!show::setup(home.admin).await?.operators.is_empty());
+    if is_founded().await? {
+        return Ok(());
+    }
+    // Another command of ours may have founded and pinned them meanwhile.
+    let pins = home.keyring()?.pins(&home.pins_file())?;
+    if pins.is_some_and(|pins| pins.anchor.is_some()) {
+        ensure!(
+            is_founded().await?,
+            "the gateway shows no operators, though some are pinned for its data directory; if that has been made afresh, run `drawbridge vault operator start-over --destroy-all-vaults`"
+        );
         return Ok(());
     }
     let key = home.ensure_key()?;

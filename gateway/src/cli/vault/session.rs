@@ -12,11 +12,11 @@ use drawbridge_certs::vault::{
 };
 use drawbridge_certs::{AgentName, Sha256};
 
-use super::home::{Home, KEY, pins_of};
+use super::home::{Home, KEY};
 use super::show;
 use crate::admin::api::Failure;
 use crate::cli::client::Admin;
-use crate::cli::output::complain;
+use crate::cli::output::{complain, or_dash};
 
 /// For a change that an agent's rotation or another operator has overtaken.
 const ATTEMPTS: usize = 20;
@@ -30,6 +30,9 @@ pub(super) struct Session<'a> {
     chain: Vec<Signed<Succession>>,
     keyring: Keyring,
     pins: Pins,
+    pins_file: String,
+    /// No reader may hold off a new data key by rotating, so the last attempt goes on without it.
+    is_last_attempt: bool,
 }
 
 /// A vault whose checkpoint, data key and fields have been verified.
@@ -53,7 +56,8 @@ impl<'a> Session<'a> {
             let path = keyring.path(KEY);
             format!("there is no operator key at {}; give --key-dir, or see `drawbridge vault operator --help`", path.display())
         })?;
-        let pins = match keyring.pins(&pins_of(founded.anchor))? {
+        let pins_file = home.pins_file();
+        let pins = match keyring.pins(&pins_file)?.filter(|pins| pins.anchor.is_some()) {
             Some(pins) => pins,
             None if founded.key(&key.public().default_id()).is_some() => {
                 Pins::anchored_at(founded.anchor)
@@ -71,6 +75,8 @@ impl<'a> Session<'a> {
             chain,
             keyring,
             pins,
+            pins_file,
+            is_last_attempt: false,
         };
         session.refresh().await?;
         Ok(session)
@@ -87,7 +93,10 @@ impl<'a> Session<'a> {
                 other => return other,
             }
         }
-        step(self).await
+        self.is_last_attempt = true;
+        let outcome = step(self).await;
+        self.is_last_attempt = false;
+        outcome
     }
 
     /// Changes the policy, unless `edit` leaves it as it is.
@@ -124,17 +133,13 @@ impl<'a> Session<'a> {
 
     pub(super) async fn commit(&mut self, change: Change) -> anyhow::Result<()> {
         self.admin.post::<()>("/v1/vault/change", &change).await?;
+        let pinned = self.policy.keys.clone();
         if let Some(link) = change.succession {
             self.chain.push(link);
             self.operators = self.pins.accept_operators(&self.chain)?;
         }
         if let Some(signed) = &change.policy {
-            let policy = self.pins.accept_policy(signed, &self.operators)?;
-            for (agent, key) in policy.keys.iter().filter(|it| !self.policy.keys.contains_key(it.0))
-            {
-                complain("note", &format!("pinned the key of {agent}, SHA-256 {key}"));
-            }
-            self.policy = policy;
+            self.policy = self.pins.accept_policy(signed, &self.operators)?;
         }
         if let Some(Contents { checkpoint, .. }) = &change.contents {
             self.pins.accept_checkpoint(
@@ -143,7 +148,17 @@ impl<'a> Session<'a> {
                 &self.operators,
             )?;
         }
-        self.keep_pins()
+        self.keep_pins()?;
+        for (agent, key) in self.policy.keys.iter().filter(|(agent, _)| !pinned.contains_key(agent))
+        {
+            let record = show::agent(self.admin, agent).await?.keys.pop();
+            let sponsor = or_dash(record.as_ref().map(|record| &record.sponsor));
+            complain(
+                "note",
+                &format!("pinned the key of {agent} (sponsor {sponsor}), SHA-256 {key}"),
+            );
+        }
+        Ok(())
     }
 
     pub(super) async fn open_vault(&mut self, name: &Label) -> anyhow::Result<Opened> {
@@ -183,7 +198,8 @@ impl<'a> Session<'a> {
         let checkpoint = checkpoint.next(&data_key, &fields);
         checkpoint.ensure_holds(&fields)?;
         let contents = Some(Contents { checkpoint: Signed::new(&checkpoint, &self.key)?, fields });
-        self.commit(Change { contents, wraps, ..Change::new(action, detail, self.policy.revision) })
+        let change = Change::new(action, detail, self.policy.revision);
+        self.commit(Change { contents, wraps, skips_changed_keys: self.is_last_attempt, ..change })
             .await
     }
 
@@ -283,7 +299,7 @@ impl<'a> Session<'a> {
     }
 
     fn keep_pins(&self) -> anyhow::Result<()> {
-        Ok(self.keyring.keep_pins(&pins_of(self.operators.anchor), &self.pins)?)
+        Ok(self.keyring.keep_pins(&self.pins_file, &self.pins)?)
     }
 }
 

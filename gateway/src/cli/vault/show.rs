@@ -154,9 +154,9 @@ pub(super) fn table_or<const N: usize>(
 fn print_readers<'a>(readers: impl Iterator<Item = (&'a Report, &'a Reader)>) {
     let rows = readers.map(|(report, Reader { agent, access, through, fingerprint })| {
         let next_step = match (access, fingerprint) {
-            (Access::Pending, None) => ": it has not registered a key",
-            (Access::Pending, Some(_)) => ": run `vault wrap`",
-            (Access::Active | Access::Revoked, _) => "",
+            (Access::Pending, None) => ": it has not registered a key".to_owned(),
+            (Access::Pending, Some(_)) => format!(": run `vault wrap --agent {agent}`"),
+            (Access::Active | Access::Revoked, _) => String::new(),
         };
         let access = format!("{}{next_step}", access.name());
         [report.name.to_string(), agent.to_string(), through.join(", "), access]

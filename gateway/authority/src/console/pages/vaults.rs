@@ -103,7 +103,7 @@ fn readers(vault: &Report) -> Markup {
             } } }
         }
         @if vault.count(Access::Pending) > 0 {
-            p.aside { "Once a pending agent has registered its key, run " code { "drawbridge vault wrap" } "." }
+            p.aside { "Once a pending agent has registered its key, run " code { "drawbridge vault wrap --agent AGENT" } "." }
         }
     }
 }
