@@ -14,6 +14,7 @@ pub struct Settings {
     pub signing: Signing,
     /// Set if it is enabled.
     pub aauth: Option<crate::aauth::Settings>,
+    pub has_vault: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -79,6 +80,9 @@ impl Settings {
         }
         if self.aauth.is_some() {
             paths.extend(crate::aauth::PATHS);
+        }
+        if self.has_vault {
+            paths.push(drawbridge_certs::vault::PATH);
         }
         if self.approval.mcp_route.is_some() {
             paths.extend(crate::cullis::PATHS);

@@ -19,6 +19,7 @@ mod service;
 mod signing;
 mod status;
 mod tokens;
+mod vault;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -78,6 +79,8 @@ enum Command {
     /// Manage the AAuth provider's signing key
     #[command(subcommand)]
     Aauth(aauth::Command),
+    /// Hand agents secrets that the gateway cannot read
+    Vault(vault::VaultArgs),
     /// Print a one-time link that logs you in to the web console
     Console,
     /// Show one credential
@@ -167,6 +170,7 @@ impl Cli {
             Command::Token(command) => tokens::run(command, &admin).await,
             Command::Enrollments(command) => enrollments::run(command, &admin).await,
             Command::Aauth(command) => aauth::run(command, &admin).await,
+            Command::Vault(args) => Box::pin(vault::run(args, &admin)).await,
             Command::Console => console::run(&admin).await,
             Command::Show(args) => credentials::show(&args, &admin).await,
             Command::List(args) => credentials::list(args, &admin).await,

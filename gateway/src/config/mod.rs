@@ -49,6 +49,7 @@ pub(crate) struct Settings {
     renewal: ways_in::Renewal,
     signing: ways_in::Signing,
     aauth: Option<drawbridge_authority::aauth::Settings>,
+    vault: Option<drawbridge_authority::vault::Settings>,
     pub(crate) oidc: oidc::settings::Settings,
 }
 
@@ -166,6 +167,7 @@ impl Settings {
             renewal: self.renewal.clone(),
             signing: self.signing.clone(),
             aauth: self.enabled_aauth().cloned(),
+            has_vault: self.vault.is_some_and(|vault| vault.enabled),
         }
     }
 
@@ -190,6 +192,7 @@ impl Settings {
             ("[metrics]", self.metrics == next.metrics),
             ("[console]", self.console == next.console),
             ("[aauth]", self.enabled_aauth() == next.enabled_aauth()),
+            ("[vault]", self.ways_in().has_vault == next.ways_in().has_vault),
             ("[enrollment], [approval], [renewal] or [signing]", self.ways_in() == next.ways_in()),
         ];
         match fixed.iter().find(|(_, same)| !same) {
@@ -240,6 +243,7 @@ impl Settings {
         self.client_ca.file = client_ca.or(self.client_ca.file.take());
         if !demo_routes.is_empty() {
             self.add_aauth_to_demo(&mut demo_routes);
+            self.vault.get_or_insert_default();
             self.approval.mcp_route.get_or_insert_with(|| crate::demo::MCP_PATH.to_owned());
         }
         self.route.extend(demo_routes);
@@ -341,6 +345,7 @@ impl Default for Settings {
             renewal: ways_in::Renewal::default(),
             signing: ways_in::Signing::default(),
             aauth: None,
+            vault: None,
             oidc: oidc::settings::Settings::default(),
         }
     }
