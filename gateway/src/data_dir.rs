@@ -11,6 +11,8 @@ use drawbridge_certs::{Authority, KeyType, Sha256, Timestamp, random_bytes, text
 use drawbridge_revocation::Store;
 
 pub(crate) const DEFAULT: &str = ".drawbridge";
+/// It is there only in the directory of a fleet's node.
+pub(crate) const FLEET_ID: &str = "fleet.id";
 const SOCKET: &str = "admin.sock";
 /// The shortest limit on a socket's path among Unix systems.
 const MAX_SOCKET_PATH: usize = 103;
@@ -60,6 +62,14 @@ impl DataDir {
 
     pub(crate) fn store(&self) -> PathBuf {
         self.0.join("store.redb")
+    }
+
+    pub(crate) fn session_key(&self) -> PathBuf {
+        self.0.join("session.key")
+    }
+
+    pub(crate) fn fleet_id(&self) -> PathBuf {
+        self.0.join(FLEET_ID)
     }
 
     pub(crate) fn access_log(&self) -> PathBuf {
@@ -116,19 +126,11 @@ impl DataDir {
             (false, true) => History::StoreLost,
             (_, false) => History::New,
         };
-        let in_store = || store_path.display().to_string();
-        if !store_path.exists() {
-            Store::create(&store_path).with_context(in_store)?;
-        }
-        let store = Store::open(&store_path).with_context(in_store)?;
+        let store = self.open_store()?;
         let authority = if has_authority {
             Authority::open(&self.authority())?
-        } else if self.root_certificate().exists() {
-            bail!(
-                "{} is missing, though ca.crt is there; restore it, or remove ca.crt to make a new CA",
-                self.authority().display()
-            );
         } else {
+            self.ensure_authority_not_lost()?;
             Authority::create(&self.authority(), authority_key, Timestamp::now())?
         };
         let root = authority.root().to_pem();
@@ -138,14 +140,36 @@ impl DataDir {
         Ok(Opened { store, authority, session_secret: self.session_secret()?, history, lock })
     }
 
-    pub(crate) fn session_secret(&self) -> anyhow::Result<Vec<u8>> {
-        let path = self.0.join("session.key");
+    /// Creates it if it is missing.
+    pub(crate) fn open_store(&self) -> anyhow::Result<Store> {
+        let path = self.store();
+        let in_store = || path.display().to_string();
         if !path.exists() {
-            files::write(
-                &path,
-                (hex::encode(random_bytes::<32>()) + "\n").as_bytes(),
-                Readers::Owner,
-            )?;
+            Store::create(&path).with_context(in_store)?;
+        }
+        Store::open(&path).with_context(in_store)
+    }
+
+    /// For a directory that has no CA.
+    pub(crate) fn ensure_authority_not_lost(&self) -> anyhow::Result<()> {
+        if self.root_certificate().exists() {
+            bail!(
+                "{} is missing, though ca.crt is there; restore it, or remove ca.crt to make a new CA",
+                self.authority().display()
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn set_session_secret(&self, secret: &[u8]) -> anyhow::Result<()> {
+        let text = hex::encode(secret) + "\n";
+        Ok(files::write(&self.session_key(), text.as_bytes(), Readers::Owner)?)
+    }
+
+    pub(crate) fn session_secret(&self) -> anyhow::Result<Vec<u8>> {
+        let path = self.session_key();
+        if !path.exists() {
+            self.set_session_secret(&random_bytes::<32>())?;
         }
         // The parser's own message would quote the secret.
         let parse = |file: &[u8]| {

@@ -20,6 +20,8 @@ pub struct Draft<'a> {
     pub(crate) ledger: &'a Ledger,
     /// Earlier grants of the same group.
     staged: &'a Changes,
+    /// Earlier withdrawals that a fleet has yet to order. A single node's are in the index.
+    pub(crate) withdrawn: Option<&'a Changes>,
     pub(crate) changes: Changes,
     pub(crate) cause: &'a Cause,
     now: Timestamp,
@@ -37,7 +39,7 @@ impl<'a> Draft<'a> {
         cause: &'a Cause,
         now: Timestamp,
     ) -> Self {
-        Self { ledger, staged, changes: Changes::default(), cause, now }
+        Self { ledger, staged, withdrawn: None, changes: Changes::default(), cause, now }
     }
 
     pub fn now(&self) -> Timestamp {
@@ -49,7 +51,7 @@ impl<'a> Draft<'a> {
         if let Some(record) = self.layers().find_map(|layer| layer.records.get(&id)) {
             return Ok(record.clone());
         }
-        match self.ledger.index.standing(id) {
+        match self.ledger.index.recorded(id) {
             Standing::Live(live) => Ok(Some(live.record())),
             Standing::Dead(_) => self.ledger.store.read(|reader| reader.record(id)),
             Standing::Unknown => Ok(None),
@@ -62,7 +64,7 @@ impl<'a> Draft<'a> {
         if let Some(record) = self.layers().find_map(|layer| layer.records.get(&id)) {
             return record.as_ref().map(current);
         }
-        match self.ledger.index.standing(id) {
+        match self.ledger.index.recorded(id) {
             Standing::Live(live) => Some(current(&live.record())),
             Standing::Dead(phase) => Some(phase),
             Standing::Unknown => None,
@@ -137,12 +139,12 @@ impl<'a> Draft<'a> {
 
     /// Newest first.
     fn layers(&self) -> impl DoubleEndedIterator<Item = &Changes> {
-        [&self.changes, self.staged, &self.ledger.unsaved].into_iter()
+        [&self.changes, self.staged].into_iter().chain(self.withdrawn).chain([&self.ledger.unsaved])
     }
 }
 
 pub(crate) fn key<T: Document>(name: &str) -> DocumentKey {
-    DocumentKey { collection: T::COLLECTION, name: name.to_owned() }
+    DocumentKey { collection: T::COLLECTION.into(), name: name.to_owned() }
 }
 
 pub(crate) fn read_documents<T: Document>(

@@ -6,6 +6,7 @@ mod console;
 mod credentials;
 mod enrollment;
 mod error;
+pub(crate) mod fleet;
 mod observe;
 pub(crate) mod recovery;
 mod revoke;
@@ -85,6 +86,8 @@ pub(crate) fn serve(
         .route("/v1/recovery", get(recovery::status))
         .route("/v1/recovery/replay", post(recovery::replay).layer(large()))
         .route("/v1/recovery/release", post(recovery::release))
+        .route("/v1/audit/gaps", get(fleet::audit_gaps))
+        .route("/v1/fleet/repair", post(fleet::repair))
         .route("/v1/watch", get(observe::watch))
         .route("/v1/status", get(observe::status))
         .route("/v1/reload", post(observe::reload))

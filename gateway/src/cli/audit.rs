@@ -37,7 +37,10 @@ enum Action {
 
 pub(super) async fn run(args: AuditArgs, admin: &Admin) -> anyhow::Result<()> {
     match args.action {
-        Some(Action::Verify { checkpoints }) => return verify(&checkpoints, admin).await,
+        Some(Action::Verify { checkpoints }) => {
+            verify(&checkpoints, admin).await?;
+            return super::fleet::warn_of_audit_gaps(admin).await;
+        }
         Some(Action::Checkpoint) => {
             output::print_json(&admin.get::<Envelope>("/v1/audit/checkpoint", &()).await?);
             return Ok(());

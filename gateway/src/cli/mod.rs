@@ -10,6 +10,7 @@ mod console;
 mod credentials;
 mod doctor;
 mod enrollments;
+mod fleet;
 mod issue;
 mod manual;
 mod output;
@@ -107,6 +108,9 @@ enum Command {
     Doctor(doctor::DoctorArgs),
     /// Show the gateway's health and counts
     Status,
+    /// Look after a fleet of gateways
+    #[command(subcommand)]
+    Fleet(fleet::Command),
     /// Check a configuration file and all that it names, without a running gateway
     CheckConfig(check::CheckArgs),
     /// Make the gateway read its configuration again
@@ -184,6 +188,7 @@ impl Cli {
             Command::Signing(command) => signing::run(command, &admin).await,
             Command::Manual(command) => manual::run(command, format),
             Command::Status => status::status(&admin).await,
+            Command::Fleet(command) => fleet::run(command, &admin).await,
             Command::Reload => status::reload(&admin).await,
         }
     }

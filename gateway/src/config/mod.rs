@@ -4,6 +4,7 @@ mod aauth;
 mod address;
 mod console;
 mod file;
+mod fleet;
 mod inputs;
 
 use std::net::Ipv4Addr;
@@ -21,6 +22,9 @@ pub(crate) use self::address::{Host, ListenAddress, PublicUrl};
 pub(crate) use self::console::ConsoleSettings;
 pub(crate) use self::file::directory_of;
 use self::file::parse;
+#[cfg(feature = "fleet")]
+pub(crate) use self::fleet::Compact;
+pub(crate) use self::fleet::FleetSettings;
 use crate::data_dir::DataDir;
 use crate::webhook::{Receiver, WebhookSettings};
 
@@ -51,6 +55,7 @@ pub(crate) struct Settings {
     aauth: Option<drawbridge_authority::aauth::Settings>,
     vault: Option<drawbridge_authority::vault::Settings>,
     pub(crate) oidc: oidc::settings::Settings,
+    pub(crate) fleet: Option<FleetSettings>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -193,6 +198,7 @@ impl Settings {
             ("[console]", self.console == next.console),
             ("[aauth]", self.enabled_aauth() == next.enabled_aauth()),
             ("[vault]", self.ways_in().has_vault == next.ways_in().has_vault),
+            ("[fleet]", self.fleet == next.fleet),
             ("[enrollment], [approval], [renewal] or [signing]", self.ways_in() == next.ways_in()),
         ];
         match fixed.iter().find(|(_, same)| !same) {
@@ -223,6 +229,7 @@ impl Settings {
         self.files().for_each(anchor);
         self.data_dir.iter_mut().for_each(anchor);
         self.aauth.iter_mut().for_each(|aauth| aauth.anchor(directory));
+        self.fleet.iter_mut().flat_map(FleetSettings::files).for_each(anchor);
         self.access_log
             .path
             .iter_mut()
@@ -264,6 +271,7 @@ impl Settings {
     fn validate(&self) -> anyhow::Result<()> {
         self.realm()?;
         self.validate_console()?;
+        self.fleet.iter().try_for_each(FleetSettings::validate)?;
         Receiver::load_all(&self.webhook)?;
         self.validate_aauth()?;
         let own = self.listen.0;
@@ -347,6 +355,7 @@ impl Default for Settings {
             aauth: None,
             vault: None,
             oidc: oidc::settings::Settings::default(),
+            fleet: None,
         }
     }
 }

@@ -15,10 +15,7 @@ use serde::Serialize;
 use super::checkpoints;
 use super::files::{AUTHORITY, ROOT, SESSION_SECRET, write_all};
 use super::swap::Staging;
-use crate::data_dir::DataDir;
-
-/// It is there only in the directory of a fleet's node.
-const FLEET_ID: &str = "fleet.id";
+use crate::data_dir::{DataDir, FLEET_ID};
 
 #[derive(Serialize)]
 pub(crate) struct Restored {
@@ -126,7 +123,7 @@ impl Present {
         let is_related = backup.audit.number > 0 || has_same_root;
         let doubt = if distrust {
             "--hold was given"
-        } else if data_dir.path().join(FLEET_ID).exists() {
+        } else if data_dir.fleet_id().exists() {
             "the old store is one node's, and may be behind its fleet"
         } else if !is_related || store.has_event(backup.audit) != Ok(true) {
             "the old store does not continue the backup"

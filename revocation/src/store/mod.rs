@@ -16,9 +16,12 @@ use redb::backends::FileBackend;
 use redb::{Database, ReadableDatabase as _, StorageBackend};
 
 use self::guarded::Guarded;
+#[cfg(feature = "fleet")]
+pub(crate) use self::tables::rows::FLEET;
 pub(crate) use self::tables::rows::{Filling, Row};
 pub(crate) use self::tables::{Reader, Writer};
-use crate::audit::{self, AuditError, AuditHead};
+use crate::audit::{self, AuditError, AuditGap, AuditHead};
+use crate::draft::read_documents;
 
 pub const FORMAT_VERSION: u64 = 1;
 
@@ -74,6 +77,11 @@ impl Store {
     /// Walks the whole audit chain and returns its end.
     pub fn verify_audit(&self) -> Result<AuditHead, AuditError> {
         self.read(|reader| Ok(audit::verify(reader)))?
+    }
+
+    /// The events that [`Self::verify_audit`] passes over.
+    pub fn audit_gaps(&self) -> Result<Vec<AuditGap>, StoreError> {
+        Ok(self.read(|reader| read_documents(reader, ""))?.into_values().collect())
     }
 
     pub(crate) fn format(disk: Arc<dyn StorageBackend>) -> Result<(), StoreError> {

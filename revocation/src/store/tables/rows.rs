@@ -12,7 +12,7 @@ use crate::store::{Store, StoreError};
 /// Rows are written in commits of about this size, so that a copy takes constant memory.
 const BYTES_PER_COMMIT: usize = 4 << 20;
 /// The documents that give a node's place in its fleet's log. A new store is no fleet's.
-const FLEET: &str = "fleet";
+pub(crate) const FLEET: &str = "fleet";
 
 /// The numbers are part of the backup format. `meta` has no rows here: it describes one file.
 #[derive(Encode, Decode)]
@@ -56,7 +56,8 @@ impl Store {
     pub fn has_event(&self, head: AuditHead) -> Result<bool, StoreError> {
         let Some(before) = head.number.checked_sub(1) else { return Ok(true) };
         let found = self.read(|reader| reader.links_after(before)?.next().transpose())?;
-        Ok(found.is_some_and(|link| link.head == head))
+        Ok(found.is_some_and(|link| link.head == head)
+            || self.audit_gaps()?.iter().any(|gap| gap.last == head))
     }
 
     /// Makes a new store with the same rows, for a gateway that stands alone.
