@@ -19,6 +19,7 @@ mod secret;
 mod serial;
 mod signature;
 pub mod signing;
+pub mod sse;
 pub mod text;
 mod trust;
 

@@ -84,6 +84,7 @@ impl RequestBody {
             if whole.len() + data.len() > limit {
                 return Err(fault(Code::BodyTooLarge));
             }
+            self.exchange.buffered.update(|held| held + data.len());
             if whole.is_empty() && self.is_end_stream() {
                 return Ok(data);
             }
@@ -226,6 +227,7 @@ impl Body for ResponseBody {
             Some(Ok(frame)) => {
                 let data = frame.data_ref().map_or(&[][..], |data| data);
                 exchange.bytes_sent.set(exchange.bytes_sent.get() + data.len() as u64);
+                exchange.connection.backlog.update(|held| held.saturating_add(data.len()));
                 exchange.response_complete.set(frame.is_trailers() || this.is_end_stream());
                 if let Some(keep_alive) = &mut this.keep_alive {
                     keep_alive.passed(data);

@@ -109,6 +109,7 @@ async fn run_relayed(
     host: &HeaderValue,
 ) -> Response<Bytes> {
     request.headers_mut().insert(header::HOST, host.clone());
+    outer.trace.pass_on(request.headers_mut());
     let exchange = Exchange::open(&outer.connection, &request);
     exchange.is_relayed.set(true);
     let request = request.map(|text| RequestBody::whole(text, &exchange));

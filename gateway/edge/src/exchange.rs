@@ -23,6 +23,7 @@ use crate::origin::Origin;
 use crate::refusal::{Code, Refusal};
 use crate::route::Route;
 use crate::settings::Access;
+use crate::trace::Trace;
 use crate::wire::Handle;
 use crate::worker::LocalConfig;
 use crate::{admit, path};
@@ -34,6 +35,9 @@ pub(crate) struct Exchange {
     pub(crate) connection: Rc<Connection>,
     pub(crate) config: LocalConfig,
     pub(crate) began: Timestamp,
+    pub(crate) trace: Trace,
+    /// How much of the request has been read into memory.
+    pub(crate) buffered: Cell<usize>,
     pub(crate) route: OnceCell<Arc<Route>>,
     pub(crate) origin: OnceCell<Arc<Origin>>,
     /// The socket to the origin, for as long as this exchange uses it.
@@ -84,6 +88,8 @@ impl Exchange {
             connection: Rc::clone(connection),
             config: connection.worker.config(),
             began: Timestamp::now(),
+            trace: Trace::of(request.headers(), &connection.worker.request_ids),
+            buffered: Cell::new(0),
             route: OnceCell::new(),
             origin: OnceCell::new(),
             origin_wire: Cell::default(),
@@ -233,6 +239,9 @@ impl Drop for Exchange {
         );
         if !self.response_complete.get() {
             self.blame(connection.cut_reason().unwrap_or("client_closed"));
+            if self.status.get().is_none() && !self.cut.get() {
+                connection.exchange_abandoned(now);
+            }
         }
         let (status, duration) = (self.status.get().unwrap_or(NO_RESPONSE), now - self.started);
         self.route
@@ -261,6 +270,7 @@ impl Drop for Exchange {
             time: self.began,
             attribution: attribution.as_deref(),
             address: connection.address.as_bytes(),
+            trace: &self.trace,
             method: self.method.as_str(),
             path: self.own_path.get().unwrap_or(self.uri.path()),
             route: self.route.get().map(|route| route.path()),

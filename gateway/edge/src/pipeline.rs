@@ -69,6 +69,11 @@ pub(crate) async fn respond(
     {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
+    // So that whoever reports an error can name its line in the log.
+    if response.status().as_u16() >= 400 {
+        let id = exchange.trace.request_id.clone();
+        response.headers_mut().entry(crate::trace::REQUEST_ID).or_insert(id);
+    }
     exchange.status.set(Some(response.status().as_u16()));
     let keep_alive = keep_alive(&exchange, &response);
     response.map(|source| ResponseBody::new(source, keep_alive, exchange))

@@ -59,6 +59,7 @@ struct Shared {
     is_blocked: Cell<bool>,
     is_broken: Cell<bool>,
     resets_on_drop: Cell<bool>,
+    received: Cell<usize>,
     _descriptor: Descriptor,
 }
 
@@ -95,6 +96,7 @@ impl Wire {
             is_blocked: Cell::new(false),
             is_broken: Cell::new(false),
             resets_on_drop: Cell::new(false),
+            received: Cell::new(0),
             _descriptor: descriptor,
         };
         Self { reader, shared: Rc::new(shared), outbox: Rc::clone(outbox) }
@@ -135,6 +137,11 @@ impl Handle {
         if let Some(shared) = self.0.upgrade() {
             shared.reset();
         }
+    }
+
+    /// All the bytes that have been read from the socket.
+    pub(crate) fn received(&self) -> usize {
+        self.0.upgrade().map_or(0, |shared| shared.received.get())
     }
 
     /// For a socket in the middle of an exchange.
@@ -230,10 +237,13 @@ impl AsyncRead for Wire {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        match &mut self.get_mut().reader {
+        let (this, room) = (self.get_mut(), buffer.remaining());
+        let read = match &mut this.reader {
             Reader::Tcp(tcp) => Pin::new(tcp).poll_read(cx, buffer),
             Reader::Unix(unix) => Pin::new(unix).poll_read(cx, buffer),
-        }
+        };
+        this.shared.received.update(|sum| sum.saturating_add(room - buffer.remaining()));
+        read
     }
 }
 

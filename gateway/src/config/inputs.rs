@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context as _, anyhow, bail};
 use drawbridge_authority::oidc::{self, Oidc};
 use drawbridge_certs::{Authority, Certificate, ClientTrust, Timestamp, files};
-use drawbridge_edge::{Inputs, KeyedChain, OutsideDefaults, host_matches};
+use drawbridge_edge::{Inputs, KeyedChain, NamedChain, OutsideDefaults, host_matches};
 
 use super::{Host, PublicUrl, Settings};
 
@@ -13,16 +13,11 @@ impl Settings {
     /// Unless the operator brings a server certificate, each call issues a new one.
     pub(crate) fn inputs(&self, authority: &Authority, now: Timestamp) -> anyhow::Result<Inputs> {
         let mut hosts = self.hosts();
+        let named: Vec<NamedChain> =
+            self.tls.sni.iter().map(|sni| sni.load(now)).collect::<Result<_, _>>()?;
         let server = match (&self.tls.certificate, &self.tls.key) {
             (Some(certificate), Some(key)) => {
-                let own = KeyedChain::load(certificate, key)?;
-                if own.leaf.not_after() <= now {
-                    bail!(
-                        "{}: the certificate expired at {}",
-                        certificate.display(),
-                        own.leaf.not_after()
-                    );
-                }
+                let own = KeyedChain::load_current(certificate, key, now)?;
                 let covered = own.leaf.hosts();
                 if covered.is_empty() {
                     tracing::warn!(
@@ -30,7 +25,8 @@ impl Settings {
                         certificate.display()
                     );
                 } else if let Some(url) = self.public_url.as_ref().filter(|url| {
-                    !covered.iter().any(|name| host_matches(name, url.host().as_str()))
+                    let by_sni = named.iter().flat_map(|named| &named.hosts);
+                    !by_sni.chain(&covered).any(|name| host_matches(name, url.host().as_str()))
                 }) {
                     tracing::warn!(
                         "{} does not cover the host of public_url, {url}",
@@ -74,7 +70,9 @@ impl Settings {
         Ok(Inputs {
             routes: self.route.clone(),
             limits: self.limits.clone(),
+            proxy_protocol: self.proxy_protocol.clone(),
             server,
+            named,
             trust: Arc::new(trust),
             client_auth: self.tls.client_auth,
             outside: OutsideDefaults {

@@ -4,6 +4,7 @@ mod address;
 mod console;
 mod file;
 mod inputs;
+mod sni;
 
 use std::net::Ipv4Addr;
 use std::num::NonZeroUsize;
@@ -12,7 +13,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{oidc, settings as ways_in};
 use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor};
-use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, RoutePath, RouteSettings};
+use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath, RouteSettings};
 use drawbridge_edge::{Destination, OriginAddress};
 use serde::Deserialize;
 
@@ -20,6 +21,7 @@ pub(crate) use self::address::{Host, ListenAddress, PublicUrl};
 pub(crate) use self::console::ConsoleSettings;
 pub(crate) use self::file::directory_of;
 use self::file::parse;
+use self::sni::SniSettings;
 use crate::data_dir::DataDir;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -41,6 +43,7 @@ pub(crate) struct Settings {
     pub(crate) metrics: MetricsSettings,
     pub(crate) console: ConsoleSettings,
     limits: Limits,
+    proxy_protocol: ProxyProtocol,
     enrollment: ways_in::Enrollment,
     approval: ways_in::Approval,
     renewal: ways_in::Renewal,
@@ -53,6 +56,7 @@ pub(crate) struct Settings {
 pub(crate) struct TlsSettings {
     pub(crate) certificate: Option<PathBuf>,
     key: Option<PathBuf>,
+    sni: Vec<SniSettings>,
     client_auth: ClientAuth,
     anonymous_hosts: Vec<Host>,
     /// Of the gateway's own certificate, which renews itself.
@@ -205,6 +209,7 @@ impl Settings {
             .chain([&mut self.tls.certificate, &mut self.tls.key, &mut self.client_ca.file])
             .chain(self.oidc.files())
             .flatten()
+            .chain(self.tls.sni.iter_mut().flat_map(SniSettings::files))
     }
 
     /// Relative paths start at the file.
@@ -324,6 +329,7 @@ impl Default for Settings {
             metrics: MetricsSettings::default(),
             console: ConsoleSettings::default(),
             limits: Limits::default(),
+            proxy_protocol: ProxyProtocol::default(),
             enrollment: ways_in::Enrollment::default(),
             approval: ways_in::Approval::default(),
             renewal: ways_in::Renewal::default(),
@@ -338,6 +344,7 @@ impl Default for TlsSettings {
         Self {
             certificate: None,
             key: None,
+            sni: Vec::new(),
             client_auth: ClientAuth::default(),
             anonymous_hosts: Vec::new(),
             certificate_lifetime: Span::from_secs(30 * 24 * 3600),

@@ -115,9 +115,9 @@ impl Relay {
                 let message = serde_json::from_str::<Envelope<'_>>(&event.data).ok();
                 let answered = message.as_ref().and_then(Envelope::response_id);
                 self.unanswered.take_if(|id| Some(&*id) == answered);
-                Some(event.raw)
+                Some(event.raw.into())
             }),
-            Source::Listener(listener) => listener.next().await.map(|event| Some(event?.raw)),
+            Source::Listener(listener) => listener.next().await.map(|event| Some(event?.raw.into())),
             Source::Ended => Ok(None),
         };
         let Err(error) = read else { return read };

@@ -12,6 +12,7 @@ use axum::{Extension, Json};
 use bytes::Bytes;
 use dashmap::DashMap;
 use drawbridge_certs::Timestamp;
+use drawbridge_certs::sse::Splitter;
 use drawbridge_revocation::CredentialId;
 use http::request::Parts;
 use http::{HeaderValue, Request, StatusCode, header};
@@ -191,11 +192,11 @@ fn reply_in(answer: &Answer, id: &Value) -> Option<Map<String, Value>> {
         message.get("error").is_some_and(|error| !error.is_null())
             || (message.contains_key("result") && message.get("id") == Some(id))
     };
-    let text = String::from_utf8_lossy(answer.body()).replace("\r\n", "\n").replace('\r', "\n");
-    let data = |event: &str| {
-        event.lines().filter_map(|line| line.strip_prefix("data:")).collect::<Vec<_>>().join("\n")
-    };
-    let candidates = std::iter::once(text.clone()).chain(text.split("\n\n").map(data));
+    // The body is whole, so its last event counts even without a blank line behind it.
+    let mut bytes = answer.body().iter().chain(b"\n\n\n").copied();
+    let mut splitter = Splitter::default();
+    let events = std::iter::from_fn(|| splitter.next(&mut bytes)).map(|event| event.data);
+    let candidates = std::iter::once(String::from_utf8_lossy(answer.body()).into()).chain(events);
     candidates.filter_map(|json| serde_json::from_str(&json).ok()).find(is_reply)
 }
 

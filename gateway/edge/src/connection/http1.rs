@@ -15,7 +15,7 @@ use super::supervisor::{Order, Supervisor};
 use super::{Connection, Service};
 
 /// What hyper may hold for a slow peer, in each direction.
-const BUFFER_BYTES: usize = 128 << 10;
+pub(super) const BUFFER_BYTES: usize = 128 << 10;
 
 enum End {
     Parked,

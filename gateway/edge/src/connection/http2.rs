@@ -18,7 +18,7 @@ use crate::gate::Gate;
 
 /// What one stream may have in flight, in each direction. The connection's window is several
 /// times that, so that one stalled upload does not stop the other streams.
-const STREAM_WINDOW: u32 = 256 << 10;
+pub(super) const STREAM_WINDOW: u32 = 256 << 10;
 const CONNECTION_WINDOW: u32 = 4 << 20;
 const SEND_BUFFER: usize = 64 << 10;
 

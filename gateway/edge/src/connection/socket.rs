@@ -89,7 +89,9 @@ impl AsyncWrite for ClientSocket {
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         self.connection.flushed.set(false);
-        Pin::new(&mut *self.tls).poll_write_vectored(cx, data)
+        let written = ready!(Pin::new(&mut *self.tls).poll_write_vectored(cx, data))?;
+        self.connection.backlog.update(|held| held.saturating_sub(written));
+        Poll::Ready(Ok(written))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -192,6 +192,9 @@ impl Supervisor {
             Stage::Draining => connection.retiring.set(true),
             Stage::Stopped => return Err("shutdown"),
         }
+        if connection.is_flooding.get() {
+            return Err("reset_flood");
+        }
         let (config, now) = (worker.config(), Timestamp::now());
         let reloaded =
             self.generation.replace(worker.generation.get()) != Some(worker.generation.get());

@@ -114,7 +114,7 @@ async fn acquire<'a>(
 }
 
 async fn connect(exchange: &Exchange, route: &Route, origin: &Origin) -> Result<Link, Refusal> {
-    let descriptor = exchange.connection.worker.shared.descriptors.take();
+    let descriptor = exchange.connection.descriptor_for(exchange).await;
     let descriptor = descriptor
         .ok_or_else(|| Refusal::new(Code::Overloaded, "the gateway is out of sockets"))?;
     let patience = exchange.config.limits.connect_timeout.duration();
@@ -161,6 +161,7 @@ fn outbound(
     if inbound.websocket {
         ask_for_websocket(sent);
     }
+    exchange.trace.pass_on(sent);
     sent.insert(headers::FORWARDED_FOR, connection.address.clone());
     sent.insert(headers::FORWARDED_PROTO, HeaderValue::from_static("https"));
     sent.insert(headers::FORWARDED_HOST, host.clone());
