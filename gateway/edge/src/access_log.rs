@@ -15,6 +15,7 @@ use prometheus::IntCounter;
 use crate::holder::Attribution;
 use crate::mcp::Label;
 use crate::metrics::Metrics;
+use crate::trace::Trace;
 
 const BATCH_BYTES: usize = 64 << 10;
 /// At most 16 MiB of lines wait for the disk.
@@ -44,6 +45,7 @@ pub(crate) struct Entry<'a> {
     pub(crate) time: Timestamp,
     pub(crate) attribution: Option<&'a Attribution>,
     pub(crate) address: &'a [u8],
+    pub(crate) trace: &'a Trace,
     pub(crate) method: &'a str,
     /// Never the query, which holds the session in the older SSE transport.
     pub(crate) path: &'a str,
@@ -131,6 +133,13 @@ impl Buffer {
         );
         line.extend_from_slice(br#""address":""#);
         line.extend_from_slice(entry.address);
+        line.extend_from_slice(br#"","request_id":""#);
+        line.extend_from_slice(entry.trace.request_id.as_bytes());
+        if let Some((trace, span)) = entry.trace.ids() {
+            for part in [&br#"","trace_id":""#[..], trace, br#"","parent_id":""#, span] {
+                line.extend_from_slice(part);
+            }
+        }
         text(line, r#"","method":"#, Some(entry.method));
         text(line, r#","path":"#, Some(entry.path));
         text(line, r#","route":"#, entry.route);

@@ -7,21 +7,27 @@ use drawbridge_certs::{ClientTrust, Scope, Sponsor};
 use drawbridge_revocation::Registry;
 
 use crate::metrics::RouteMetrics;
+use crate::proxy_protocol::Balancers;
 use crate::route::Routes;
 use crate::server::Lasting;
-use crate::settings::{Access, ClientAuth, Limits, RoutePath, RouteSettings};
+use crate::settings::{Access, ClientAuth, Limits, ProxyProtocol, RoutePath, RouteSettings};
 use crate::site::Site;
-use crate::tls::{KeyedChain, Tls};
+use crate::tls::{KeyedChain, NamedChain, Tls};
 
 /// hyper cannot work with a smaller read buffer.
 const MIN_HEADER_SIZE: u64 = 8 << 10;
 const MAX_HEADER_SIZE: u64 = 1 << 20;
+/// Every agent is anonymous during its handshake, so less would lock agents out.
+const MIN_ANONYMOUS_MEMORY: u64 = 4 << 20;
 
 #[derive(Clone)]
 pub struct Inputs {
     pub routes: Vec<RouteSettings>,
     pub limits: Limits,
+    pub proxy_protocol: ProxyProtocol,
+    /// For the clients whose SNI chooses none of `named`.
     pub server: KeyedChain,
+    pub named: Vec<NamedChain>,
     pub trust: Arc<ClientTrust>,
     pub client_auth: ClientAuth,
     pub outside: OutsideDefaults,
@@ -45,6 +51,7 @@ pub struct OutsideDefaults {
 pub struct Config {
     pub(crate) routes: Routes,
     pub(crate) limits: Limits,
+    pub(crate) balancers: Balancers,
     pub(crate) site: Site,
     pub(crate) tls: Tls,
     pub(crate) trust: Arc<ClientTrust>,
@@ -63,6 +70,8 @@ pub enum ConfigError {
     WebOrigin(String),
     #[error("limits.header_size must be between 8KiB and 1MiB")]
     HeaderSize,
+    #[error("limits.anonymous_memory must be at least 4MiB")]
+    AnonymousMemory,
     #[error("TLS: {0}")]
     Tls(#[from] rustls::Error),
 }
@@ -81,6 +90,9 @@ impl Config {
         if !(MIN_HEADER_SIZE..=MAX_HEADER_SIZE).contains(&inputs.limits.header_size.0) {
             return Err(ConfigError::HeaderSize);
         }
+        if inputs.limits.anonymous_memory.0 < MIN_ANONYMOUS_MEMORY {
+            return Err(ConfigError::AnonymousMemory);
+        }
         let public = inputs.routes.iter().find(|route| route.access == Access::Public);
         if let Some(route) = public.filter(|_| {
             inputs.client_auth == ClientAuth::Required && inputs.anonymous_hosts.is_empty()
@@ -90,8 +102,11 @@ impl Config {
                 route.path
             );
         }
+        let named = inputs.named.iter().flat_map(|named| &named.hosts);
+        let hosts: Vec<_> = inputs.hosts.iter().chain(named).cloned().collect();
         Ok(Self {
-            site: Site::new(&inputs.hosts, &inputs.web_origins, inputs.cors)?,
+            balancers: Balancers::new(&inputs.proxy_protocol.from),
+            site: Site::new(&hosts, &inputs.web_origins, inputs.cors)?,
             tls: Tls::new(inputs, lasting, registry)?,
             routes: Routes::new(&inputs.routes, &inputs.own_paths, &lasting.metrics)?,
             limits: inputs.limits.clone(),

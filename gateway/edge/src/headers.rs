@@ -33,6 +33,9 @@ pub(crate) fn clean_request(headers: &mut HeaderMap) -> Result<(), Refusal> {
                 | "mcp-session-id"
                 | "mcp-method"
                 | "mcp-name"
+                | "x-request-id"
+                | "traceparent"
+                | "tracestate"
         )
     };
     if headers.keys().all(is_ordinary) {
@@ -169,8 +172,8 @@ fn is_reserved(name: &str) -> bool {
     ];
     const NAMES: [&[u8]; 5] = [b"forwarded", b"xrealip", b"trueclientip", b"xrewriteurl", b"proxy"];
     /// The gateway acts on these, so only the spelling that it reads may pass.
-    const INTERPRETED: [&[u8]; 4] =
-        [b"contentlength", b"contentencoding", b"contenttype", b"transferencoding"];
+    const INTERPRETED: [&[u8]; 5] =
+        [b"contentlength", b"contentencoding", b"contenttype", b"transferencoding", b"xrequestid"];
 
     let mut buffer = [0; 24];
     let letters = name.bytes().filter(u8::is_ascii_alphanumeric);

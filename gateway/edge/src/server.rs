@@ -19,12 +19,16 @@ use crate::config::{Config, ConfigError, Inputs};
 use crate::endpoints::Endpoints;
 use crate::metrics::Metrics;
 use crate::session::SessionKey;
+use crate::strangers::{Place, Strangers};
 use crate::worker::{Arrival, Worker};
 
 /// Accepting fails when the system is out of descriptors, and would fail again at once.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 /// What a runtime holds for polling and for being woken.
 const DESCRIPTORS_PER_WORKER: usize = 4;
+/// One descriptor in this many, up to a maximum, is kept for admitted requests to reach origins.
+const ORIGIN_SHARE: usize = 8;
+const MAX_ORIGIN_RESERVE: usize = 1024;
 /// What the kernel may hold unsent for a client. It would take megabytes, and deliver a whole
 /// response after its exchange has ended, where no revocation could reach it.
 #[cfg(target_os = "linux")]
@@ -65,6 +69,7 @@ pub(crate) struct Shared {
     pub(crate) activity: parking_lot::Mutex<Activity>,
     pub(crate) log: AccessLog,
     pub(crate) descriptors: Descriptors,
+    pub(crate) strangers: Arc<Strangers>,
     orders: watch::Sender<Orders>,
 }
 
@@ -83,7 +88,10 @@ pub(crate) enum Stage {
 }
 
 /// The budget of sockets, toward clients and origins together.
-pub(crate) struct Descriptors(Arc<AtomicUsize>);
+pub(crate) struct Descriptors {
+    left: Arc<AtomicUsize>,
+    reserve: usize,
+}
 
 pub(crate) struct Descriptor(Arc<AtomicUsize>);
 
@@ -132,11 +140,13 @@ impl Edge {
             activity: parking_lot::Mutex::default(),
             sessions: SessionKey::new(&session_secret),
             log,
-            descriptors: Descriptors(Arc::new(AtomicUsize::new(
+            descriptors: Descriptors::new(
                 descriptors.saturating_sub(DESCRIPTORS_PER_WORKER * workers.get()),
-            ))),
+            ),
+            strangers: Arc::default(),
             orders: watch::Sender::new(Orders { config, generation: 0, stage: Stage::Serving }),
         });
+        shared.strangers.set_budget(inputs.limits.anonymous_memory.as_usize());
         // Accepted sockets inherit these options.
         listener.set_nonblocking(true)?;
         SockRef::from(&listener).set_tcp_nodelay(true)?;
@@ -177,6 +187,7 @@ impl Edge {
     pub async fn reload(&self, inputs: &Inputs) -> Result<(), ConfigError> {
         let config =
             Arc::new(Config::build(inputs, &self.shared.lasting, Some(&self.shared.registry))?);
+        self.shared.strangers.set_budget(inputs.limits.anonymous_memory.as_usize());
         let mut wanted = 0;
         self.shared.orders.send_modify(|orders| {
             (orders.config, wanted) = (config, orders.generation + 1);
@@ -236,10 +247,28 @@ impl Shared {
 }
 
 impl Descriptors {
+    fn new(count: usize) -> Self {
+        let reserve = (count / ORIGIN_SHARE).min(MAX_ORIGIN_RESERVE);
+        Self { left: Arc::new(AtomicUsize::new(count)), reserve }
+    }
+
+    /// Leaves the reserve alone.
     pub(crate) fn take(&self) -> Option<Descriptor> {
-        let taken =
-            self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1));
-        taken.ok().map(|_| Descriptor(Arc::clone(&self.0)))
+        self.take_above(self.reserve)
+    }
+
+    pub(crate) fn take_reserved(&self) -> Option<Descriptor> {
+        self.take_above(0)
+    }
+
+    pub(crate) fn are_short(&self) -> bool {
+        self.left.load(Ordering::Relaxed) <= self.reserve
+    }
+
+    fn take_above(&self, floor: usize) -> Option<Descriptor> {
+        let fewer = |left: usize| (left > floor).then(|| left - 1);
+        let taken = self.left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, fewer);
+        taken.ok().map(|_| Descriptor(Arc::clone(&self.left)))
     }
 }
 
@@ -279,7 +308,8 @@ async fn accept(listener: TcpListener, doors: Vec<Door>, shared: Arc<Shared>) {
         };
         let limit =
             i64::try_from(orders.borrow().config.limits.connections.get()).unwrap_or(i64::MAX);
-        let descriptor = shared.descriptors.take().filter(|_| metrics.connections.get() < limit);
+        let room = || shared.descriptors.take().filter(|_| metrics.connections.get() < limit);
+        let descriptor = shared.strangers.room_for_newcomer(room).await;
         let door = doors.iter().min_by_key(|door| door.load.load(Ordering::Relaxed));
         let Some((descriptor, door)) = descriptor.zip(door) else {
             metrics.connections_refused.inc();
@@ -288,6 +318,7 @@ async fn accept(listener: TcpListener, doors: Vec<Door>, shared: Arc<Shared>) {
         door.load.fetch_add(1, Ordering::Relaxed);
         metrics.connections.inc();
         let seat = Seat { worker_load: Arc::clone(&door.load), total: metrics.connections.clone() };
-        let _ = door.arrivals.send(Arrival { tcp, peer, seat, descriptor });
+        let place = Place::new(&shared.strangers, seat);
+        let _ = door.arrivals.send(Arrival { tcp, peer, descriptor, place });
     }
 }

@@ -1,12 +1,14 @@
 //! The parts of the configuration file that belong to the edge, as they are written.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::str::FromStr;
 
 use drawbridge_certs::text::quoted;
 use drawbridge_certs::{Scope, Span};
+use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
 use crate::origin::OriginAddress;
@@ -131,10 +133,24 @@ pub enum ClientAuth {
     Required,
 }
 
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [proxy_protocol] table with `from`")]
+pub struct ProxyProtocol {
+    /// The balancers. They must send a header, and nobody else may.
+    pub from: Vec<Network>,
+}
+
+/// An address, or a range like `10.0.0.0/8`.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Network(pub(crate) IpNet);
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [limits] table")]
 pub struct Limits {
     pub connections: NonZeroUsize,
+    /// What the connections without an admitted credential may hold together.
+    pub anonymous_memory: ByteSize,
     /// Per HTTP/2 connection.
     pub streams: NonZeroU32,
     pub header_size: ByteSize,
@@ -186,6 +202,8 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             connections: const { NonZeroUsize::new(50_000).unwrap() },
+            // About 16,000 handshakes at once, or 30 bodies of the largest size that is inspected.
+            anonymous_memory: ByteSize(256 << 20),
             streams: const { NonZeroU32::new(256).unwrap() },
             header_size: ByteSize(64 << 10),
             // Bodies are streamed, so this bounds the origin's work and not our memory.
@@ -241,6 +259,26 @@ impl fmt::Display for RoutePath {
 }
 
 drawbridge_certs::serde_as_text!(RoutePath);
+
+impl TryFrom<String> for Network {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let single = text.parse::<IpAddr>().map(|address| address.to_canonical().into());
+        match single.or_else(|_| text.parse::<IpNet>()) {
+            Ok(range) if range == range.trunc() => Ok(Self(range)),
+            // Either reading could be meant, and the wider one trusts more hosts.
+            Ok(range) => Err(format!(
+                "{range} is not the start of its range; write {} or {}",
+                range.addr(),
+                range.trunc()
+            )),
+            Err(_) => {
+                Err(format!("{} is not an IP address, or a range like 10.0.0.0/8", quoted(&text)))
+            }
+        }
+    }
+}
 
 impl<'de> Deserialize<'de> for HostHeader {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {

@@ -117,7 +117,7 @@ impl CrossOrigin {
         const APPENDED: [(HeaderName, &str); 2] = [
             (
                 header::ACCESS_CONTROL_EXPOSE_HEADERS,
-                "mcp-session-id, drawbridge-error, retry-after",
+                "mcp-session-id, drawbridge-error, retry-after, x-request-id",
             ),
             (header::VARY, "origin"),
         ];

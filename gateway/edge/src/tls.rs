@@ -1,6 +1,7 @@
 //! The TLS server: what it offers, and what it checks during a handshake.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use rustls::client::danger::HandshakeSignatureValid;
 use rustls::crypto::aws_lc_rs::{self, kx_group};
 use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{ClientHello, NoClientAuth};
+use rustls::server::{ClientHello, NoClientAuth, ResolvesServerCert};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, NamedGroup, ServerConfig,
@@ -31,6 +32,22 @@ use crate::site::host_matches;
 pub struct KeyedChain {
     pub leaf: Certificate,
     certified: Arc<CertifiedKey>,
+}
+
+/// A certificate for the clients that ask for one of `hosts` in SNI.
+#[derive(Clone)]
+pub struct NamedChain {
+    /// Names, and patterns like `*.example.com`.
+    pub hosts: Vec<String>,
+    pub chain: KeyedChain,
+}
+
+/// The choice decides only what the client is shown. Routes and admission never look at SNI.
+#[derive(Debug)]
+struct Certificates {
+    /// Names before patterns, and otherwise as they were listed.
+    by_host: Vec<(String, Arc<CertifiedKey>)>,
+    default: Arc<CertifiedKey>,
 }
 
 pub(crate) struct Tls {
@@ -81,6 +98,17 @@ impl KeyedChain {
         Ok(loaded)
     }
 
+    /// For a server, whose clients would all refuse a certificate that has expired.
+    pub fn load_current(certificate: &Path, key: &Path, now: Timestamp) -> Result<Self, FileError> {
+        let loaded = Self::load(certificate, key)?;
+        match loaded.leaf.not_after() {
+            end if end <= now => {
+                Err(FileError::new(certificate, format!("the certificate expired at {end}")))
+            }
+            _ => Ok(loaded),
+        }
+    }
+
     pub fn resolver(&self) -> Arc<SingleCertAndKey> {
         Arc::new(Arc::clone(&self.certified).into())
     }
@@ -98,13 +126,15 @@ impl Tls {
             hints: inputs.trust.name_hints().into_iter().map(Into::into).collect(),
             strict: strict.map(|registry| (Arc::clone(&inputs.trust), registry.clone())),
         };
+        warn_of_anonymous_hosts(inputs);
+        let certificates = Arc::new(Certificates::new(inputs));
         let variants = |verifier: Arc<dyn ClientCertVerifier>| {
             let build = |kx_groups| {
                 let provider = CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() };
                 let mut config = ServerConfig::builder_with_provider(Arc::new(provider))
                     .with_safe_default_protocol_versions()?
                     .with_client_cert_verifier(Arc::clone(&verifier))
-                    .with_cert_resolver(inputs.server.resolver());
+                    .with_cert_resolver(Arc::clone(&certificates) as _);
                 config.alpn_protocols =
                     vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
                 config.ticketer = Arc::clone(&lasting.ticketer);
@@ -122,16 +152,57 @@ impl Tls {
         })
     }
 
-    /// The configuration for a client, and whether it asks for a certificate.
-    pub(crate) fn choose(&self, hello: &ClientHello<'_>) -> (Arc<ServerConfig>, bool) {
-        let is_anonymous = |name| self.anonymous_hosts.iter().any(|host| host_matches(host, name));
-        let asks = !hello.server_name().is_some_and(is_anonymous);
-        let variants = if asks { &self.asking } else { &self.never_asking };
+    pub(crate) fn is_anonymous(&self, name: &str) -> bool {
+        self.anonymous_hosts.iter().any(|host| host_matches(host, name))
+    }
+
+    /// The configuration for a client, and the name in its SNI if that is an anonymous host.
+    pub(crate) fn choose(&self, hello: &ClientHello<'_>) -> (Arc<ServerConfig>, Option<Box<str>>) {
+        let anonymous = hello.server_name().filter(|name| self.is_anonymous(name));
+        let variants = if anonymous.is_some() { &self.never_asking } else { &self.asking };
         let is_usual = |group: &NamedGroup| {
             variants.usual.crypto_provider().kx_groups.iter().any(|ours| ours.name() == *group)
         };
         let has_usual = hello.named_groups().is_none_or(|groups| groups.iter().any(is_usual));
-        (Arc::clone(if has_usual { &variants.usual } else { &variants.p384 }), asks)
+        (
+            Arc::clone(if has_usual { &variants.usual } else { &variants.p384 }),
+            anonymous.map(Box::from),
+        )
+    }
+}
+
+/// Either mistake would otherwise show only in a browser.
+fn warn_of_anonymous_hosts(inputs: &Inputs) {
+    let named = inputs.named.iter().flat_map(|named| named.hosts.iter().cloned());
+    let covered: Vec<_> = named.chain(inputs.server.leaf.hosts()).collect();
+    for host in &inputs.anonymous_hosts {
+        if host.parse::<IpAddr>().is_ok() {
+            tracing::warn!("tls.anonymous_hosts: {host} has no effect, as SNI carries only names");
+        } else if !covered.iter().any(|name| name == host || host_matches(name, host)) {
+            tracing::warn!("tls.anonymous_hosts: no server certificate covers {host}");
+        }
+    }
+}
+
+impl Certificates {
+    fn new(inputs: &Inputs) -> Self {
+        let pairs = inputs.named.iter().flat_map(|NamedChain { hosts, chain }| {
+            hosts.iter().map(|host| (host.clone(), Arc::clone(&chain.certified)))
+        });
+        let mut by_host: Vec<_> = pairs.collect();
+        by_host.sort_by_key(|(host, _)| host.starts_with('*'));
+        Self { by_host, default: Arc::clone(&inputs.server.certified) }
+    }
+}
+
+impl ResolvesServerCert for Certificates {
+    /// A name may have keys of several types, of which the client is shown one that it supports.
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let fitting = self.by_host.iter().find(|(host, certified)| {
+            hello.server_name().is_some_and(|name| host_matches(host, name))
+                && certified.key.choose_scheme(hello.signature_schemes()).is_some()
+        });
+        Some(Arc::clone(fitting.map_or(&self.default, |(_, certified)| certified)))
     }
 }
 

@@ -16,7 +16,9 @@ use crate::activity::Activity;
 use crate::config::Config;
 use crate::connection::{self, Connection};
 use crate::origin::Pool;
-use crate::server::{Descriptor, Orders, Seat, Shared, Stage};
+use crate::server::{Descriptor, Orders, Shared, Stage};
+use crate::strangers::Place;
+use crate::trace::RequestIds;
 use crate::wire::Outbox;
 
 /// How late a log line can be, and how exactly idle origin connections are closed.
@@ -27,6 +29,7 @@ pub(crate) struct Worker {
     pub(crate) shared: Arc<Shared>,
     pub(crate) pool: Pool,
     pub(crate) outbox: Rc<Outbox>,
+    pub(crate) request_ids: RequestIds,
     pub(crate) last_cut: Cell<Instant>,
     pub(crate) connections: RefCell<Slab<Weak<Connection>>>,
     pub(crate) generation: Cell<u64>,
@@ -45,8 +48,8 @@ pub(crate) type LocalConfig = Rc<Arc<Config>>;
 pub(crate) struct Arrival {
     pub(crate) tcp: std::net::TcpStream,
     pub(crate) peer: IpAddr,
-    pub(crate) seat: Seat,
     pub(crate) descriptor: Descriptor,
+    pub(crate) place: Place,
 }
 
 impl Worker {
@@ -61,6 +64,7 @@ impl Worker {
         let worker = Rc::new(Self {
             pool: Pool::new(&config),
             outbox: Rc::default(),
+            request_ids: RequestIds::default(),
             last_cut: Cell::new(Instant::now()),
             connections: RefCell::default(),
             activity: RefCell::default(),
@@ -99,17 +103,20 @@ impl Worker {
         self.log.borrow_mut().push(entry);
     }
 
-    fn admit(self: &Rc<Self>, Arrival { tcp, peer, seat, descriptor }: Arrival) {
+    fn admit(self: &Rc<Self>, Arrival { tcp, peer, descriptor, place }: Arrival) {
         let Ok(tcp) = TcpStream::from_std(tcp) else { return };
-        let worker = Rc::clone(self);
+        let (worker, place) = (Rc::clone(self), Rc::new(place));
         tokio::task::spawn_local(async move {
-            connection::serve(worker, tcp, descriptor, peer).await;
-            drop(seat);
+            connection::serve(worker, tcp, descriptor, peer, &place).await;
         });
     }
 
     fn keep_house(&self, now: Instant) {
         self.pool.sweep(now);
+        // Idle links to origins must not keep clients out.
+        if self.shared.descriptors.are_short() {
+            self.pool.reset(&self.config());
+        }
         self.log.borrow_mut().hand_over();
         let mut recent = self.activity.borrow_mut();
         // Not waited for: the counts keep until the next time.

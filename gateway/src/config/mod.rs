@@ -13,7 +13,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{oidc, settings as ways_in};
 use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor};
-use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath, RouteSettings};
+use drawbridge_edge::settings::{
+    Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath, RouteSettings,
+};
 use drawbridge_edge::{Destination, OriginAddress};
 use serde::Deserialize;
 

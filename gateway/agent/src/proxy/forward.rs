@@ -117,7 +117,9 @@ impl Relay {
                 self.unanswered.take_if(|id| Some(&*id) == answered);
                 Some(event.raw.into())
             }),
-            Source::Listener(listener) => listener.next().await.map(|event| Some(event?.raw.into())),
+            Source::Listener(listener) => {
+                listener.next().await.map(|event| Some(event?.raw.into()))
+            }
             Source::Ended => Ok(None),
         };
         let Err(error) = read else { return read };

@@ -1,7 +1,10 @@
 //! A client's connection, from the handshake to the close.
 
+mod handshake;
 mod http1;
 mod http2;
+mod presence;
+mod resets;
 mod socket;
 mod supervisor;
 mod tunnel;
@@ -9,21 +12,20 @@ mod tunnel;
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::net::IpAddr;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::{Rc, Weak};
 
 use drawbridge_certs::Timestamp;
 use futures_util::FutureExt as _;
 use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
-use rustls::HandshakeKind;
 use slab::Slab;
-use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
-use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
+use self::handshake::Session;
+use self::resets::Resets;
 use self::socket::ClientSocket;
 use self::supervisor::Supervisor;
 pub(crate) use self::tunnel::Tunnel;
@@ -37,8 +39,11 @@ use crate::pipeline;
 use crate::refusal::Refusal;
 use crate::server::Descriptor;
 use crate::settings::ClientAuth;
-use crate::wire::{Handle, Socket, Wire};
+use crate::strangers::{Place, Presence};
+use crate::wire::{Handle, Wire};
 use crate::worker::Worker;
+
+const EVICTED: &str = "evicted";
 
 pub(crate) struct Connection {
     pub(crate) worker: Rc<Worker>,
@@ -49,6 +54,8 @@ pub(crate) struct Connection {
     pub(crate) tunnel: Cell<Option<Box<Tunnel>>>,
     /// Wakes the supervisor.
     pub(crate) alarm: Gate,
+    /// Bytes of response bodies that hyper has taken and not written yet.
+    pub(crate) backlog: Cell<usize>,
     exchanges: RefCell<Slab<Weak<Exchange>>>,
     /// The exchange that began last, for the HTTP/2 stream that is about to be started for it.
     newest: Cell<Weak<Exchange>>,
@@ -56,13 +63,17 @@ pub(crate) struct Connection {
     last_used: Cell<Option<Instant>>,
     wire: Handle,
     is_multiplexed: bool,
-    /// Whether the handshake asked for a certificate.
-    was_asked: bool,
+    /// The name in SNI, if the client was not asked for a certificate on account of it.
+    anonymous_host: Option<Box<str>>,
     is_watched: Cell<bool>,
     retiring: Cell<bool>,
     /// Whether all that was written has reached the socket.
     flushed: Cell<bool>,
     cut: Cell<Option<&'static str>>,
+    resets: Resets,
+    /// Tells the supervisor to cut the connection.
+    is_flooding: Cell<bool>,
+    place: Rc<Place>,
 }
 
 /// What hyper calls for each request.
@@ -73,25 +84,36 @@ pub(crate) async fn serve(
     tcp: TcpStream,
     descriptor: Descriptor,
     peer: IpAddr,
+    place: &Rc<Place>,
 ) {
     // Boxed, so that the task does not stay as large as a handshake for all of its life.
-    let Some((connection, tls)) = Box::pin(establish(&worker, tcp, descriptor, peer)).await else {
-        return;
-    };
-    let place = worker.connections.borrow_mut().insert(Rc::downgrade(&connection));
-    let socket = ClientSocket::new(tls, Rc::clone(&connection));
-    let mut supervisor = Supervisor::new(Rc::clone(&connection));
+    let established = Box::pin(establish(&worker, tcp, descriptor, peer, place)).await;
+    let Some((connection, tls)) = established else { return };
+    let slot = worker.connections.borrow_mut().insert(Rc::downgrade(&connection));
+    {
+        let (work, mut credential) = (pin!(converse(&connection, tls)), None);
+        let held = place.hold(work, || connection.presence(&mut credential)).await;
+        if held.is_none() && connection.cut_reason().is_none() {
+            connection.sever(EVICTED);
+        }
+    }
+    connection.tunnel.take();
+    worker.connections.borrow_mut().remove(slot);
+    // `connection` goes last. Unless it was severed, it holds the attachment that a revocation awaits.
+}
+
+async fn converse(connection: &Rc<Connection>, tls: Box<TlsStream<Wire>>) {
+    let socket = ClientSocket::new(tls, Rc::clone(connection));
+    let mut supervisor = Supervisor::new(Rc::clone(connection));
     let orderly = if connection.is_multiplexed {
-        Box::pin(http2::serve(&connection, socket, &mut supervisor)).await
+        Box::pin(http2::serve(connection, socket, &mut supervisor)).await
     } else {
-        http1::serve(&connection, socket, &mut supervisor).await
+        http1::serve(connection, socket, &mut supervisor).await
     };
     connection.tunnel.take();
     if let Some(socket) = orderly {
         supervisor.guard(Box::pin(socket.close())).await;
     }
-    worker.connections.borrow_mut().remove(place);
-    // `connection` goes last. Unless it was severed, it holds the attachment that a revocation awaits.
 }
 
 async fn establish(
@@ -99,30 +121,10 @@ async fn establish(
     tcp: TcpStream,
     descriptor: Descriptor,
     peer: IpAddr,
+    place: &Rc<Place>,
 ) -> Option<(Rc<Connection>, Box<TlsStream<Wire>>)> {
-    let config = worker.config();
-    let handshake = async {
-        let mut first = [0];
-        if tcp.peek(&mut first).await? == 1 && first[0].is_ascii_uppercase() {
-            return Err(Box::pin(refuse_plain_http(tcp)).await);
-        }
-        let wire = Wire::new(Socket::Tcp(tcp), descriptor, &worker.outbox);
-        let hello = LazyConfigAcceptor::new(rustls::server::Acceptor::default(), wire).await?;
-        let (tls_config, asked) = config.tls.choose(&hello.client_hello());
-        Ok::<_, std::io::Error>((Box::new(hello.into_stream(tls_config).await?), asked))
-    };
-    let handshake =
-        tokio::time::timeout(config.limits.handshake_timeout.duration(), handshake).await;
-    let result = match &handshake {
-        Ok(Ok((tls, _))) if tls.get_ref().1.handshake_kind() == Some(HandshakeKind::Resumed) => {
-            "resumed"
-        }
-        Ok(Ok(_)) => "full",
-        Ok(Err(_)) => "failed",
-        Err(_) => "timeout",
-    };
-    worker.shared.lasting.metrics.handshakes.with_label_values(&[result]).inc();
-    let (tls, asked) = handshake.ok()?.ok()?;
+    let Session { tls, peer, anonymous_host } =
+        handshake::accept(worker, tcp, descriptor, peer, place).await?;
 
     // A reload during the handshake may have changed who is trusted.
     let config = worker.config();
@@ -130,34 +132,32 @@ async fn establish(
     let chain = session.peer_certificates().unwrap_or_default();
     let connection = Rc::new(Connection {
         worker: Rc::clone(worker),
-        peer: peer.to_canonical(),
-        address: peer.to_canonical().to_string().try_into().ok()?,
+        peer,
+        address: peer.to_string().try_into().ok()?,
         admission: Admission::new(Client::identify(chain, &config, &worker.shared.registry).await),
         tunnel: Cell::new(None),
         alarm: Gate::new(),
+        backlog: Cell::new(0),
         exchanges: RefCell::default(),
         newest: Cell::default(),
         last_used: Cell::new(None),
         is_multiplexed: session.alpn_protocol() == Some(b"h2"),
         wire: tls.get_ref().0.handle(),
-        was_asked: asked,
+        anonymous_host,
         is_watched: Cell::new(false),
         retiring: Cell::new(false),
         flushed: Cell::new(true),
         cut: Cell::new(None),
+        resets: Resets::default(),
+        is_flooding: Cell::new(false),
+        place: Rc::clone(place),
     });
     // Attaches the connection, so that a revocation closes it even if it never sends a request.
-    let _ = connection.admit(Timestamp::now());
+    if connection.admit(Timestamp::now()).is_ok() {
+        place.note(Presence::Admitted);
+    }
     // The verifier has seen to this, unless the session was resumed.
     (!connection.is_turned_away_by(&config)).then_some((connection, tls))
-}
-
-/// A TLS alert would mean nothing to a client that left out the `s` of `https`.
-async fn refuse_plain_http(mut tcp: TcpStream) -> std::io::Error {
-    const ANSWER: &[u8] = b"HTTP/1.1 400 Bad Request\r\ncontent-length: 24\r\nconnection: close\r\n\r\nThis port speaks HTTPS.\n";
-    // The request is read first, or closing would reset the connection.
-    let _ = tcp.read(&mut [0; 4096]).await;
-    tcp.write_all(ANSWER).await.err().unwrap_or_else(|| std::io::ErrorKind::InvalidData.into())
 }
 
 impl Connection {
@@ -183,7 +183,7 @@ impl Connection {
 
     fn is_turned_away_by(&self, config: &Config) -> bool {
         config.client_auth == ClientAuth::Required
-            && self.was_asked
+            && !self.anonymous_host.as_ref().is_some_and(|host| config.tls.is_anonymous(host))
             && self.admit(Timestamp::now()).is_err()
     }
 
@@ -200,6 +200,24 @@ impl Connection {
 
     pub(crate) fn cut_reason(&self) -> Option<&'static str> {
         self.cut.get()
+    }
+
+    /// Room for a socket to an origin, at the expense of strangers if need be.
+    pub(crate) async fn descriptor_for(&self, exchange: &Exchange) -> Option<Descriptor> {
+        let descriptors = &self.worker.shared.descriptors;
+        if exchange.holder.get().is_some() {
+            self.place.room_for_agent(|| descriptors.take_reserved()).await
+        } else {
+            self.place.room_for_stranger(|| descriptors.take()).await
+        }
+    }
+
+    /// Notes a request that ended before it had a response.
+    pub(crate) fn exchange_abandoned(&self, now: Instant) {
+        if self.resets.is_flood(self.worker.config().limits.streams.get(), now) {
+            self.is_flooding.set(true);
+            self.alarm.wake();
+        }
     }
 
     pub(crate) fn exchange_opened(&self, exchange: Weak<Exchange>) -> usize {
@@ -226,6 +244,9 @@ impl hyper::service::Service<Request<Incoming>> for Service {
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         let exchange = Exchange::open(&self.0, &request);
+        if !self.0.is_watched.get() {
+            exchange.buffered.set(presence::head_bytes(&request));
+        }
         let request = request.map(|incoming| RequestBody::new(incoming, &exchange));
         Box::pin(pipeline::respond(exchange, request).map(Ok))
     }

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use drawbridge_certs::sse::Splitter;
 use hyper::body::Frame;
 use serde::Deserialize;
 use serde_json::value::{RawValue, to_raw_value};
@@ -15,7 +16,6 @@ use serde_json::value::{RawValue, to_raw_value};
 use super::message::{Kind, Target};
 use crate::body::{Broken, Source};
 use crate::exchange::Exchange;
-use crate::sse::Events;
 
 /// The largest JSON reply or event that is held for filtering.
 const MAX_MESSAGE_BYTES: usize = 32 << 20;
@@ -38,13 +38,14 @@ pub(crate) struct ListFilter {
 }
 
 enum Held {
-    Events(Events),
+    Events(Splitter),
     Json(Vec<u8>),
 }
 
 impl ListFilter {
     pub(super) fn new(source: Source, is_events: bool, exchange: Rc<Exchange>) -> Self {
-        let held = if is_events { Held::Events(Events::default()) } else { Held::Json(Vec::new()) };
+        let held =
+            if is_events { Held::Events(Splitter::default()) } else { Held::Json(Vec::new()) };
         Self { source: Some(source), held, exchange }
     }
 
@@ -65,7 +66,14 @@ impl ListFilter {
             let allows = |target: &Target| self.exchange.may_use(target);
             let (ready, waiting) = match (&mut self.held, data) {
                 (Held::Events(events), Some(data)) => {
-                    (events.rewrite(&data, |json| without_denied(json, &allows)), events.held())
+                    let mut bytes = data.iter().copied();
+                    let mut ready = Vec::new();
+                    while let Some(event) = events.next(&mut bytes) {
+                        let filtered = without_denied(&event.data, &allows);
+                        let changed = filtered.map(|json| event.with_data(&json));
+                        ready.extend(changed.unwrap_or(event.raw));
+                    }
+                    (ready, events.held())
                 }
                 // A client drops an event that was never finished.
                 (Held::Events(_), None) => (Vec::new(), 0),
@@ -90,7 +98,7 @@ impl ListFilter {
 }
 
 /// `None` if the text holds no list, and can pass as it is.
-fn without_denied(json: &str, allows: &dyn Fn(&Target) -> bool) -> Option<String> {
+pub(super) fn without_denied(json: &str, allows: &dyn Fn(&Target) -> bool) -> Option<String> {
     let json = json.trim_start_matches('\u{feff}');
     let Ok(batch) = serde_json::from_str::<Vec<&RawValue>>(json) else {
         return filter_message(json, allows).map(|message| message.get().to_owned());

@@ -2,12 +2,16 @@
 //! disagree on which one counts, but only the few levels that policy looks at are kept.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
 /// The most elements in a batch, or members in a kept object or list.
 const MAX_KEPT: usize = 1024;
+/// The most values in memory at once: those that are kept, and the members of objects that are
+/// still open. Each takes ten times the bytes that it can be written in.
+const MAX_HELD: usize = 100_000;
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Json<'a> {
@@ -33,13 +37,19 @@ enum Level {
     Deeper,
 }
 
+#[derive(Clone, Copy)]
+struct Reader<'a> {
+    level: Level,
+    held: &'a Cell<usize>,
+}
+
 pub(super) fn parse(text: &[u8]) -> serde_json::Result<Json<'_>> {
     // Checked once for the whole body, which is faster than string by string.
     let text = std::str::from_utf8(text)
         .map_err(|_| <serde_json::Error as de::Error>::custom("it is not UTF-8"))?;
-    let mut reader = serde_json::Deserializer::from_str(text);
-    let json = Level::Body.deserialize(&mut reader)?;
-    reader.end().map(|()| json)
+    let mut source = serde_json::Deserializer::from_str(text);
+    let json = Reader { level: Level::Body, held: &Cell::new(0) }.deserialize(&mut source)?;
+    source.end().map(|()| json)
 }
 
 impl Json<'_> {
@@ -75,7 +85,21 @@ pub(super) fn looks_like(name: &str, key: &str) -> bool {
     name.to_uppercase().to_lowercase() == key.to_uppercase().to_lowercase()
 }
 
-impl<'de> DeserializeSeed<'de> for Level {
+impl Reader<'_> {
+    fn at(self, level: Level) -> Self {
+        Self { level, ..self }
+    }
+
+    fn hold<E: de::Error>(self) -> Result<(), E> {
+        self.held.update(|held| held + 1);
+        if self.held.get() > MAX_HELD {
+            return Err(E::custom(format_args!("its objects have more than {MAX_HELD} members")));
+        }
+        Ok(())
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Reader<'_> {
     type Value = Json<'de>;
 
     fn deserialize<D: Deserializer<'de>>(self, from: D) -> Result<Json<'de>, D::Error> {
@@ -83,7 +107,7 @@ impl<'de> DeserializeSeed<'de> for Level {
     }
 }
 
-impl<'de> Visitor<'de> for Level {
+impl<'de> Visitor<'de> for Reader<'_> {
     type Value = Json<'de>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -121,11 +145,14 @@ impl<'de> Visitor<'de> for Level {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut elements: A) -> Result<Json<'de>, A::Error> {
-        let is_kept = matches!(self, Self::Body | Self::Subscriptions);
-        let below = if self == Self::Body { Self::Message } else { Self::Deeper };
+        let is_kept = matches!(self.level, Level::Body | Level::Subscriptions);
+        let below = if self.level == Level::Body { Level::Message } else { Level::Deeper };
         let mut kept = Vec::new();
-        while let Some(element) = elements.next_element_seed(below)? {
-            kept.extend(is_kept.then_some(element));
+        while let Some(element) = elements.next_element_seed(self.at(below))? {
+            if is_kept {
+                self.hold()?;
+                kept.push(element);
+            }
             if kept.len() > MAX_KEPT {
                 return Err(de::Error::custom(format_args!("a list is longer than {MAX_KEPT}")));
             }
@@ -134,16 +161,17 @@ impl<'de> Visitor<'de> for Level {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Json<'de>, A::Error> {
-        let is_kept = !matches!(self, Self::Subscriptions | Self::Deeper);
+        let is_kept = !matches!(self.level, Level::Subscriptions | Level::Deeper);
         let mut members = Vec::new();
-        while let Some(Json::Text(key)) = entries.next_key_seed(Self::Deeper)? {
-            let below = match (self, &*key) {
-                (Self::Body | Self::Message, "params") => Self::Params,
-                (Self::Params, _) => Self::ParamsMember,
-                (Self::ParamsMember, "resourceSubscriptions") => Self::Subscriptions,
-                _ => Self::Deeper,
+        while let Some(Json::Text(key)) = entries.next_key_seed(self.at(Level::Deeper))? {
+            let below = match (self.level, &*key) {
+                (Level::Body | Level::Message, "params") => Level::Params,
+                (Level::Params, _) => Level::ParamsMember,
+                (Level::ParamsMember, "resourceSubscriptions") => Level::Subscriptions,
+                _ => Level::Deeper,
             };
-            members.push((key, entries.next_value_seed(below)?));
+            self.hold()?;
+            members.push((key, entries.next_value_seed(self.at(below))?));
             if is_kept && members.len() > MAX_KEPT {
                 return Err(de::Error::custom(format_args!(
                     "an object has more than {MAX_KEPT} members"
@@ -154,7 +182,11 @@ impl<'de> Visitor<'de> for Level {
         if members.windows(2).any(|pair| pair[0].0 == pair[1].0) {
             return Err(de::Error::custom("an object has a duplicate key"));
         }
-        Ok(if is_kept { Json::Object(members) } else { Json::Skipped })
+        if is_kept {
+            return Ok(Json::Object(members));
+        }
+        self.held.update(|held| held - members.len());
+        Ok(Json::Skipped)
     }
 }
 
@@ -186,6 +218,20 @@ mod tests {
                 Err(()),
                 "{key}"
             );
+        }
+    }
+
+    #[test]
+    fn members_count_against_the_limit_only_while_they_are_held() {
+        let rows = format!(r#"{{"result":[{}{{}}]}}"#, r#"{"a":1,"b":2},"#.repeat(MAX_HELD));
+        assert!(parse(rows.as_bytes()).is_ok());
+
+        let uris = ["0"; MAX_KEPT].join(",");
+        let message = format!(r#"{{"params":{{"a":{{"resourceSubscriptions":[{uris}]}}}}}}"#);
+        let batch = format!("[{}]", [&*message; 100].join(","));
+        let level = format!(r#"{{{}"next":"#, r#""a":0,"#.repeat(MAX_HELD / 10));
+        for text in [batch, format!(r#"{{"result":{}"#, level.repeat(11))] {
+            assert!(parse(text.as_bytes()).unwrap_err().to_string().contains("more than 100000"));
         }
     }
 

@@ -13,6 +13,8 @@ use crate::refusal::{Code, Refusal};
 
 /// A method or a name longer than this is cut in the log.
 const LABEL_BYTES: usize = 128;
+/// Each is compared with every message of a batch. HTTP/1 allows no more headers than this anyway.
+const MAX_MCP_HEADERS: usize = 100;
 /// The methods that name something, or list it.
 const GUARDED: [&str; 11] = [
     "tools/call",
@@ -71,7 +73,12 @@ pub(super) fn ensure_headers_agree(
     headers: &HeaderMap,
     messages: &[Message<'_>],
 ) -> Result<(), Refusal> {
-    for name in headers.keys().filter(|name| name.as_str().starts_with("mcp-")) {
+    let names = headers.keys().filter(|name| name.as_str().starts_with("mcp-"));
+    for (earlier, name) in names.enumerate() {
+        if earlier == MAX_MCP_HEADERS {
+            let message = format!("there are more than {MAX_MCP_HEADERS} Mcp-* headers");
+            return Err(Refusal::new(Code::HeaderMismatch, message));
+        }
         let mut values = headers.get_all(name).iter().map(decoded);
         let agrees = match (name.as_str(), values.next().flatten(), values.next()) {
             (_, _, Some(_)) | (_, None, _) => false,
@@ -162,7 +169,7 @@ impl<'a> Message<'a> {
         Ok(self.at(&["params", "arguments", name]).map_err(ambiguous)?.and_then(Json::as_text))
     }
 
-    fn method(&self) -> Option<&str> {
+    pub(super) fn method(&self) -> Option<&str> {
         self.json.member("method").ok().flatten()?.as_text()
     }
 

@@ -1,6 +1,8 @@
 //! MCP policy: which tools, prompts and resources a request names, and whether its scopes allow it.
 
 mod filter;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod json;
 mod message;
 mod rules;

@@ -1,0 +1,64 @@
+//! Whether a connection has shown an admitted credential, and if not, how much memory it holds.
+//!
+//! hyper and rustls do not tell what they have buffered, so that is estimated from what went in
+//! and what came out.
+
+use std::sync::Arc;
+
+use drawbridge_revocation::Live;
+use http::Request;
+
+use super::{Connection, http1, http2};
+use crate::exchange::Exchange;
+use crate::strangers::{CONNECTION_BYTES, Presence};
+
+/// What rustls buffers at most, of a handshake message or of records that wait for the socket.
+const TLS_BYTES: usize = 64 << 10;
+/// The frame buffers and header tables of HTTP/2.
+const MULTIPLEXING_BYTES: usize = 32 << 10;
+/// A request's futures, and its link to the origin.
+const EXCHANGE_BYTES: usize = 24 << 10;
+/// A header's entry in its map. HTTP/2 can name a header in a single byte.
+const FIELD_BYTES: usize = 128;
+
+pub(super) fn of_handshake(received: usize) -> Presence {
+    Presence::Stranger(CONNECTION_BYTES + received)
+}
+
+pub(super) fn head_bytes<B>(request: &Request<B>) -> usize {
+    let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
+    let fields = request.headers().iter();
+    fields.fold(target, |sum, (name, value)| sum + FIELD_BYTES + name.as_str().len() + value.len())
+}
+
+impl Connection {
+    /// `last` is the credential that a request brought along, such as an agent key. It speaks for
+    /// the connection between requests too, until it changes.
+    pub(super) fn presence(&self, last: &mut Option<Arc<Live>>) -> Presence {
+        if self.is_watched.get() || last.as_ref().is_some_and(|live| !live.is_stale()) {
+            return Presence::Admitted;
+        }
+        let header_size = self.worker.config().limits.header_size.as_usize();
+        let mut unread = TLS_BYTES + header_size.max(http1::BUFFER_BYTES);
+        let mut held = CONNECTION_BYTES + self.backlog.get();
+        for exchange in self.exchanges.borrow().iter().filter_map(|(_, open)| open.upgrade()) {
+            if let Some(holder) = exchange.holder.get() {
+                *last = Some(Arc::clone(&holder.live));
+                return Presence::Admitted;
+            }
+            held += bytes_of(&exchange);
+            if self.is_multiplexed && !exchange.request_complete.get() {
+                unread += http2::STREAM_WINDOW as usize;
+            }
+        }
+        held += if self.is_multiplexed { MULTIPLEXING_BYTES } else { 0 };
+        held += if self.flushed.get() { 0 } else { TLS_BYTES };
+        Presence::Stranger(held + unread.min(self.wire.received()))
+    }
+}
+
+fn bytes_of(exchange: &Exchange) -> usize {
+    // An origin is read ahead of a client that is slow to take its response.
+    let ahead = if exchange.awaits_client.get() { http1::BUFFER_BYTES } else { 0 };
+    EXCHANGE_BYTES + exchange.buffered.get() + ahead
+}

@@ -1,0 +1,32 @@
+//! The edge's parsers as functions of plain data, for the targets in `gateway/fuzz`.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+
+use http::HeaderMap;
+
+pub use crate::mcp::fuzzing::{inspect, without_denied};
+use crate::trace::{RequestIds, Trace};
+use crate::{path, proxy_protocol};
+
+pub const MAX_PROXY_HEADER_BYTES: usize = proxy_protocol::MAX_HEADER_BYTES;
+
+pub fn normalise_path(path: &str) -> Option<Cow<'_, str>> {
+    path::normalise(path).ok()
+}
+
+pub fn fold_path(path: &str) -> Cow<'_, str> {
+    path::fold(path)
+}
+
+/// The header's length and the client that it names, or `None` while it is incomplete.
+pub fn proxy_header(bytes: &[u8]) -> Result<Option<(usize, Option<IpAddr>)>, &'static str> {
+    Ok(proxy_protocol::parse(bytes)?.map(|header| (header.length, header.client)))
+}
+
+/// Leaves the headers as an origin gets them, and returns the trace and span ids that are logged.
+pub fn pass_trace_on(headers: &mut HeaderMap) -> Option<(Vec<u8>, Vec<u8>)> {
+    let trace = Trace::of(headers, &RequestIds::default());
+    trace.pass_on(headers);
+    trace.ids().map(|(trace, span)| (trace.to_vec(), span.to_vec()))
+}
