@@ -239,9 +239,11 @@ impl Drop for Exchange {
         );
         if !self.response_complete.get() {
             self.blame(connection.cut_reason().unwrap_or("client_closed"));
-            if self.status.get().is_none() && !self.cut.get() {
-                connection.exchange_abandoned(now);
             }
+        // A stream that is reset during its upload shows as a broken body, and gets a status.
+        let is_unanswered = self.status.get().is_none() && !self.cut.get();
+        if is_unanswered || self.body_fault.get() == Some(Code::BadRequest) {
+            connection.exchange_abandoned(now);
         }
         let (status, duration) = (self.status.get().unwrap_or(NO_RESPONSE), now - self.started);
         self.route
