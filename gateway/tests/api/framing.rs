@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use rustix::process::Signal;
+
 use crate::kit::{Gateway, Raw, RawOrigin, assert_contains, get, route, stage};
 
 const HIDDEN: &str = "GET /public/hidden HTTP/1.1\r\nHost: localhost\r\n\r\n";
@@ -99,6 +101,26 @@ fn pipelined_requests_are_answered_in_order() {
     pause();
     origin.push("go");
     assert_eq!([(); 3].map(|()| raw.reply().text()), ["slow", "two", "three"]);
+}
+
+#[test]
+fn pipelined_requests_that_come_just_as_the_connection_is_parked_are_all_answered() {
+    const PROBE: &str = "GET /.drawbridge/healthz HTTP/1.1\r\nHost: localhost\r\n\r\n";
+    let (_origin, gateway, _) = stage();
+    let mut raw = gateway.anonymous().raw();
+    // hyper pauses after a number of requests, with the rest still in its buffer.
+    for count in [2, 17, 100] {
+        raw.send(PROBE);
+        raw.reply().is_ok();
+        // The gateway wakes to find both the requests and that it is time to park.
+        gateway.process.signal(Signal::STOP);
+        pause();
+        raw.send(PROBE.repeat(count));
+        gateway.process.signal(Signal::CONT);
+        for _ in 0..count {
+            raw.reply().is_ok();
+        }
+    }
 }
 
 #[test]

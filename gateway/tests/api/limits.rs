@@ -1,23 +1,16 @@
 //! Each limit, reached.
 
-use std::net::TcpStream;
 use std::time::Duration;
 
 use crate::kit::{
-    Call, Connection, Gateway, Home, Origin, OutsideCa, PATIENCE, Raw, RawOrigin, Stream, get,
-    post, route, stage_with, wait_until,
+    Call, Connection, Gateway, Home, OutsideCa, RawOrigin, Stream, get, post, route, stage_with,
+    wait_until,
 };
-
-fn tcp(gateway: &Gateway) -> Raw<TcpStream> {
-    let tcp = TcpStream::connect(gateway.address).unwrap();
-    tcp.set_read_timeout(Some(PATIENCE)).unwrap();
-    Raw::new(tcp)
-}
 
 #[test]
 fn a_handshake_that_stalls_is_closed() {
     let (_origin, gateway, _) = stage_with("limits.handshake_timeout = '200ms'", "");
-    let (mut silent, mut halfway) = (tcp(&gateway), tcp(&gateway));
+    let (mut silent, mut halfway) = (gateway.tcp(), gateway.tcp());
     halfway.send([0x16, 3, 1, 2, 0, 1]);
     assert_eq!((silent.rest(), halfway.rest()), (String::new(), String::new()));
     wait_until("both count", || {
@@ -133,7 +126,7 @@ fn an_http2_connection_runs_no_more_streams_than_the_limit() {
 #[test]
 fn what_is_not_tls_or_not_http_ends_only_its_own_connection() {
     let (_origin, gateway, agent) = stage_with("workers = 1", "");
-    let mut plain = tcp(&gateway);
+    let mut plain = gateway.tcp();
     plain.send("GET / HTTP/1.1\r\nHost: localhost\r\n\r\n");
     assert!(!plain.rest().contains("200"));
     for client in gateway.anonymous().both_protocols() {
@@ -142,23 +135,4 @@ fn what_is_not_tls_or_not_http_ends_only_its_own_connection() {
         raw.rest();
     }
     gateway.client(&agent).get("/").is_ok();
-}
-
-#[test]
-fn clients_cannot_use_up_the_descriptors_that_revoke_needs() {
-    const DESCRIPTORS: usize = 400;
-    // Each worker holds descriptors of its own, and a large machine has this many.
-    let origin = Origin::start();
-    let config = format!("workers = 48\nlimits.handshake_timeout = '1h'\n{}", origin.routes());
-    let gateway = Gateway::start_with_descriptors(DESCRIPTORS, &config);
-    let agent = gateway.issue("agent");
-    let mut connection = gateway.client(&agent).http2().connect();
-    let stream = connection.open(get("/sse"));
-
-    let mut crowd: Vec<_> = (0..DESCRIPTORS).map(|_| tcp(&gateway)).collect();
-    assert_eq!(crowd.pop().unwrap().rest(), "");
-    connection.get("/more").is_error(503, "overloaded");
-
-    gateway.revoke(&agent);
-    stream.is_cut();
 }

@@ -1,8 +1,12 @@
 //! The drain on SIGTERM.
 
+use std::time::Duration;
+
 use rustix::process::Signal;
 
-use crate::kit::{Client, Connection, Gateway, get, post, stage_with, wait_until};
+use crate::kit::{
+    Client, Connection, Frame, Frames, Gateway, RawOrigin, get, post, route, stage_with, wait_until,
+};
 
 const ENDLESS_DRAIN: &str = "limits.drain_timeout = '1h'";
 
@@ -63,4 +67,35 @@ fn a_stream_can_be_revoked_during_the_drain_and_a_second_signal_ends_it() {
     revoked.is_cut();
     gateway.stop(Signal::INT).succeeds();
     other.is_cut();
+}
+
+#[test]
+fn a_slow_http2_reader_gets_all_of_a_response_that_ends_its_connection() {
+    const LENGTH: usize = 1 << 20;
+    let origin = RawOrigin::start();
+    let config = format!("{ENDLESS_DRAIN}\n{}", route("/", &origin.url));
+    let mut gateway = Gateway::start(&config);
+    let mut client = Frames::open(&gateway.client(&gateway.issue("agent")), 1 << 30);
+    client.send([Frame::get(1, "/large")]).unwrap();
+    let mut upstream = origin.accept();
+    upstream.head();
+    gateway.process.signal(Signal::TERM);
+    let ping = std::iter::from_fn(|| client.read()).find(|frame| frame.kind == Frame::PING);
+    client.send([Frame { flags: Frame::ACK, ..ping.unwrap() }]).unwrap();
+
+    let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {LENGTH}\r\n\r\n");
+    std::thread::spawn(move || upstream.send(head + &"x".repeat(LENGTH)));
+    let mut received = 0;
+    // The gateway is done while its kernel still holds the end. A closed socket would answer the
+    // next window update with a reset, and drop that.
+    while let Some(frame) = client.read() {
+        if frame.kind == Frame::DATA {
+            received += frame.payload.len();
+            std::thread::sleep(Duration::from_millis(15));
+            let _ = client.send([Frame::widen(0, 1)]);
+        }
+    }
+    assert_eq!(received, LENGTH);
+    drop(client);
+    gateway.process.finish().succeeds();
 }

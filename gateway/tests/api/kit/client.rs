@@ -1,6 +1,6 @@
 //! A TLS client, and the choices that it can make.
 
-use std::io;
+use std::io::{self, Write as _};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::{Arc, OnceLock};
 
@@ -9,6 +9,7 @@ use rustls::crypto::{SupportedKxGroup, aws_lc_rs};
 use rustls::pki_types::pem::PemObject as _;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use tokio::io::AsyncWriteExt as _;
 
 use super::{Call, Connection, Identity, PATIENCE, Raw, Reply, block_on, get};
 
@@ -16,6 +17,8 @@ use super::{Call, Connection, Identity, PATIENCE, Raw, Reply, block_on, get};
 #[derive(Clone)]
 pub(crate) struct Client {
     address: SocketAddr,
+    /// Sent before the handshake.
+    proxy_header: Vec<u8>,
     host: String,
     roots: Arc<RootCertStore>,
     identity: Option<Identity>,
@@ -35,10 +38,24 @@ pub(super) fn roots(pem: &str) -> Arc<RootCertStore> {
     Arc::new(roots)
 }
 
+/// A PROXY header of version 1 that names an IPv4 client.
+pub(crate) fn proxy_line(client: &str) -> Vec<u8> {
+    format!("PROXY TCP4 {client} 127.0.0.1 50000 443\r\n").into()
+}
+
+pub(super) fn tcp(address: SocketAddr) -> io::Result<TcpStream> {
+    let tcp = TcpStream::connect(address)?;
+    tcp.set_nodelay(true)?;
+    tcp.set_read_timeout(Some(PATIENCE))?;
+    tcp.set_write_timeout(Some(PATIENCE))?;
+    Ok(tcp)
+}
+
 impl Client {
     pub(crate) fn new(address: SocketAddr, roots_pem: &str) -> Self {
         Self {
             address,
+            proxy_header: Vec::new(),
             host: "localhost".to_owned(),
             roots: roots(roots_pem),
             identity: None,
@@ -61,6 +78,10 @@ impl Client {
     /// The name in SNI and `Host`. The address stays the same.
     pub(crate) fn calling(self, host: &str) -> Self {
         Self { host: host.to_owned(), ..self }
+    }
+
+    pub(crate) fn behind(self, proxy_header: &[u8]) -> Self {
+        Self { proxy_header: proxy_header.into(), ..self }
     }
 
     pub(crate) fn http2(self) -> Self {
@@ -103,8 +124,9 @@ impl Client {
     /// Under TLS 1.3 a refusal of the client's certificate shows only at the first read.
     pub(crate) fn try_connect(&self) -> io::Result<Connection> {
         block_on(async {
-            let tcp = tokio::net::TcpStream::connect(self.address).await?;
+            let mut tcp = tokio::net::TcpStream::connect(self.address).await?;
             tcp.set_nodelay(true)?;
+            tcp.write_all(&self.proxy_header).await?;
             let connector = tokio_rustls::TlsConnector::from(self.config());
             let tls = connector.connect(self.server_name(), tcp).await?;
             Connection::over(tls, format!("{}:{}", self.host, self.address.port())).await
@@ -122,11 +144,25 @@ impl Client {
     }
 
     pub(crate) fn try_raw_with(&self, config: Arc<ClientConfig>) -> io::Result<Raw> {
-        let mut tcp = TcpStream::connect(self.address)?;
-        tcp.set_nodelay(true)?;
-        tcp.set_read_timeout(Some(PATIENCE))?;
-        tcp.set_write_timeout(Some(PATIENCE))?;
+        self.handshake(tcp(self.address)?, &self.proxy_header, config)
+    }
+
+    /// On a socket that the test has begun to use. `before` leaves in one write with the hello.
+    #[track_caller]
+    pub(crate) fn raw_over(&self, tcp: TcpStream, before: &[u8]) -> Raw {
+        self.handshake(tcp, before, self.config()).unwrap()
+    }
+
+    fn handshake(
+        &self,
+        mut tcp: TcpStream,
+        before: &[u8],
+        config: Arc<ClientConfig>,
+    ) -> io::Result<Raw> {
         let mut tls = ClientConnection::new(config, self.server_name()).unwrap();
+        let mut flight = before.to_vec();
+        tls.write_tls(&mut flight)?;
+        tcp.write_all(&flight)?;
         tls.complete_io(&mut tcp)?;
         Ok(Raw::new(StreamOwned::new(tls, tcp)))
     }

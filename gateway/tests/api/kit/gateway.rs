@@ -1,6 +1,6 @@
 //! A running gateway on a free port.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::ops::Deref;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
@@ -51,14 +51,15 @@ impl Gateway {
         Self { process, address, home, command, issued: AtomicUsize::new(0) }
     }
 
-    /// With a hard limit on open files, until it is started again.
-    pub(crate) fn start_with_descriptors(limit: usize, config: &str) -> Self {
+    /// Under a `ulimit` for each of `limits`, like `-n 400`, until it is started again.
+    pub(crate) fn start_limited(limits: &[&str], config: &str) -> Self {
+        let limits = limits.join(" && ulimit ");
         let mut gateway = Self::start(config);
         gateway.stop(Signal::TERM).succeeds();
         let mut shell = Command::new("sh");
         shell
             .arg("-c")
-            .arg(format!(r#"ulimit -n {limit} && exec "$0" {} --data-dir data"#, gateway.command));
+            .arg(format!(r#"ulimit {limits} && exec "$0" {} --data-dir data"#, gateway.command));
         shell.arg(env!("CARGO_BIN_EXE_drawbridge")).current_dir(gateway.path("."));
         (gateway.process, gateway.address) = listening(Background::start(&mut shell));
         gateway
@@ -121,6 +122,12 @@ impl Gateway {
     #[track_caller]
     pub(crate) fn state(&self, serial: &str) -> String {
         self.json(&format!("show {serial}"))["state"].as_str().unwrap().to_owned()
+    }
+
+    /// A connection on which nothing has been sent.
+    #[track_caller]
+    pub(crate) fn tcp(&self) -> Raw<TcpStream> {
+        Raw::new(super::client::tcp(self.address).unwrap())
     }
 
     pub(crate) fn anonymous(&self) -> Client {

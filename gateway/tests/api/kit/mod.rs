@@ -7,6 +7,7 @@
 
 mod client;
 mod command;
+mod frames;
 mod gateway;
 mod http;
 mod origin;
@@ -18,8 +19,9 @@ use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
 
-pub(crate) use self::client::Client;
+pub(crate) use self::client::{Client, proxy_line};
 pub(crate) use self::command::{Background, Home, Outcome};
+pub(crate) use self::frames::{Frame, Frames};
 pub(crate) use self::gateway::{Gateway, route};
 pub(crate) use self::http::{Call, Connection, Reply, Stream, Upload, get, post};
 pub(crate) use self::origin::{Origin, Seen};

@@ -77,9 +77,16 @@ impl<S: Read + Write> Raw<S> {
 
     #[track_caller]
     pub(crate) fn take(&mut self, length: usize) -> Vec<u8> {
+        self.try_take(length).expect("the connection has ended")
+    }
+
+    /// `None` if the peer closes or resets the connection first.
+    #[track_caller]
+    pub(crate) fn try_take(&mut self, length: usize) -> Option<Vec<u8>> {
         let mut bytes = vec![0; length];
-        self.0.read_exact(&mut bytes).unwrap();
-        bytes
+        let outcome = self.0.read_exact(&mut bytes).map_err(|error| error.kind());
+        assert_ne!(outcome, Err(ErrorKind::WouldBlock), "gave up waiting for the peer");
+        outcome.ok().map(|()| bytes)
     }
 
     /// Reads until the peer closes or resets the connection, and returns what came.
