@@ -244,7 +244,7 @@ impl Drop for Exchange {
         );
         if !self.response_complete.get() {
             self.blame(connection.cut_reason().unwrap_or("client_closed"));
-            }
+        }
         // A stream that is reset during its upload shows as a broken body, and gets a status.
         let is_unanswered = self.status.get().is_none() && !self.cut.get();
         if is_unanswered || self.body_fault.get() == Some(Code::BadRequest) {

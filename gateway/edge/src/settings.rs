@@ -202,8 +202,8 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             connections: const { NonZeroUsize::new(50_000).unwrap() },
-            // About 16,000 handshakes at once, or 30 bodies of the largest size that is inspected.
-            anonymous_memory: ByteSize(256 << 20),
+            // About 8,000 handshakes at once, or 15 bodies of the largest size that is inspected.
+            anonymous_memory: ByteSize(128 << 20),
             streams: const { NonZeroU32::new(256).unwrap() },
             header_size: ByteSize(64 << 10),
             // Bodies are streamed, so this bounds the origin's work and not our memory.

@@ -74,9 +74,14 @@ impl Strangers {
         self.0.lock().budget = bytes;
     }
 
-    /// Evicts until `attempt` succeeds, or no stranger is left.
+    /// Evicts until there is memory and `attempt` succeeds, or no stranger is left. Waiting for
+    /// each to go slows the intake to the pace of the workers, as when all agents reconnect at once.
     pub(crate) async fn room_for_newcomer<T>(&self, attempt: impl Fn() -> Option<T>) -> Option<T> {
-        self.make_room(u64::MAX, GRACE, attempt).await
+        let has_memory = || {
+            let ledger = self.0.lock();
+            ledger.booked + CONNECTION_BYTES <= ledger.budget
+        };
+        self.make_room(u64::MAX, GRACE, || has_memory().then(&attempt)?).await
     }
 
     async fn make_room<T>(

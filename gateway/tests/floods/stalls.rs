@@ -79,6 +79,15 @@ fn large_unfinished_handshakes_stay_within_the_memory_budget() {
 }
 
 #[test]
+fn silent_connections_stay_within_the_memory_budget() {
+    const SIZE: usize = 2500;
+    let siege = Siege::start(MANY_DESCRIPTORS, "");
+    let _crowd: Vec<_> = (0..SIZE).map(|_| siege.tcp()).collect();
+    siege.wait_evicted(SIZE, ANONYMOUS_MEMORY / (16 << 10));
+    siege.holds();
+}
+
+#[test]
 fn large_unfinished_heads_stay_within_the_memory_budget() {
     const SIZE: usize = 300;
     const BYTES: usize = 900 << 10;
