@@ -2,14 +2,19 @@
 
 mod agent;
 mod audit;
+mod backup;
 mod check;
 mod client;
 mod console;
 mod credentials;
+mod doctor;
 mod enrollments;
 mod issue;
+mod manual;
 mod output;
+mod recovery;
 mod revoke;
+mod service;
 mod signing;
 mod status;
 mod tokens;
@@ -37,7 +42,7 @@ const DATA_DIR_VARIABLE: &str = "DRAWBRIDGE_DATA_DIR";
 pub(crate) struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// The gateway's data directory [default: from --config, else $DRAWBRIDGE_DATA_DIR, else .drawbridge]
+    /// The gateway's data directory [default: from --config, else $DRAWBRIDGE_DATA_DIR, else .drawbridge, or without one the running system service's]
     #[arg(long, global = true, value_name = "DIR", display_order = 100)]
     #[expect(clippy::doc_markdown, reason = "this is help text")]
     data_dir: Option<PathBuf>,
@@ -85,6 +90,14 @@ enum Command {
     Watch,
     /// Print the audit log, or verify its hash chain
     Audit(audit::AuditArgs),
+    /// Write the store and the CA to one file, while the gateway runs or not
+    Backup(backup::BackupArgs),
+    /// Put a backup into the data directory of a stopped gateway
+    Restore(recovery::RestoreArgs),
+    /// Show, inform and release what a restore holds back
+    Recovery(recovery::RecoveryArgs),
+    /// Explain why an identity's connection fails
+    Doctor(doctor::DoctorArgs),
     /// Show the gateway's health and counts
     Status,
     /// Check a configuration file and all that it names, without a running gateway
@@ -95,6 +108,8 @@ enum Command {
     Agent(agent::Command),
     #[command(flatten)]
     Signing(signing::Command),
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 /// A mistake on the command line that only shows after parsing.
@@ -152,8 +167,13 @@ impl Cli {
             Command::List(args) => credentials::list(args, &admin).await,
             Command::Watch => audit::watch(&admin).await,
             Command::Audit(args) => audit::run(args, &admin).await,
+            Command::Backup(args) => backup::run(args, &admin).await,
+            Command::Restore(args) => recovery::restore(args, &admin).await,
+            Command::Recovery(args) => recovery::run(args, &admin).await,
+            Command::Doctor(args) => doctor::run(args, format).await,
             Command::Agent(command) => agent::run(command, format).await,
             Command::Signing(command) => signing::run(command, &admin).await,
+            Command::Manual(command) => manual::run(command, format),
             Command::Status => status::status(&admin).await,
             Command::Reload => status::reload(&admin).await,
         }
@@ -165,6 +185,13 @@ impl Cli {
         }
         let from_environment =
             std::env::var_os(DATA_DIR_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from);
+        let is_unnamed = self.config.is_none() && from_environment.is_none();
+        if is_unnamed
+            && !matches!(self.command, Command::Serve(_))
+            && let Some(service) = service::running()
+        {
+            return Ok(service);
+        }
         DataDir::new(&match &self.config {
             Some(file) => match Settings::data_dir_in(file)?.or(from_environment) {
                 Some(path) => path,

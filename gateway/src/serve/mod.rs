@@ -3,6 +3,7 @@
 mod console;
 mod endpoints;
 mod gateway;
+mod notify;
 mod upkeep;
 mod welcome;
 
@@ -125,8 +126,9 @@ pub(crate) async fn run(
     });
     console_listener.map(|listener| console::serve(&gateway, listener)).transpose()?;
     admin::serve(&gateway, admin_socket, probes)?;
-    upkeep::start(&gateway);
+    let upkeep = upkeep::start(&gateway)?;
     welcome::print(&gateway, sample, history).await;
+    notify::ready();
 
     let outcome = loop {
         tokio::select! {
@@ -137,6 +139,7 @@ pub(crate) async fn run(
             () = registry.stopped() => break Err(anyhow::anyhow!("the registry has stopped")),
         }
     };
+    notify::stopping();
     if outcome.is_ok() {
         tracing::info!("draining");
         // The admin socket still answers, so a stream can be revoked while it drains.
@@ -147,7 +150,9 @@ pub(crate) async fn run(
         }
     }
     gateway.edge.stop().await;
-    close_store(&gateway).and(outcome)
+    let closed = close_store(&gateway);
+    upkeep.finish().await;
+    closed.and(outcome)
 }
 
 fn close_store(gateway: &Gateway) -> anyhow::Result<()> {

@@ -17,7 +17,7 @@ use drawbridge_certs::files::{self, FileError};
 use drawbridge_certs::{Certificate, text};
 use drawbridge_revocation::MAX_SCOPES;
 
-pub use self::fetch::{FetchError, Fetcher};
+pub use self::fetch::{FetchError, Fetcher, is_fetchable};
 pub(crate) use self::login::{CONSOLE, Person};
 use self::provider::Provider;
 use self::settings::{IssuerUrl, Settings};
