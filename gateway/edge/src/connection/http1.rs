@@ -38,7 +38,9 @@ pub(super) async fn serve(
         if let End::Finished = end {
             return Some(socket);
         }
-        if !socket.unread.is_empty() {
+        if socket.unread.is_empty() {
+            connection.note_all_consumed();
+        } else {
             supervisor.expect_head();
         }
         supervisor.set_parked(true);
