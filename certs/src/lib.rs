@@ -20,6 +20,7 @@ mod secret;
 mod serial;
 mod signature;
 pub mod signing;
+pub mod sse;
 pub mod text;
 mod trust;
 pub mod vault;

@@ -63,6 +63,7 @@ struct Shared {
     resets_on_drop: Cell<bool>,
     /// Whether a write needs the fence to be open.
     is_guarded: Cell<bool>,
+    received: Cell<usize>,
     _descriptor: Descriptor,
 }
 
@@ -100,6 +101,7 @@ impl Wire {
             is_broken: Cell::new(false),
             resets_on_drop: Cell::new(false),
             is_guarded: Cell::new(false),
+            received: Cell::new(0),
             _descriptor: descriptor,
         };
         Self { reader, shared: Rc::new(shared), outbox: Rc::clone(outbox) }
@@ -150,6 +152,11 @@ impl Handle {
 
     pub(crate) fn is_guarded(&self) -> bool {
         self.0.upgrade().is_some_and(|shared| shared.is_guarded.get())
+    }
+
+    /// All the bytes that have been read from the socket.
+    pub(crate) fn received(&self) -> usize {
+        self.0.upgrade().map_or(0, |shared| shared.received.get())
     }
 
     /// For a socket in the middle of an exchange.
@@ -252,10 +259,13 @@ impl AsyncRead for Wire {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        match &mut self.get_mut().reader {
+        let (this, room) = (self.get_mut(), buffer.remaining());
+        let read = match &mut this.reader {
             Reader::Tcp(tcp) => Pin::new(tcp).poll_read(cx, buffer),
             Reader::Unix(unix) => Pin::new(unix).poll_read(cx, buffer),
-        }
+        };
+        this.shared.received.update(|sum| sum.saturating_add(room - buffer.remaining()));
+        read
     }
 }
 

@@ -6,6 +6,7 @@ mod console;
 mod file;
 mod fleet;
 mod inputs;
+mod sni;
 
 use std::net::Ipv4Addr;
 use std::num::NonZeroUsize;
@@ -14,7 +15,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{oidc, settings as ways_in};
 use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor};
-use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, RoutePath, RouteSettings};
+use drawbridge_edge::settings::{
+    Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath, RouteSettings,
+};
 use drawbridge_edge::{Destination, OriginAddress};
 use serde::Deserialize;
 
@@ -25,6 +28,7 @@ use self::file::parse;
 #[cfg(feature = "fleet")]
 pub(crate) use self::fleet::Compact;
 pub(crate) use self::fleet::FleetSettings;
+use self::sni::SniSettings;
 use crate::data_dir::DataDir;
 use crate::webhook::{Receiver, WebhookSettings};
 
@@ -48,6 +52,7 @@ pub(crate) struct Settings {
     pub(crate) metrics: MetricsSettings,
     pub(crate) console: ConsoleSettings,
     limits: Limits,
+    proxy_protocol: ProxyProtocol,
     enrollment: ways_in::Enrollment,
     approval: ways_in::Approval,
     renewal: ways_in::Renewal,
@@ -63,6 +68,7 @@ pub(crate) struct Settings {
 pub(crate) struct TlsSettings {
     pub(crate) certificate: Option<PathBuf>,
     key: Option<PathBuf>,
+    sni: Vec<SniSettings>,
     client_auth: ClientAuth,
     anonymous_hosts: Vec<Host>,
     /// Of the gateway's own certificate, which renews itself.
@@ -221,6 +227,7 @@ impl Settings {
             .chain(self.oidc.files())
             .chain(self.webhook.iter_mut().flat_map(WebhookSettings::files))
             .flatten()
+            .chain(self.tls.sni.iter_mut().flat_map(SniSettings::files))
     }
 
     /// Relative paths start at the file.
@@ -348,6 +355,7 @@ impl Default for Settings {
             metrics: MetricsSettings::default(),
             console: ConsoleSettings::default(),
             limits: Limits::default(),
+            proxy_protocol: ProxyProtocol::default(),
             enrollment: ways_in::Enrollment::default(),
             approval: ways_in::Approval::default(),
             renewal: ways_in::Renewal::default(),
@@ -365,6 +373,7 @@ impl Default for TlsSettings {
         Self {
             certificate: None,
             key: None,
+            sni: Vec::new(),
             client_auth: ClientAuth::default(),
             anonymous_hosts: Vec::new(),
             certificate_lifetime: Span::from_secs(30 * 24 * 3600),

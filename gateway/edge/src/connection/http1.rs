@@ -15,7 +15,7 @@ use super::supervisor::{Order, Supervisor};
 use super::{Connection, Service};
 
 /// What hyper may hold for a slow peer, in each direction.
-const BUFFER_BYTES: usize = 128 << 10;
+pub(super) const BUFFER_BYTES: usize = 128 << 10;
 
 enum End {
     Parked,
@@ -38,7 +38,9 @@ pub(super) async fn serve(
         if let End::Finished = end {
             return Some(socket);
         }
-        if !socket.unread.is_empty() {
+        if socket.unread.is_empty() {
+            connection.note_all_consumed();
+        } else {
             supervisor.expect_head();
         }
         supervisor.set_parked(true);
