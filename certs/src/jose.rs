@@ -1,16 +1,15 @@
 //! JSON Web Keys and compact JSON Web Signatures (RFC 7515, 7517, 7518, 7638, 8037).
 
-use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, RsaPublicKeyComponents, UnparsedPublicKey};
+
+use aws_lc_rs::signature::{self as lc, RsaPublicKeyComponents, UnparsedPublicKey};
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use rcgen::SigningKey as _;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::digest::Sha256;
-use crate::keys::{KeyFamily, PrivateKey, PublicKey};
+use crate::keys::{KeyError, KeyFamily, PrivateKey, PublicKey};
 
 /// Far above a token that carries two ML-DSA certificates.
 const MAX_COMPACT_BYTES: usize = 48 << 10;
@@ -43,6 +42,8 @@ pub enum JoseError {
     BadSignature,
     #[error("the JWK holds a private key")]
     PrivateJwk,
+    #[error(transparent)]
+    Signing(KeyError),
     #[error("the key is not a well-formed P-256, P-384, Ed25519 or RSA (2048 to 8192 bits) key")]
     UnsupportedKey,
 }
@@ -260,19 +261,8 @@ impl<'a> Jws<'a> {
         let signed = [json!(header).to_string(), claims.to_string()]
             .map(|part| base64url(part.as_bytes()))
             .join(".");
-        let signature = if is_p256 {
-            // JOSE wants the two numbers side by side, where X.509 wants them in DER.
-            let pair = EcdsaKeyPair::from_private_key_der(
-                &lc::ECDSA_P256_SHA256_FIXED_SIGNING,
-                key.der().secret_der(),
-            )
-            .ok();
-            pair.and_then(|pair| pair.sign(&SystemRandom::new(), signed.as_bytes()).ok())
-                .map(|signature| signature.as_ref().to_vec())
-        } else {
-            key.pair.sign(signed.as_bytes()).ok()
-        };
-        Ok(format!("{signed}.{}", base64url(&signature.ok_or(JoseError::UnsupportedKey)?)))
+        let signature = key.sign_fixed(signed.as_bytes()).map_err(JoseError::Signing)?;
+        Ok(format!("{signed}.{}", base64url(&signature)))
     }
 }
 

@@ -1,10 +1,11 @@
 //! Formats and signatures: serials, names, keys, certificate profiles, the CA, CRLs and signed work.
 //!
-//! Nothing here is asynchronous or keeps state. ASN.1 is left to `der`, `x509-cert`, `webpki`
+//! Nothing here is asynchronous or has a store. ASN.1 is left to `der`, `x509-cert`, `webpki`
 //! and `rcgen`, and all cryptography to `aws-lc-rs`.
 
 mod authority;
 mod certificate;
+pub mod chain;
 mod clock;
 mod crl;
 mod csr;
@@ -14,15 +15,18 @@ mod identity;
 pub mod jose;
 mod keys;
 mod names;
+pub mod ocsp;
+mod pkcs11;
 mod profile;
 mod secret;
 mod serial;
 mod signature;
 pub mod signing;
+mod signing_ca;
 pub mod text;
 mod trust;
 
-pub use authority::{Authority, AuthorityError, IssuedCertificate};
+pub use authority::{Authority, AuthorityError, IssuedCertificate, MAX_BRIDGE_AUTHORITIES, OFFLINE_CRL_LIFETIME, Successor};
 pub use certificate::{Certificate, CertificateError, IssuerId};
 pub use clock::{Span, TimeError, Timestamp};
 pub use crl::{Crl, CrlError};
@@ -31,9 +35,12 @@ pub use digest::{DigestError, Sha256, random_bytes};
 pub use identity::{Identity, IdentityError, IdentityMeta};
 pub use keys::{KeyError, KeyFamily, KeyType, PrivateKey, PublicKey};
 pub use names::{AgentName, Domain, NameError, Realm, Scope, Sponsor};
-pub use profile::{BACKDATING, BridgeProfile, BuildFact, DEFAULT_LIFETIME, MAX_LIFETIME};
+pub use pkcs11::{TokenError, TokenUri, UriError};
+pub use profile::{BACKDATING, INTERMEDIATE_LIFETIME, BridgeProfile, BuildFact, DEFAULT_LIFETIME, MAX_LIFETIME};
 pub use secret::{SecretDigest, SecretKind};
 pub use serial::{Serial, SerialError};
+pub use signing_ca::{Listing, SigningCa};
+pub use x509_cert::ext::pkix::CrlReason;
 pub use trust::{ClientTrust, Provenance, TrustError, TrustedChain};
 
 /// Serialises a type as its `Display` text, and deserialises it through `FromStr`.

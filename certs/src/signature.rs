@@ -1,6 +1,6 @@
 //! Checks the signature on a CSR, a CRL or a CA certificate, with webpki's algorithms.
 
-use der::asn1::BitStringRef;
+use der::asn1::{BitStringRef, UintRef};
 use der::{AnyRef, Decode, Encode, Sequence};
 use rustls_pki_types::{SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer};
 
@@ -45,4 +45,24 @@ pub(crate) fn verifies(
 ) -> bool {
     webpki::RawPublicKeyEntity::try_from(&SubjectPublicKeyInfoDer::from(spki))
         .is_ok_and(|key| key.verify_signature(algorithm, message, signature).is_ok())
+}
+
+/// RFC 3279, 2.2.3.
+#[derive(Sequence)]
+struct Ecdsa<'a> {
+    r: UintRef<'a>,
+    s: UintRef<'a>,
+}
+
+/// From the two numbers side by side.
+pub(crate) fn ecdsa_to_der(fixed: &[u8]) -> der::Result<Vec<u8>> {
+    let (r, s) = fixed.split_at(fixed.len() / 2);
+    Ecdsa { r: UintRef::new(r)?, s: UintRef::new(s)? }.to_der()
+}
+
+/// To the two numbers side by side, each of `width` bytes.
+pub(crate) fn ecdsa_from_der(der: &[u8], width: usize) -> Option<Vec<u8>> {
+    let Ecdsa { r, s } = Ecdsa::from_der(der).ok()?;
+    let padded = |n: &[u8]| Some([&vec![0; width.checked_sub(n.len())?], n].concat());
+    Some([padded(r.as_bytes())?, padded(s.as_bytes())?].concat())
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail};
 use drawbridge_certs::files::{self, Readers};
-use drawbridge_certs::{Authority, KeyType, Sha256, Timestamp, random_bytes, text};
+use drawbridge_certs::{Authority, KeyType, Sha256, Timestamp, TokenUri, random_bytes, text};
 use drawbridge_revocation::Store;
 
 pub(crate) const DEFAULT: &str = ".drawbridge";
@@ -90,7 +90,7 @@ impl DataDir {
         action(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd())))
     }
 
-    pub(crate) fn open(&self, authority_key: KeyType) -> anyhow::Result<Opened> {
+    pub(crate) fn open(&self, authority_key: KeyType, token: Option<&TokenUri>) -> anyhow::Result<Opened> {
         files::create_private_directory(&self.0)?;
         let lock = File::open(&self.0).with_context(|| self.0.display().to_string())?;
         match lock.try_lock() {
@@ -122,7 +122,7 @@ impl DataDir {
                 self.authority().display()
             );
         } else {
-            Authority::create(&self.authority(), authority_key, Timestamp::now())?
+            Authority::create_in(&self.authority(), authority_key, token, Timestamp::now())?
         };
         let root = authority.root().to_pem();
         if !std::fs::read(self.root_certificate()).is_ok_and(|present| present == root.as_bytes()) {

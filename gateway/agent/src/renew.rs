@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use drawbridge_certs::{BACKDATING, KeyFamily, KeyType, Timestamp};
+use drawbridge_certs::{BACKDATING, KeyType, Timestamp};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -138,7 +138,7 @@ impl Agent {
         }
         // A waiting key goes before the policy, since the gateway may have bound it already.
         let waiting = store.key(Slot::Renewing)?;
-        let new_key = match (waiting, policy.next_type(old.key.public()?.family())) {
+        let new_key = match (waiting, policy.next_type(old.key.as_ref())?) {
             (None, Some(key_type)) => Some(store.generate(Slot::Renewing, key_type)?),
             (None, None) => {
                 // Shows that the store can be written, before the old certificate is given up.
@@ -160,14 +160,12 @@ impl Agent {
 }
 
 impl KeyPolicy {
-    fn next_type(self, present: KeyFamily) -> Option<KeyType> {
-        match (self, present) {
-            (Self::RotateTo(key_type), _) => Some(key_type),
-            (Self::Rotate, KeyFamily::Ed25519) => Some(KeyType::Ed25519),
-            (Self::Rotate, KeyFamily::P256) => Some(KeyType::P256),
-            (Self::Rotate, KeyFamily::MlDsa) => Some(KeyType::MlDsa65),
-            (Self::Rotate, KeyFamily::P384 | KeyFamily::Rsa) | (Self::Keep, _) => None,
-        }
+    fn next_type(self, present: &dyn Key) -> Result<Option<KeyType>, Error> {
+        Ok(match self {
+            Self::RotateTo(key_type) => Some(key_type),
+            Self::Rotate if present.is_replaceable() => present.public()?.family().key_type(),
+            Self::Rotate | Self::Keep => None,
+        })
     }
 }
 

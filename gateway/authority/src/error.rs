@@ -125,7 +125,7 @@ impl From<IssueError> for ApiError {
             }
             IssueError::Ancestor(phase) => Self::of_phase(phase),
             IssueError::TooManyScopes => Self::invalid(error),
-            IssueError::Exists | IssueError::UnknownParent | IssueError::Store(_) => {
+            IssueError::Exists | IssueError::AuthorityRevoked(_) | IssueError::UnknownParent | IssueError::Store(_) => {
                 Self::unavailable(&error)
             }
         }

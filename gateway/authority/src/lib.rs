@@ -10,7 +10,9 @@ mod error;
 mod issuer;
 mod limits;
 pub mod oidc;
+pub mod pki;
 mod renewal;
+mod rotation;
 mod service;
 pub mod settings;
 mod signatory;
@@ -20,6 +22,7 @@ mod visitor;
 
 pub use error::ApiError;
 pub use issuer::{CertificateRequest, Delivery, IssuanceError, Issued, Issuer};
+pub use rotation::NextAuthority;
 pub use service::Service;
 pub use signatory::Signatory;
 pub use visitor::Visitor;

@@ -18,7 +18,7 @@ use crate::issuer::Issuer;
 use crate::limits::{Rates, SeenOnce};
 use crate::oidc::{self, Oidc, Person};
 use crate::settings::Settings;
-use crate::{approval, cullis, renewal, signing, tokens};
+use crate::{approval, cullis, pki, renewal, signing, tokens};
 
 const SWEEP: Duration = Duration::from_secs(10);
 
@@ -35,6 +35,7 @@ pub struct Service {
     pub(crate) seen: SeenOnce,
     pub(crate) cullis: cullis::Logins,
     pub(crate) last_status: signing::LastStatus,
+    pub(crate) published: pki::Published,
     /// Wakes the timer of pending enrollments.
     pub(crate) enrollment_started: Notify,
 }
@@ -55,6 +56,7 @@ impl Service {
             seen: SeenOnce::default(),
             cullis: cullis::Logins::new(),
             last_status: signing::LastStatus::default(),
+            published: pki::Published::default(),
             enrollment_started: Notify::new(),
         });
         tokio::spawn(approval::keep_time(Arc::clone(&service)));
@@ -88,6 +90,7 @@ impl Service {
             .merge(cullis::router())
             .merge(oidc::router())
             .merge(signing::router())
+            .merge(pki::router())
             .fallback(async || {
                 ApiError::new(
                     StatusCode::NOT_FOUND,

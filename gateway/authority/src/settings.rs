@@ -12,6 +12,7 @@ pub struct Settings {
     pub approval: Approval,
     pub renewal: Renewal,
     pub signing: Signing,
+    pub verifiers: crate::pki::Settings,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -71,6 +72,7 @@ impl Settings {
             "/v1/enrollment-tokens",
             "/v1/registry/agents",
             crate::signing::PATH,
+            crate::pki::PATH,
         ];
         if self.approval.enabled {
             paths.extend(["/v1/enrollment", "/proxy/enrollments"]);

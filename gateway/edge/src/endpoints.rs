@@ -49,6 +49,12 @@ pub(crate) fn find(own_paths: &[&'static str], path: &str) -> Option<&'static st
     own_paths.iter().copied().find(|own| path::covers(own, path))
 }
 
+/// An OCSP request in a path is base64, whose slashes the normaliser would refuse. Such a path
+/// is answered here and never forwarded, so no origin can read it differently.
+pub(crate) fn is_opaque(own_paths: &[&'static str], path: &str) -> bool {
+    path.starts_with("/v1/pki/ocsp/") && find(own_paths, path).is_some()
+}
+
 pub(crate) async fn serve(
     exchange: &Rc<Exchange>,
     inbound: &mut Inbound,

@@ -97,7 +97,9 @@ async fn process(
         return Ok(answer.map(|()| Source::Fixed(Bytes::new())));
     }
 
-    head.uri = normalised_target(&head.uri)?;
+    if !endpoints::is_opaque(&config.own_paths, head.uri.path()) || exchange.is_relayed.get() {
+        head.uri = normalised_target(&head.uri)?;
+    }
     let path = head.uri.path();
     if let Some(own) =
         endpoints::find(&config.own_paths, path).filter(|_| !exchange.is_relayed.get())

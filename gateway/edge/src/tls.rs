@@ -59,6 +59,10 @@ struct Verifier {
 
 impl KeyedChain {
     pub fn new(chain: &[Certificate], key: &PrivateKey) -> Result<Self, String> {
+        // Each handshake would hold up a worker.
+        if key.token().is_some() {
+            return Err("the key of a TLS certificate cannot be in a PKCS#11 token".to_owned());
+        }
         let is_leaf =
             |certificate: &&Certificate| certificate.key_fingerprint() == key.fingerprint();
         let leaf = chain.iter().find(is_leaf).ok_or("the key does not match the certificate")?;

@@ -5,6 +5,7 @@ use std::fmt::Display;
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use drawbridge_authority::IssuanceError;
+use drawbridge_certs::AuthorityError;
 use drawbridge_revocation::{CommitError, StoreError};
 use http::{StatusCode, header};
 
@@ -61,6 +62,8 @@ impl From<StoreError> for ApiError {
 impl From<IssuanceError> for ApiError {
     fn from(error: IssuanceError) -> Self {
         match error {
+            IssuanceError::Signing(cause @ AuthorityError::Key(_)) => Self::unavailable(cause),
+            IssuanceError::Signing(cause @ AuthorityError::Revoked(_)) => Self::refused(cause),
             IssuanceError::Signing(cause) => Self::invalid(cause),
             IssuanceError::Commit(cause) => cause.into(),
         }

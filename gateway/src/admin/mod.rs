@@ -1,6 +1,7 @@
 //! The admin socket: HTTP and JSON over a Unix socket that only its owner can use.
 
 pub(crate) mod api;
+pub(crate) mod ca;
 mod console;
 mod credentials;
 mod enrollment;
@@ -76,6 +77,7 @@ pub(crate) fn serve(
         .route("/v1/watch", get(observe::watch))
         .route("/v1/status", get(observe::status))
         .route("/v1/reload", post(observe::reload))
+        .merge(ca::routes())
         .with_state(Arc::clone(gateway))
         .merge(monitoring.clone())
         .layer(axum::middleware::map_response(error::as_json));
@@ -112,15 +114,16 @@ async fn accept_operators(listener: tokio::net::UnixListener, routes: Router) {
     }
 }
 
-async fn accept_probes(listener: tokio::net::TcpListener, routes: Router) {
+/// Plain HTTP, for metrics or for CRLs and OCSP. Each request carries the client's address.
+pub(crate) async fn accept_probes(listener: tokio::net::TcpListener, routes: Router) {
     let places = Arc::new(Semaphore::new(PROBE_CONNECTIONS));
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
+        let Ok((stream, peer)) = listener.accept().await else {
             tokio::time::sleep(ACCEPT_BACKOFF).await;
             continue;
         };
-        let connection =
-            tokio::time::timeout(PROBE_LIFETIME, serve_connection(stream, routes.clone()));
+        let routes = routes.clone().layer(Extension(peer.ip().to_canonical()));
+        let connection = tokio::time::timeout(PROBE_LIFETIME, serve_connection(stream, routes));
         tokio::spawn(async move { drop((connection.await, place)) });
     }
 }

@@ -35,7 +35,7 @@ pub(super) async fn revoke(
     let selection = match select {
         Select::Serials { serials, issuer, ignore_unknown } => {
             // Only an outside CA can have issued something that the registry has not seen.
-            let is_outside = trust.authorities().skip(1).any(|ca| Some(ca.as_issuer()) == issuer);
+            let is_outside = trust.client_cas().any(|ca| Some(ca.as_issuer()) == issuer);
             let unknown = match (is_outside, ignore_unknown) {
                 (true, _) => UnknownSerials::Bar,
                 (false, true) => UnknownSerials::Skip,
@@ -162,7 +162,12 @@ async fn identify(
     let trust = &gateway.loaded().inputs.trust;
     let name = quoted(&certificate.subject().to_string());
     let own = &gateway.service.issuer.authority;
-    if [own.root(), own.bridge_authority()].iter().any(|ca| ca.digest() == digest) {
+    if let Some(id) = own.find_bridge(certificate.as_issuer()).map(drawbridge_certs::SigningCa::id) {
+        return Err(ApiError::refused(format!(
+            "{name} is the gateway's own CA; `drawbridge ca revoke {id}` ends it and all that it signed"
+        )));
+    }
+    if own.root().digest() == digest {
         return Err(ApiError::refused(format!(
             "{name} is the gateway's own CA; `revoke --all` ends all that it issued"
         )));

@@ -2,6 +2,7 @@
 
 mod agent;
 mod audit;
+mod ca;
 mod check;
 mod client;
 mod console;
@@ -81,6 +82,9 @@ enum Command {
     Bans,
     /// Lift a ban; what was revoked stays revoked
     Unban(revoke::UnbanArgs),
+    /// Rotate and revoke the bridge authority, and publish revocation lists
+    #[command(subcommand)]
+    Ca(ca::Command),
     /// Print changes as they happen
     Watch,
     /// Print the audit log, or verify its hash chain
@@ -150,6 +154,7 @@ impl Cli {
             Command::Console => console::run(&admin).await,
             Command::Show(args) => credentials::show(&args, &admin).await,
             Command::List(args) => credentials::list(args, &admin).await,
+            Command::Ca(command) => ca::run(command, &admin).await,
             Command::Watch => audit::watch(&admin).await,
             Command::Audit(args) => audit::run(args, &admin).await,
             Command::Agent(command) => agent::run(command, format).await,

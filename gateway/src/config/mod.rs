@@ -4,6 +4,7 @@ mod address;
 mod console;
 mod file;
 mod inputs;
+mod verifiers;
 
 use std::net::Ipv4Addr;
 use std::num::NonZeroUsize;
@@ -11,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{oidc, settings as ways_in};
-use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor};
+use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor, TokenUri};
 use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, RoutePath, RouteSettings};
 use drawbridge_edge::{Destination, OriginAddress};
 use serde::Deserialize;
@@ -20,6 +21,8 @@ pub(crate) use self::address::{Host, ListenAddress, PublicUrl};
 pub(crate) use self::console::ConsoleSettings;
 pub(crate) use self::file::directory_of;
 use self::file::parse;
+pub(crate) use self::inputs::with_bridges_of;
+use self::verifiers::VerifierSettings;
 use crate::data_dir::DataDir;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -39,6 +42,7 @@ pub(crate) struct Settings {
     pub(crate) authority: AuthoritySettings,
     access_log: AccessLogSettings,
     pub(crate) metrics: MetricsSettings,
+    pub(crate) verifiers: VerifierSettings,
     pub(crate) console: ConsoleSettings,
     limits: Limits,
     enrollment: ways_in::Enrollment,
@@ -72,6 +76,8 @@ struct ClientCaSettings {
 pub(crate) struct AuthoritySettings {
     /// Used when the CA is created.
     pub(crate) key_type: KeyType,
+    /// Where the keys of a new CA, and of each later bridge authority, are made.
+    pub(crate) pkcs11: Option<TokenUri>,
     trust_domain: Option<String>,
     organisation: Option<String>,
 }
@@ -161,6 +167,7 @@ impl Settings {
             approval: self.approval.clone(),
             renewal: self.renewal.clone(),
             signing: self.signing.clone(),
+            verifiers: self.verifiers.for_authority(),
         }
     }
 
@@ -183,6 +190,7 @@ impl Settings {
             ("[authority]", self.authority == next.authority),
             ("[access_log]", self.access_log == next.access_log),
             ("[metrics]", self.metrics == next.metrics),
+            ("[verifiers]", self.verifiers == next.verifiers),
             ("[console]", self.console == next.console),
             ("[enrollment], [approval], [renewal] or [signing]", self.ways_in() == next.ways_in()),
         ];
@@ -274,6 +282,12 @@ impl Settings {
                 "metrics.listen is the same as listen",
             ),
             (
+                self.verifiers.listen.is_some_and(|it| {
+                    it.0.port() != 0 && [Some(self.listen), self.metrics.listen].contains(&Some(it))
+                }),
+                "verifiers.listen is the same as listen or metrics.listen",
+            ),
+            (
                 self.workers.is_some_and(|workers| workers.get() > MAX_WORKERS),
                 "workers is at most 1024",
             ),
@@ -322,6 +336,7 @@ impl Default for Settings {
             authority: AuthoritySettings::default(),
             access_log: AccessLogSettings::default(),
             metrics: MetricsSettings::default(),
+            verifiers: VerifierSettings::default(),
             console: ConsoleSettings::default(),
             limits: Limits::default(),
             enrollment: ways_in::Enrollment::default(),

@@ -1,5 +1,6 @@
 //! `drawbridge serve`: start-up in order, the signals, and shutdown in order.
 
+mod ca;
 mod console;
 mod endpoints;
 mod gateway;
@@ -66,7 +67,7 @@ pub(crate) async fn run(
     };
     let settings = Settings::load(config_file.as_deref(), &overrides)?;
     let Opened { store, authority, session_secret, history, lock: _lock } =
-        data_dir.open(settings.authority.key_type)?;
+        data_dir.open(settings.authority.key_type, settings.authority.pkcs11.as_ref())?;
     let files_as_read = gateway::file_stamps(&settings);
     let inputs = settings.inputs(&authority, Timestamp::now())?;
     let oidc = settings.load_oidc(None)?;
@@ -86,6 +87,7 @@ pub(crate) async fn run(
     let admin_socket = admin::bind(&data_dir)?;
     let address = listener.local_addr()?;
     let issuer = Issuer { authority, realm: settings.realm()?, registry: registry.clone() };
+    let inputs = ca::resume(&issuer, &settings, &inputs).await?;
     let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
     let service = Service::start(issuer, settings.ways_in(), oidc, url.to_string());
     let resources = Resources {
@@ -123,6 +125,7 @@ pub(crate) async fn run(
         data_dir,
     });
     console_listener.map(|listener| console::serve(&gateway, listener)).transpose()?;
+    ca::start(&gateway)?;
     admin::serve(&gateway, admin_socket, probes)?;
     upkeep::start(&gateway);
     welcome::print(&gateway, sample, history).await;

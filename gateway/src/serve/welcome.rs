@@ -87,7 +87,7 @@ pub(super) async fn print(gateway: &Gateway, sample: Option<Sample>, history: Hi
 /// The sample of an earlier start, if it still works.
 fn admitted_sample(gateway: &Gateway) -> Option<Serial> {
     let identity = Identity::load(&gateway.data_dir.sample_identity()).ok()?;
-    let issuer = gateway.service.issuer.authority.bridge_authority().as_issuer();
+    let issuer = identity.chain.get(1)?.as_issuer();
     let live = gateway
         .registry()
         .index()
@@ -115,7 +115,7 @@ async fn issue_sample(gateway: &Gateway, scopes: &[&str]) -> anyhow::Result<Seri
     };
     let issued =
         gateway.service.issuer.issue(Caller::new("gateway", "sample").into(), request).await?;
-    let chain = vec![issued.certificate.leaf, issued.certificate.intermediate];
+    let chain = issued.certificate.chain().cloned().collect();
     Identity {
         key: Some(key),
         chain,

@@ -23,6 +23,8 @@ pub enum IssueError {
     Ancestor(Phase),
     #[error("the credential that this one derives from is unknown")]
     UnknownParent,
+    #[error("the bridge authority {0} is revoked")]
+    AuthorityRevoked(drawbridge_certs::IssuerId),
     #[error("a credential holds at most {MAX_SCOPES} scopes")]
     TooManyScopes,
     #[error("the store cannot be read: {0}")]
@@ -158,6 +160,7 @@ impl Draft<'_> {
         if self.phase(id).is_some() {
             return Err(IssueError::Exists);
         }
+        self.ensure_authority_stands(id.issuer)?;
         terms.scopes.sort();
         terms.scopes.dedup();
         if terms.scopes.len() > MAX_SCOPES {

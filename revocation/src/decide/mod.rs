@@ -1,5 +1,6 @@
 //! The rules: what each command may do to which credentials.
 
+mod authority;
 mod compromise;
 mod enrollment;
 mod hold;

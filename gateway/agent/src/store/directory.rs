@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use drawbridge_certs::files::{self, FileError, Readers};
-use drawbridge_certs::{Certificate, Identity, KeyType, PrivateKey};
+use drawbridge_certs::{Certificate, Identity, KeyType, PrivateKey, TokenUri};
 use serde_json::json;
 
 use super::{Certified, Key, KeyStore, Lock, Slot, Ticket};
@@ -14,16 +14,22 @@ use crate::error::Error;
 
 const TICKET: &str = "enrollment.json";
 
-pub struct Directory(PathBuf);
+/// With the token in which an enrollment is to make its keys.
+pub struct Directory(PathBuf, Option<TokenUri>);
 
 impl Directory {
     pub fn new(path: &Path) -> Self {
-        Self(path.to_owned())
+        Self(path.to_owned(), None)
     }
 
     pub fn create(path: &Path) -> Result<Self, Error> {
         files::create_private_directory(path)?;
         Ok(Self::new(path))
+    }
+
+    /// Makes new keys in a PKCS#11 token. Without this, a renewal's key goes where the last one is.
+    pub fn with_token(self, token: Option<TokenUri>) -> Self {
+        Self(self.0, token)
     }
 
     fn path_of(&self, slot: Slot) -> PathBuf {
@@ -71,13 +77,18 @@ impl KeyStore for Directory {
     }
 
     fn generate(&self, slot: Slot, key_type: KeyType) -> Result<Arc<dyn Key>, Error> {
-        let key = PrivateKey::generate(key_type)?;
+        let token = match slot {
+            Slot::Enrolling => self.1.clone(),
+            Slot::Renewing => Identity::token_of(&self.0).map(|uri| uri.without_key()),
+            Slot::Dpop => self.1.as_ref().map(TokenUri::without_key),
+        };
+        let key = PrivateKey::provide(key_type, token.as_ref())?;
         files::write(&self.path_of(slot), key.to_pem().as_bytes(), Readers::Owner)?;
         Ok(Arc::new(key))
     }
 
     fn discard(&self, slot: Slot) -> Result<(), Error> {
-        remove(&self.path_of(slot))
+        Ok(Identity::discard_key(&self.0, &self.path_of(slot))?)
     }
 
     fn ticket(&self) -> Result<Option<Ticket>, Error> {

@@ -95,7 +95,7 @@ impl Service {
         let not_after = now + ttl.unwrap_or(DEFAULT_LIFETIME).duration();
         let grant = Grant { agent, sponsor: approver.name, scopes };
         let (certificate, credential, mut terms) =
-            self.issuer.sign(CertificateRequest { grant, key, not_after }, now)?;
+            self.issuer.sign(CertificateRequest { grant, key, not_after }, now).await?;
         terms.sponsor_id = approver.id;
         let delivered = self.registry().grant(cause, move |draft| {
             let request = still_pending(draft, &id)?;

@@ -78,7 +78,7 @@ pub(super) async fn exchange(
     let grant = Grant { agent, sponsor: rule.sponsor.clone(), scopes: rule.scopes.clone() };
     let request = CertificateRequest { grant, key, not_after: now + rule.ttl.duration() };
     let (certificate, id, mut terms) =
-        service.issuer.sign_with_facts(request, &provenance::build_facts(&claims), now)?;
+        service.issuer.sign_with_facts(request, &provenance::build_facts(&claims), now).await?;
     (terms.kind, terms.attributes) = (Kind::Workload, Some(provenance::attributes(&claims)));
 
     let attributes = terms

@@ -103,7 +103,7 @@ pub(crate) async fn enroll(
         let key = Csr::parse(csr.as_bytes()).map_err(ApiError::invalid)?.public_key().clone();
         let (signed, id, terms) = service
             .issuer
-            .sign(CertificateRequest { grant, key, not_after: end(minting.ttl) }, now)?;
+            .sign(CertificateRequest { grant, key, not_after: end(minting.ttl) }, now).await?;
         certificate = Some(signed);
         (id, terms)
     } else {

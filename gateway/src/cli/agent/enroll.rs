@@ -29,6 +29,8 @@ pub(in crate::cli) struct EnrollArgs {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
+    key_place: crate::cli::ca::TokenArgs,
+    #[command(flatten)]
     application: Application,
 }
 
@@ -81,10 +83,12 @@ pub(super) struct Application {
 }
 
 pub(super) async fn run(args: EnrollArgs, format: Format) -> anyhow::Result<()> {
-    let EnrollArgs { url, ca, out, force, application } = args;
+    let EnrollArgs { url, ca, out, force, key_place, application } = args;
+    let token = key_place.uri()?;
     let enrollment = application.into_enrollment(url, &ca).await?;
     ensure_writable(&out, [Identity::CHAIN, Identity::KEY].into_iter().filter(|_| !force))?;
-    let summary = enrollment.run(&Directory::create(&out)?, &super::to_standard_error()).await?;
+    let store = Directory::create(&out)?.with_token(token);
+    let summary = enrollment.run(&store, &super::to_standard_error()).await?;
     format.print(&summary, |summary| {
         say!("Wrote {}", out.display());
         super::print(summary);

@@ -185,7 +185,7 @@ impl Service {
         };
         let wanted =
             CertificateRequest { grant, key: request.key.clone(), not_after: now + ttl.duration() };
-        let (certificate, id, mut terms) = self.issuer.sign(wanted, now)?;
+        let (certificate, id, mut terms) = self.issuer.sign(wanted, now).await?;
         terms.sponsor_id = Some(person.id.clone());
         let delivered =
             self.registry().grant(Caller::new("oidc", &person.name).into(), move |draft| {
