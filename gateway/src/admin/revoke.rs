@@ -72,7 +72,7 @@ pub(super) async fn import_crl(
     });
     let crls = verified.await.map_err(ApiError::unavailable)?.map_err(ApiError::invalid)?;
     let (mut warnings, mut requests) = (Vec::new(), Vec::new());
-    for Crl { issuer, next_update, serials, on_hold } in crls {
+    for Crl { issuer, next_update, serials, on_hold, .. } in crls {
         if let Some(due) = next_update.filter(|due| *due < Timestamp::now()) {
             warnings.push(format!("the CRL of {issuer} expired at {due}: its entries count, but newer revocations may be missing"));
         }
@@ -162,7 +162,8 @@ async fn identify(
     let trust = &gateway.loaded().inputs.trust;
     let name = quoted(&certificate.subject().to_string());
     let own = &gateway.service.issuer.authority;
-    if let Some(id) = own.find_bridge(certificate.as_issuer()).map(drawbridge_certs::SigningCa::id) {
+    if let Some(id) = own.find_bridge(certificate.as_issuer()).map(drawbridge_certs::SigningCa::id)
+    {
         return Err(ApiError::refused(format!(
             "{name} is the gateway's own CA; `drawbridge ca revoke {id}` ends it and all that it signed"
         )));
