@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use der::oid::db::rfc5280::ID_CE_EXT_KEY_USAGE;
 use der::{Decode, Encode};
 use rustls_pki_types::CertificateDer;
 use x509_cert::ext::pkix::name::{DirectoryString, GeneralName};
@@ -179,6 +180,20 @@ impl Certificate {
         self.extension::<KeyUsage>().is_none_or(|usage| usage.crl_sign())
     }
 
+    pub(crate) fn may_sign_certificates(&self) -> bool {
+        self.extension::<KeyUsage>().is_none_or(|usage| usage.key_cert_sign())
+    }
+
+    /// How many CAs may stand under this one.
+    pub(crate) fn path_length(&self) -> Option<u8> {
+        self.extension::<BasicConstraints>()?.path_len_constraint
+    }
+
+    /// A CA that names no extended key usage allows them all.
+    pub(crate) fn allows_usage(&self, usage: der::asn1::ObjectIdentifier) -> bool {
+        self.has_usage(usage) || self.extensions().all(|it| it.extn_id != ID_CE_EXT_KEY_USAGE)
+    }
+
     pub(crate) fn key_identifier(&self) -> Option<Vec<u8>> {
         self.extension::<SubjectKeyIdentifier>().map(|id| id.0.as_bytes().to_vec())
     }
@@ -234,6 +249,6 @@ impl FromStr for IssuerId {
 
 crate::serde_as_text!(IssuerId);
 
-fn attribute(value: der::Result<Option<DirectoryString>>) -> Option<String> {
+pub(crate) fn attribute(value: der::Result<Option<DirectoryString>>) -> Option<String> {
     value.ok().flatten().map(|text| text.value().into_owned())
 }

@@ -19,10 +19,12 @@ use crate::text::{self, TextError, quoted};
 #[derive(Debug)]
 pub struct Crl {
     pub issuer: IssuerId,
+    pub this_update: Timestamp,
     pub next_update: Option<Timestamp>,
     pub serials: Vec<Serial>,
     /// How many of `serials` the CA has only put on hold.
     pub on_hold: usize,
+    pub der: Vec<u8>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -53,6 +55,7 @@ pub enum CrlError {
 /// `openssl ca` writes by default, and decodes all entries at once, though there can be millions.
 struct Content<'a> {
     issuer: Name,
+    this_update: Time,
     next_update: Option<Time>,
     entries: &'a [u8],
 }
@@ -64,11 +67,11 @@ impl Crl {
         if objects.is_empty() {
             return Err(CrlError::Missing);
         }
-        objects.iter().map(|der| Self::verify(der, authorities)).collect()
+        objects.into_iter().map(|der| Self::verify(der, authorities)).collect()
     }
 
-    fn verify(der: &[u8], authorities: &[&Certificate]) -> Result<Self, CrlError> {
-        let signed = Signed::from_der(der)?;
+    fn verify(der: Vec<u8>, authorities: &[&Certificate]) -> Result<Self, CrlError> {
+        let signed = Signed::from_der(&der)?;
         let content = signed.content.sequence(Content::read)?;
         let name = quoted(&content.issuer.to_string());
         let mut candidates =
@@ -86,13 +89,19 @@ impl Crl {
             return Err(CrlError::NotCrlSigner(name));
         }
 
-        let next_update = content.next_update.map(Timestamp::from_x509);
-        let mut crl = Self { issuer: ca.as_issuer(), next_update, serials: vec![], on_hold: 0 };
+        let mut crl = Self {
+            issuer: ca.as_issuer(),
+            this_update: Timestamp::from_x509(content.this_update),
+            next_update: content.next_update.map(Timestamp::from_x509),
+            serials: Vec::new(),
+            on_hold: 0,
+            der: Vec::new(),
+        };
         let mut entries = SliceReader::new(content.entries)?;
         while !entries.is_finished() {
             crl.add(&entries.decode()?)?;
         }
-        Ok(crl)
+        Ok(Self { der, ..crl })
     }
 
     fn add(&mut self, entry: &RevokedCert) -> Result<(), CrlError> {
@@ -119,8 +128,8 @@ impl<'a> Content<'a> {
         let _version: Option<Version> = fields.decode()?;
         let _algorithm: AlgorithmIdentifierOwned = fields.decode()?;
         let issuer = fields.decode()?;
-        let _this_update: Time = fields.decode()?;
-        let mut content = Self { issuer, next_update: fields.decode()?, entries: &[] };
+        let this_update = fields.decode()?;
+        let mut content = Self { issuer, this_update, next_update: fields.decode()?, entries: &[] };
         if !fields.is_finished() && Tag::peek(fields)? == Tag::Sequence {
             content.entries = fields.decode::<AnyRef<'a>>()?.value();
         }

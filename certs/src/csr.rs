@@ -1,9 +1,16 @@
 //! Certificate signing requests. Only the key is used: the authority chooses every name.
 
 use der::{AnyRef, Decode, Encode};
+use rcgen::CertificateParams;
+use x509_cert::request::CertReqInfo;
 
+use crate::authority::AuthorityError;
+use crate::certificate::attribute;
+use crate::clock::Timestamp;
 use crate::keys::{KeyError, PrivateKey, PublicKey};
+use crate::profile;
 use crate::signature::Signed;
+use crate::signing_ca::{Unsigned, complete};
 use crate::text::{self, TextError};
 
 /// A request whose signature proves that its sender holds the key.
@@ -30,9 +37,25 @@ pub enum CsrError {
 
 impl Csr {
     pub fn new(key: &PrivateKey) -> Result<Self, CsrError> {
-        let request = rcgen::CertificateParams::default().serialize_request(&key.pair);
-        let der = request.map_err(|_| KeyError::Unsupported)?.der().to_vec();
-        Ok(Self { der, key: key.public_key()? })
+        Self::asking_for(&CertificateParams::default(), key)
+    }
+
+    /// Asks a CA for all that a bridge authority needs. Without a name, one is made up.
+    pub fn for_bridge_authority(key: &PrivateKey, name: Option<&str>) -> Result<Self, CsrError> {
+        let name = name.map_or_else(profile::bridge_authority_name, str::to_owned);
+        let mut params = profile::bridge_authority(&name, Timestamp::now());
+        (params.serial_number, params.use_authority_key_identifier_extension) = (None, false);
+        Self::asking_for(&params, key)
+    }
+
+    fn asking_for(params: &CertificateParams, key: &PrivateKey) -> Result<Self, CsrError> {
+        let public = key.public_key()?;
+        let draft = params.serialize_request(&Unsigned(&public));
+        match complete(key, draft.map_err(|_| KeyError::Unsupported)?.der()) {
+            Ok(der) => Ok(Self { der, key: public }),
+            Err(AuthorityError::Key(error)) => Err(error.into()),
+            Err(_) => Err(CsrError::Malformed),
+        }
     }
 
     pub fn parse(file: &[u8]) -> Result<Self, CsrError> {
@@ -53,11 +76,16 @@ impl Csr {
         &self.key
     }
 
+    pub(crate) fn common_name(&self) -> Option<String> {
+        let content = Signed::from_der(&self.der).ok()?.content;
+        attribute(content.decode_as::<CertReqInfo>().ok()?.subject.common_name())
+    }
+
     pub fn to_pem(&self) -> String {
         text::to_pem("CERTIFICATE REQUEST", &self.der)
     }
 }
 
 fn spki(content: AnyRef<'_>) -> der::Result<Vec<u8>> {
-    content.decode_as::<x509_cert::request::CertReqInfo>()?.public_key.to_der()
+    content.decode_as::<CertReqInfo>()?.public_key.to_der()
 }

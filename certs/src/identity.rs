@@ -1,5 +1,6 @@
 //! The identity directory: what an agent keeps on disk.
 
+use std::io::ErrorKind;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -8,12 +9,13 @@ use crate::certificate::Certificate;
 use crate::files::{self, FileError, Readers};
 use crate::keys::PrivateKey;
 use crate::names::{AgentName, Scope};
+use crate::pkcs11::TokenUri;
 use crate::text;
 
 pub struct Identity {
     /// `None` when the certificate was issued for a CSR and the key lives elsewhere.
     pub key: Option<PrivateKey>,
-    /// The leaf, then the intermediate.
+    /// The leaf, then the intermediates.
     pub chain: Vec<Certificate>,
     /// The CAs that the gateway's server certificate is checked against.
     pub roots: Vec<Certificate>,
@@ -39,6 +41,9 @@ pub enum IdentityError {
 /// A new key waits under this name until its certificate is in place. Two files cannot be
 /// replaced at once, and a crash between them must leave a matching pair.
 const NEXT_KEY: &str = "agent.key.next";
+/// Names the key in a token that the last renewal replaced. Another process may be in a handshake
+/// with it, so it is destroyed only at the next.
+const PREVIOUS_KEY: &str = "agent.key.previous";
 
 impl Identity {
     pub const KEY: &str = "agent.key";
@@ -46,7 +51,8 @@ impl Identity {
     pub const ROOTS: &str = "ca.crt";
     pub const META: &str = "meta.json";
 
-    pub fn load(directory: &Path) -> Result<Self, IdentityError> {
+    /// Without the key, so that no token is needed.
+    pub fn load_public(directory: &Path) -> Result<Self, IdentityError> {
         let chain = files::load(&directory.join(Self::CHAIN), Certificate::parse_chain)?;
         let roots = files::load(&directory.join(Self::ROOTS), Certificate::parse_all)?;
         let meta = files::load(
@@ -55,6 +61,11 @@ impl Identity {
                 Ok(serde_json::from_str(&text::decode(file)?)?)
             },
         )?;
+        Ok(Self { key: None, chain, roots, meta })
+    }
+
+    pub fn load(directory: &Path) -> Result<Self, IdentityError> {
+        let Self { chain, roots, meta, .. } = Self::load_public(directory)?;
         let matches = |key: &PrivateKey| {
             chain.first().is_some_and(|leaf| leaf.key_fingerprint() == key.fingerprint())
         };
@@ -89,10 +100,40 @@ impl Identity {
         public(Self::META, serde_json::to_string_pretty(&self.meta)? + "\n")?;
         public(Self::CHAIN, pem(&self.chain))?;
         if self.key.is_some() {
+            let replaced = Self::token_of(directory);
             files::rename(&directory.join(NEXT_KEY), &directory.join(Self::KEY))?;
+            let previous = directory.join(PREVIOUS_KEY);
+            Self::discard_key(directory, &previous)?;
+            if let Some(uri) = replaced.filter(TokenUri::is_disposable) {
+                files::write(&previous, format!("{uri}\n").as_bytes(), Readers::Owner)?;
+            }
         }
         Ok(())
     }
+
+    /// Where the identity's key is, if that is a token.
+    pub fn token_of(directory: &Path) -> Option<TokenUri> {
+        uri_at(&directory.join(Self::KEY))
+    }
+
+    /// Removes a key file, and the key in a token that it names unless the identity uses that.
+    pub fn discard_key(directory: &Path, path: &Path) -> Result<(), FileError> {
+        let in_use = [Self::KEY, NEXT_KEY].map(|name| uri_at(&directory.join(name)));
+        if let uri @ Some(unused) = &uri_at(path)
+            && !in_use.contains(uri)
+        {
+            // A key that stays behind in the token is certified by nothing for long.
+            let _ = unused.dispose();
+        }
+        match std::fs::remove_file(path) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(FileError::new(path, error)),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn uri_at(path: &Path) -> Option<TokenUri> {
+    files::load(path, PrivateKey::uri_in).ok().flatten()
 }
 
 /// A waiting key that matches the certificate is the only copy, and must not be written over.

@@ -1,6 +1,5 @@
 //! JSON Web Keys and compact JSON Web Signatures (RFC 7515, 7517, 7518, 7638, 8037).
 
-
 use aws_lc_rs::signature::{self as lc, RsaPublicKeyComponents, UnparsedPublicKey};
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;

@@ -26,7 +26,10 @@ mod signing_ca;
 pub mod text;
 mod trust;
 
-pub use authority::{Authority, AuthorityError, IssuedCertificate, MAX_BRIDGE_AUTHORITIES, OFFLINE_CRL_LIFETIME, Successor};
+pub use authority::{
+    Authority, AuthorityError, IssuedCertificate, MAX_BRIDGE_AUTHORITIES, OFFLINE_CRL_LIFETIME,
+    Successor,
+};
 pub use certificate::{Certificate, CertificateError, IssuerId};
 pub use clock::{Span, TimeError, Timestamp};
 pub use crl::{Crl, CrlError};
@@ -36,12 +39,14 @@ pub use identity::{Identity, IdentityError, IdentityMeta};
 pub use keys::{KeyError, KeyFamily, KeyType, PrivateKey, PublicKey};
 pub use names::{AgentName, Domain, NameError, Realm, Scope, Sponsor};
 pub use pkcs11::{TokenError, TokenUri, UriError};
-pub use profile::{BACKDATING, INTERMEDIATE_LIFETIME, BridgeProfile, BuildFact, DEFAULT_LIFETIME, MAX_LIFETIME};
+pub use profile::{
+    BACKDATING, BridgeProfile, BuildFact, DEFAULT_LIFETIME, INTERMEDIATE_LIFETIME, MAX_LIFETIME,
+};
 pub use secret::{SecretDigest, SecretKind};
 pub use serial::{Serial, SerialError};
 pub use signing_ca::{Listing, SigningCa};
-pub use x509_cert::ext::pkix::CrlReason;
 pub use trust::{ClientTrust, Provenance, TrustError, TrustedChain};
+pub use x509_cert::ext::pkix::CrlReason;
 
 /// Serialises a type as its `Display` text, and deserialises it through `FromStr`.
 #[macro_export]

@@ -2,12 +2,17 @@
 
 use std::time::Duration;
 
+use der::oid::db::rfc5280::{ID_AD_OCSP, ID_PE_AUTHORITY_INFO_ACCESS};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType,
     ExtendedKeyUsagePurpose as Usage, IsCa, KeyUsagePurpose, SanType,
 };
+use x509_cert::ext::pkix::AccessDescription;
+use x509_cert::ext::pkix::name::GeneralName;
 
+use crate::certificate::IssuerId;
 use crate::clock::{Span, Timestamp};
+use crate::digest::random_bytes;
 use crate::keys::PublicKey;
 use crate::names::{AgentName, Realm, Sponsor};
 use crate::serial::Serial;
@@ -16,7 +21,7 @@ pub const DEFAULT_LIFETIME: Span = Span::from_secs(8 * 3600);
 pub const MAX_LIFETIME: Span = Span::from_secs(24 * 3600);
 
 const ROOT_LIFETIME: Duration = Duration::from_hours(20 * 365 * 24);
-const INTERMEDIATE_LIFETIME: Duration = Duration::from_hours(10 * 365 * 24);
+pub const INTERMEDIATE_LIFETIME: Span = Span::from_secs(10 * 365 * 24 * 3600);
 /// A certificate starts this early, for peers whose clock is behind ours.
 pub const BACKDATING: Duration = Duration::from_mins(1);
 /// All that the bridge authority may vouch for: agents, their signatures and their status.
@@ -72,13 +77,18 @@ pub(crate) fn root(name: &str, now: Timestamp) -> CertificateParams {
 }
 
 pub(crate) fn server_authority(name: &str, now: Timestamp) -> CertificateParams {
-    let mut params = authority(name, now, INTERMEDIATE_LIFETIME, 0);
+    let mut params = authority(name, now, INTERMEDIATE_LIFETIME.duration(), 0);
     params.extended_key_usages = vec![Usage::ServerAuth];
     params
 }
 
+/// Clients pick a chain by CA name, so each authority has its own.
+pub(crate) fn bridge_authority_name() -> String {
+    format!("Drawbridge Bridge Authority {}", hex::encode(random_bytes::<4>()))
+}
+
 pub(crate) fn bridge_authority(name: &str, now: Timestamp) -> CertificateParams {
-    let mut params = authority(name, now, INTERMEDIATE_LIFETIME, 0);
+    let mut params = authority(name, now, INTERMEDIATE_LIFETIME.duration(), 0);
     params.extended_key_usages = BRIDGE_AUTHORITY_USAGES.into();
     params
 }
@@ -112,6 +122,22 @@ pub(crate) fn bridge(
     Ok(params)
 }
 
+/// Names the certificate's CRL and OCSP responder, which are under `url`.
+pub(crate) fn point_to_status(
+    params: &mut CertificateParams,
+    url: &str,
+    issuer: IssuerId,
+) -> der::Result<()> {
+    let uris = vec![format!("{url}/crl/{issuer}")];
+    params.crl_distribution_points = vec![rcgen::CrlDistributionPoint { uris }];
+    let responder = GeneralName::UniformResourceIdentifier(format!("{url}/ocsp").try_into()?);
+    let access = [AccessDescription { access_method: ID_AD_OCSP, access_location: responder }];
+    let oid: Vec<_> = ID_PE_AUTHORITY_INFO_ACCESS.arcs().map(u64::from).collect();
+    let value = der::Encode::to_der(&access)?;
+    params.custom_extensions.push(rcgen::CustomExtension::from_oid_content(&oid, value));
+    Ok(())
+}
+
 pub(crate) fn agent_subject(
     realm: &Realm,
     sponsor: &Sponsor,
@@ -125,7 +151,7 @@ pub(crate) fn agent_subject(
 }
 
 /// A CA's subject is its common name alone.
-pub(crate) fn authority_subject(name: &str) -> DistinguishedName {
+fn authority_subject(name: &str) -> DistinguishedName {
     let mut subject = DistinguishedName::new();
     subject.push(DnType::CommonName, name);
     subject

@@ -11,10 +11,14 @@ use crate::clock::Timestamp;
 use crate::serial::Serial;
 use crate::text::quoted;
 
-/// The bridge authority and the operator's own client CAs.
+/// Bounds the handshake. An authority this many rotations back has no certificate left to offer.
+const HINTED_BRIDGES: usize = 16;
+
+/// The bridge authorities and the operator's own client CAs.
 pub struct ClientTrust {
-    /// The bridge authority comes first.
+    /// The bridge authorities come first, from the newest.
     authorities: Vec<KnownAuthority>,
+    bridges: usize,
     anchors: Vec<TrustAnchor<'static>>,
     /// Configured CAs that another configured CA signed. Paths run through them to the top, so
     /// that a root's CRL can revoke one.
@@ -77,17 +81,35 @@ impl ClientTrust {
         bridge_authority: &Certificate,
         client_cas: &[Certificate],
     ) -> Result<Self, TrustError> {
-        let mut trust = Self { authorities: vec![], anchors: vec![], intermediates: vec![] };
-        for certificate in std::iter::once(bridge_authority).chain(client_cas) {
+        Self::of_bridges([bridge_authority], client_cas)
+    }
+
+    /// `bridges` are every bridge authority that there has been, oldest first. The registry
+    /// refuses the certificates of one that is revoked, and says why.
+    pub fn of_bridges<'a>(
+        bridges: impl IntoIterator<Item = &'a Certificate>,
+        client_cas: &'a [Certificate],
+    ) -> Result<Self, TrustError> {
+        let bridges: Vec<_> = bridges.into_iter().collect();
+        let mut trust = Self {
+            authorities: Vec::new(),
+            bridges: bridges.len(),
+            anchors: Vec::new(),
+            intermediates: Vec::new(),
+        };
+        for certificate in bridges.into_iter().rev().chain(client_cas) {
             if !certificate.is_ca() {
                 return Err(TrustError::NotCa(quoted(&certificate.subject().to_string())));
             }
-            let anchor = webpki::anchor_from_trusted_cert(certificate.der())?.to_owned();
+            let mut anchor = webpki::anchor_from_trusted_cert(certificate.der())?.to_owned();
+            let is_bridge = trust.authorities.len() < trust.bridges;
+            // webpki fails any constraint on URIs, and the registry pins each of these leaves.
+            anchor.name_constraints.take_if(|_| is_bridge);
             // Two CAs that signed each other are both kept as anchors.
             let signs = |above: &Certificate, below: &Certificate| {
                 above.as_issuer() != below.as_issuer() && below.is_issued_by(above)
             };
-            let is_intermediate = !trust.authorities.is_empty()
+            let is_intermediate = !is_bridge
                 && client_cas.iter().any(|ca| signs(ca, certificate) && !signs(certificate, ca));
             if is_intermediate {
                 trust.intermediates.push(certificate.der().clone());
@@ -99,9 +121,18 @@ impl ClientTrust {
         Ok(trust)
     }
 
-    /// Every configured CA, the bridge authority first.
+    /// Every configured CA, the newest bridge authority first.
     pub fn authorities(&self) -> impl Iterator<Item = &Certificate> {
         self.authorities.iter().map(|known| &known.certificate)
+    }
+
+    /// From the newest.
+    pub fn bridges(&self) -> impl Iterator<Item = &Certificate> {
+        self.authorities().take(self.bridges)
+    }
+
+    pub fn client_cas(&self) -> impl Iterator<Item = &Certificate> {
+        self.authorities().skip(self.bridges)
     }
 
     /// Until when trust starts at a CA, if it does.
@@ -119,12 +150,13 @@ impl ClientTrust {
     }
 
     pub fn has_client_cas(&self) -> bool {
-        self.authorities.len() > 1
+        self.authorities.len() > self.bridges
     }
 
     /// DER subjects for the handshake, so that a browser offers only certificates that can work.
     pub fn name_hints(&self) -> Vec<Vec<u8>> {
-        self.authorities().filter_map(|ca| ca.subject().to_der().ok()).collect()
+        let hinted = self.bridges().take(HINTED_BRIDGES).chain(self.client_cas());
+        hinted.filter_map(|ca| ca.subject().to_der().ok()).collect()
     }
 
     /// The serial of `leaf`, and the trust anchors that it claims as its direct issuer. Nothing is
@@ -175,7 +207,8 @@ impl ClientTrust {
         let between = between.collect::<Result<Vec<_>, _>>()?;
         let above = || between.iter().chain([top]);
         let issuer = between.first().unwrap_or(top).as_issuer();
-        let ours = self.authorities().next().is_some_and(|bridge| bridge.as_issuer() == issuer);
+        // Anywhere on the path: a CA that a bridge authority's key has signed registers nobody.
+        let ours = above().any(|ca| self.bridges().any(|own| own.as_issuer() == ca.as_issuer()));
         Ok(TrustedChain {
             issuer,
             anchor: top.as_issuer(),

@@ -90,7 +90,11 @@ impl DataDir {
         action(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd())))
     }
 
-    pub(crate) fn open(&self, authority_key: KeyType, token: Option<&TokenUri>) -> anyhow::Result<Opened> {
+    pub(crate) fn open(
+        &self,
+        authority_key: KeyType,
+        token: Option<&TokenUri>,
+    ) -> anyhow::Result<Opened> {
         files::create_private_directory(&self.0)?;
         let lock = File::open(&self.0).with_context(|| self.0.display().to_string())?;
         match lock.try_lock() {

@@ -1,7 +1,7 @@
 //! The authority's word on when a signature existed: a countersignature (RFC 5652, 11.4).
 
 use der::asn1::{ObjectIdentifier as Oid, OctetString};
-use der::{DateTime, Decode as _, Encode as _};
+use der::{Decode as _, Encode as _};
 use x509_cert::attr::Attributes;
 use x509_cert::time::Time;
 
@@ -11,6 +11,7 @@ use crate::authority::Authority;
 use crate::certificate::Certificate;
 use crate::clock::Timestamp;
 use crate::digest::Sha256;
+use crate::signing_ca::{SigningCa, date_time};
 
 const SIGNING_TIME: Oid = Oid::new_unwrap("1.2.840.113549.1.9.5");
 /// RFC 2634, 2.7.
@@ -30,14 +31,24 @@ pub struct Witnessed<'a> {
 }
 
 impl Countersignature {
+    /// By the bridge authority that signs now.
     pub fn new(
         authority: &Authority,
         witnessed: &Witnessed<'_>,
         time: Timestamp,
     ) -> Result<Self, FormatError> {
-        let signer = authority.bridge_authority();
+        Self::by(authority.bridge(), witnessed, time)
+    }
+
+    /// It verifies only if `issuer` also signed the work certificate.
+    pub fn by(
+        issuer: &SigningCa,
+        witnessed: &Witnessed<'_>,
+        time: Timestamp,
+    ) -> Result<Self, FormatError> {
+        let signer = issuer.certificate();
         let attributes = witnessed.attributes(signer, time)?;
-        let signature = authority.sign_as_bridge_authority(&attributes.to_der()?)?;
+        let signature = issuer.sign_message(&attributes.to_der()?)?;
         Ok(Self(SignerInfo::new(signer, attributes, &signature)?))
     }
 
@@ -67,10 +78,9 @@ impl Witnessed<'_> {
     /// signature on the right side of a revocation in the same second.
     fn attributes(&self, signer: &Certificate, time: Timestamp) -> Result<Attributes, FormatError> {
         let identifier = format!("{} {} {time}", self.certificate, self.message);
-        let seconds = DateTime::from_unix_duration(std::time::Duration::from_secs(time.seconds()))?;
         Ok(Attributes::try_from([
             message_digest(signer, self.signature)?,
-            attribute(SIGNING_TIME, &Time::from(seconds))?,
+            attribute(SIGNING_TIME, &Time::from(date_time(time)?))?,
             attribute(CONTENT_IDENTIFIER, &OctetString::new(identifier.into_bytes())?)?,
         ])?)
     }

@@ -22,6 +22,11 @@ impl Mark {
         Self(format!("line:{issuer}:{serial}"))
     }
 
+    /// All that one bridge authority signed.
+    pub fn authority(id: IssuerId) -> Self {
+        Self(format!("authority:{id}"))
+    }
+
     pub fn key(fingerprint: Sha256) -> Self {
         Self(format!("key:{fingerprint}"))
     }

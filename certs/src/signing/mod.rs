@@ -11,6 +11,7 @@ mod mark;
 mod repository;
 mod signer_info;
 mod status;
+mod succession;
 mod verify;
 mod work;
 
@@ -20,6 +21,7 @@ pub use dsse::Envelope;
 pub use mark::Mark;
 pub use repository::{Repository, RepositoryError};
 pub use status::{Compromise, MAX_STATUS_BYTES, Status, StatusError, Window};
+pub use succession::hand_over;
 pub use verify::{Finding, Verdict, Verifier};
 pub use work::{WORK_LIFETIME, WorkCertificate, WorkProfile};
 

@@ -3,6 +3,7 @@
 use der::asn1::ObjectIdentifier as Oid;
 use serde::{Deserialize, Serialize};
 
+use super::succession::{Named, Succession};
 use super::{Envelope, FormatError};
 use crate::authority::Authority;
 use crate::certificate::Certificate;
@@ -21,6 +22,15 @@ pub(super) const CODE_SIGNING: Oid = Oid::new_unwrap("1.3.6.1.5.5.7.3.3");
 pub struct Status {
     pub issued_at: Timestamp,
     pub compromises: Vec<Compromise>,
+}
+
+/// What is signed: the status, and the authorities that it speaks for.
+#[derive(Serialize, Deserialize)]
+struct Export<C> {
+    issued_at: Timestamp,
+    compromises: C,
+    #[serde(default)]
+    authorities: Vec<Named>,
 }
 
 /// Signatures are void if they bear a mark and were made within a window.
@@ -53,36 +63,36 @@ pub enum StatusError {
 
 impl Status {
     pub fn sign(&self, authority: &Authority) -> Result<Envelope, FormatError> {
-        let payload = serde_json::to_vec(self).expect("a status is plain data");
-        let signature =
-            authority.sign_as_bridge_authority(&Envelope::message(PAYLOAD_TYPE, &payload))?;
-        Ok(Envelope::signed_by(PAYLOAD_TYPE, payload, authority.bridge_authority(), signature))
+        // Taken first, so that the signer is among those named even if a rotation comes between.
+        let signer = authority.bridge();
+        let Self { issued_at, compromises } = self;
+        let export =
+            Export { issued_at: *issued_at, compromises, authorities: Named::all(authority) };
+        let payload = serde_json::to_vec(&export).expect("a status is plain data");
+        let signature = signer.sign_message(&Envelope::message(PAYLOAD_TYPE, &payload))?;
+        Ok(Envelope::signed_by(PAYLOAD_TYPE, payload, signer.certificate(), signature))
     }
 
-    /// Returns the status and the authority that signed it, which is one of `anchors` or is
-    /// directly under one.
+    /// Returns the status and the authorities that it speaks for, if `anchors` lead to its signer.
     pub(super) fn open(
         file: &[u8],
         anchors: &[Certificate],
-    ) -> Result<(Self, Certificate), StatusError> {
+    ) -> Result<(Self, Vec<Certificate>), StatusError> {
         let envelope = text::decode(file).ok().and_then(|json| serde_json::from_str(&json).ok());
         let envelope = envelope.filter(|it: &Envelope| it.payload_type == PAYLOAD_TYPE);
         let envelope = envelope.ok_or(StatusError::Malformed)?;
         let [authority] = envelope.certificates().map_err(|_| StatusError::Malformed)?;
-        let vouches = |anchor: &Certificate| {
-            anchor.der() == authority.der() || (anchor.is_ca() && authority.is_issued_by(anchor))
-        };
-        // The usage keeps out the server CA, which is under the same root.
-        if !(authority.is_ca() && authority.has_usage(CODE_SIGNING) && anchors.iter().any(vouches))
-        {
-            return Err(StatusError::Untrusted);
-        }
         let key = authority.public_key().map_err(|_| StatusError::Untrusted)?;
         if !key.has_signed(&envelope.signed_bytes(), envelope.signature()) {
             return Err(StatusError::Altered);
         }
-        let status = serde_json::from_slice(&envelope.payload.0);
-        Ok((status.map_err(|_| StatusError::Malformed)?, authority))
+        let Export { issued_at, compromises, authorities } =
+            serde_json::from_slice(&envelope.payload.0).map_err(|_| StatusError::Malformed)?;
+        let succession = Succession::read(authorities, &authority).ok_or(StatusError::Malformed)?;
+        if !succession.leads_to(&authority, anchors) {
+            return Err(StatusError::Untrusted);
+        }
+        Ok((Self { issued_at, compromises }, succession.into_certificates()))
     }
 }
 

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::status::CODE_SIGNING;
 use super::{
-    Detached, Evidence, Repository, Status, StatusError, Window, Witnessed, WorkCertificate,
+    Detached, Evidence, Mark, Repository, Status, StatusError, Window, Witnessed, WorkCertificate,
 };
 use crate::certificate::Certificate;
 use crate::clock::Timestamp;
@@ -16,7 +16,7 @@ use crate::serial::Serial;
 
 /// It cannot be made without a status export, so no verdict is given without one.
 pub struct Verifier {
-    authority: Certificate,
+    authorities: Vec<Certificate>,
     status_time: Timestamp,
     compromises: BTreeMap<Sha256, Vec<Window>>,
 }
@@ -50,12 +50,12 @@ pub struct Finding {
 
 impl Verifier {
     pub fn new(anchors: &[Certificate], status_export: &[u8]) -> Result<Self, StatusError> {
-        let (status, authority) = Status::open(status_export, anchors)?;
+        let (status, authorities) = Status::open(status_export, anchors)?;
         let mut compromises = BTreeMap::<_, Vec<_>>::new();
         for compromise in status.compromises {
             compromises.entry(compromise.mark).or_default().push(compromise.window);
         }
-        Ok(Self { authority, status_time: status.issued_at, compromises })
+        Ok(Self { authorities, status_time: status.issued_at, compromises })
     }
 
     pub fn status_time(&self) -> Timestamp {
@@ -79,7 +79,8 @@ impl Verifier {
     /// All but the repository. `message` is `None` if the signature is about something else.
     pub(super) fn judge(&self, evidence: &Evidence, message: Option<&[u8]>) -> Finding {
         let Evidence { work, authority, signature, countersignature } = evidence;
-        if authority.der() != self.authority.der() || !work.is_issued_by(&self.authority) {
+        let is_named = self.authorities.iter().any(|named| named.der() == authority.der());
+        if !is_named || !work.is_issued_by(authority) {
             return Finding::of(Verdict::Untrusted, "its certificate is from another authority");
         }
         let claims = match WorkCertificate::read(work, authority.as_issuer()) {
@@ -108,6 +109,10 @@ impl Verifier {
             return finding.but(Verdict::Untrusted, "it has no valid countersignature");
         };
         finding.signed_at = Some(time);
+        let issuer = authority.as_issuer();
+        if self.compromises.contains_key(&Mark::authority(issuer).digest()) {
+            return finding.but(Verdict::Revoked, format!("its authority, {issuer}, is revoked"));
+        }
         for mark in &claims.marks {
             let mut windows = self.compromises.get(&mark.digest()).into_iter().flatten();
             if let Some(window) = windows.find(|window| window.covers(time)) {

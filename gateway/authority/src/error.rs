@@ -125,9 +125,10 @@ impl From<IssueError> for ApiError {
             }
             IssueError::Ancestor(phase) => Self::of_phase(phase),
             IssueError::TooManyScopes => Self::invalid(error),
-            IssueError::Exists | IssueError::AuthorityRevoked(_) | IssueError::UnknownParent | IssueError::Store(_) => {
-                Self::unavailable(&error)
-            }
+            IssueError::Exists
+            | IssueError::AuthorityRevoked(_)
+            | IssueError::UnknownParent
+            | IssueError::Store(_) => Self::unavailable(&error),
         }
     }
 }

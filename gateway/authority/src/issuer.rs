@@ -36,7 +36,7 @@ pub struct Issued {
 pub struct Delivery {
     pub agent_id: AgentName,
     pub serial: Serial,
-    /// The leaf, then the intermediate.
+    /// The leaf, then the intermediates.
     pub cert_pem: String,
     pub scopes: Vec<Scope>,
     pub expires_at: Timestamp,
@@ -60,9 +60,32 @@ impl Issuer {
         cause: Cause,
         request: CertificateRequest,
     ) -> Result<Issued, IssuanceError> {
-        let (certificate, id, terms) = self.sign(request, Timestamp::now())?;
+        let (certificate, id, terms) = self.sign(request, Timestamp::now()).await?;
         let record = self.registry.grant(cause, move |draft| draft.issue(id, terms)).await?;
         Ok(Issued { certificate, record })
+    }
+
+    /// Runs what signs on a thread of its own, since a key in a token may keep it waiting.
+    pub async fn with_keys<T: Send + 'static>(
+        &self,
+        sign: impl FnOnce(&Authority) -> T + Send + 'static,
+    ) -> T {
+        let authority = self.authority.clone();
+        match tokio::task::spawn_blocking(move || sign(&authority)).await {
+            Ok(signed) => signed,
+            Err(error) => match error.try_into_panic() {
+                Ok(panic) => std::panic::resume_unwind(panic),
+                // The runtime is ending, and this task with it.
+                Err(_) => std::future::pending().await,
+            },
+        }
+    }
+
+    /// Spares a signature that the registry would refuse.
+    pub(crate) fn ensure_authority_stands(&self) -> Result<(), AuthorityError> {
+        let id = self.authority.bridge().id();
+        let is_revoked = self.registry.index().is_authority_revoked(id);
+        if is_revoked { Err(AuthorityError::Revoked(id)) } else { Ok(()) }
     }
 
     /// An agent is named plainly, or as `organisation::name` by the Cullis SDK.
@@ -72,30 +95,30 @@ impl Issuer {
     }
 
     /// Signing happens outside the actor. The certificate is worthless until it is registered.
-    pub(crate) fn sign(
+    pub(crate) async fn sign(
         &self,
         request: CertificateRequest,
         now: Timestamp,
     ) -> Result<Signed, AuthorityError> {
-        self.sign_with_facts(request, &[], now)
+        self.sign_with_facts(request, &[], now).await
     }
 
-    pub(crate) fn sign_with_facts(
+    pub(crate) async fn sign_with_facts(
         &self,
         request: CertificateRequest,
         build: &[(BuildFact, String)],
         now: Timestamp,
     ) -> Result<Signed, AuthorityError> {
         let CertificateRequest { grant, key, not_after } = request;
-        let profile = BridgeProfile {
-            realm: &self.realm,
-            agent: &grant.agent,
-            sponsor: &grant.sponsor,
-            key: &key,
-            not_after,
-            build,
-        };
-        let certificate = self.authority.issue_bridge(&profile, now)?;
+        self.ensure_authority_stands()?;
+        let (realm, build) = (self.realm.clone(), build.to_vec());
+        let (agent, sponsor) = (grant.agent.clone(), grant.sponsor.clone());
+        let certificate = self.with_keys(move |authority| {
+            let (realm, agent, sponsor, key, build) = (&realm, &agent, &sponsor, &key, &build[..]);
+            let profile = BridgeProfile { realm, agent, sponsor, key, not_after, build };
+            authority.issue_bridge(&profile, now)
+        });
+        let certificate = certificate.await?;
         let id = CredentialId {
             issuer: certificate.intermediate.as_issuer(),
             serial: certificate.leaf.serial(),

@@ -61,7 +61,7 @@ pub(crate) async fn rotate(
         key: csr.public_key().clone(),
         not_after: (now + lifetime).min(limit),
     };
-    let (certificate, id, terms) = service.issuer.sign(request, now)?;
+    let (certificate, id, terms) = service.issuer.sign(request, now).await?;
     let grace = service.settings.renewal.grace.duration();
     let renewed = service.registry().grant(visitor.cause(), move |draft| {
         if let Some(earlier) = earlier_answer(draft, old.id, &terms)? {

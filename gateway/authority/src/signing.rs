@@ -9,10 +9,12 @@ use axum::{Extension, Json, Router};
 use bytes::Bytes;
 use drawbridge_certs::jose::{base64url, from_base64url};
 use drawbridge_certs::signing::{
-    Compromise, Countersignature, Repository, Status, Witnessed, WorkProfile,
+    Compromise, Countersignature, Mark, Repository, Status, Window, Witnessed, WorkProfile,
 };
-use drawbridge_certs::{Certificate, Csr, Scope, Serial, Sha256, Timestamp};
-use drawbridge_revocation::{CredentialId, Draft, Grant, Kind, Live, Mention, Phase, Terms};
+use drawbridge_certs::{Certificate, Csr, Scope, Serial, Sha256, SigningCa, Timestamp};
+use drawbridge_revocation::{
+    CredentialId, Draft, Grant, Kind, Live, Mention, Phase, Standing, Terms,
+};
 use http::{StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -32,7 +34,9 @@ const REPOSITORY: &str = "repository";
 /// The newest export, with the audit event and the second at which it was made. The lock lets
 /// anonymous requests keep at most one thread busy.
 #[derive(Default)]
-pub(crate) struct LastStatus(tokio::sync::Mutex<Option<((u64, u64), Bytes)>>);
+pub(crate) struct LastStatus(Arc<tokio::sync::Mutex<Option<Export>>>);
+
+type Export = ((u64, u64), Bytes);
 
 #[derive(Deserialize)]
 struct CertificateRequest {
@@ -60,7 +64,7 @@ pub(crate) fn router() -> Router<Arc<Service>> {
 impl Service {
     /// The signed status export, as JSON.
     pub async fn signing_status(&self) -> Result<Bytes, ApiError> {
-        let mut last = self.last_status.0.lock().await;
+        let mut last = Arc::clone(&self.last_status.0).lock_owned().await;
         // Taken before the read, so that the export never claims to know more than it does.
         let issued_at = Timestamp::now();
         let version = (self.registry().audit_head().number, issued_at.seconds());
@@ -71,11 +75,32 @@ impl Service {
         if let Some((_, export)) = last.as_ref().filter(|(made, _)| *made == version) {
             return Ok(export.clone());
         }
-        let compromises = self.registry().documents::<Compromise>("").await?;
-        let status = Status { issued_at, compromises: compromises.into_values().collect() };
-        let export = Bytes::from(json!(status.sign(&self.issuer.authority)?).to_string());
-        *last = Some((version, export.clone()));
-        Ok(export)
+        self.issuer.catch_up().await?;
+        let declared = self.registry().documents::<Compromise>("").await?.into_values();
+        let bridges = self.issuer.authority.bridges().map(SigningCa::id);
+        let revoked = bridges.filter(|id| self.registry().index().is_authority_revoked(*id));
+        let window = Window { since: None, until: None };
+        let revoked = revoked.map(|id| Compromise { mark: Mark::authority(id).digest(), window });
+        let status = Status { issued_at, compromises: declared.chain(revoked).collect() };
+        let signed = self.issuer.with_keys(move |authority| {
+            let export = Bytes::from(json!(status.sign(authority)?).to_string());
+            *last = Some((version, export.clone()));
+            Ok(export)
+        });
+        signed.await
+    }
+
+    /// The authority that signed a work certificate, which need not be that of its parent.
+    async fn issuer_of(&self, serial: Serial) -> Result<CredentialId, ApiError> {
+        let known = || {
+            let bridges = self.issuer.authority.bridges();
+            let mut ids = bridges.map(|ca| CredentialId { issuer: ca.id(), serial });
+            ids.find(|id| !matches!(self.registry().index().standing(*id), Standing::Unknown))
+        };
+        if known().is_none() {
+            self.issuer.catch_up().await?;
+        }
+        known().ok_or_else(unknown)
     }
 
     /// The bridge authority vouches only for the names that it gave.
@@ -110,24 +135,33 @@ async fn certify(
     }
 
     let now = Timestamp::now();
-    let profile = WorkProfile {
-        realm: &service.issuer.realm,
-        agent: &parent.terms.agent,
-        sponsor: &parent.terms.sponsor,
-        key: csr.public_key(),
-        repository: &repository,
-        lineage: &parent.record().lineage(),
-        build: own.as_ref(),
-        lifetime: service.settings.signing.certificate_lifetime,
-    };
-    let issued = service.issuer.authority.issue_work(&profile, now)?;
+    service.issuer.ensure_authority_stands()?;
+    let (realm, lifetime) =
+        (service.issuer.realm.clone(), service.settings.signing.certificate_lifetime);
+    let (holder, named) = (Arc::clone(&parent), repository.clone());
+    let issued = service.issuer.with_keys(move |authority| {
+        let profile = WorkProfile {
+            realm: &realm,
+            agent: &holder.terms.agent,
+            sponsor: &holder.terms.sponsor,
+            key: csr.public_key(),
+            repository: &named,
+            lineage: &holder.record().lineage(),
+            build: own.as_ref(),
+            lifetime,
+        };
+        authority.issue_work(&profile, now)
+    });
+    let issued = issued.await?;
+    // A signature carries these two. The CAs above them are in the status export.
+    let pem = issued.leaf.to_pem() + &issued.intermediate.to_pem();
     let id = CredentialId { issuer: issued.intermediate.as_issuer(), serial: issued.leaf.serial() };
     let grant = Grant { scopes: vec![scope], ..parent.terms.grant() };
     let mut terms = Terms::of_certificate(&issued.leaf, Kind::Work, grant, now);
     terms.attributes = Some([(REPOSITORY.to_owned(), repository.to_string())].into());
     let delivered = service.registry().grant(visitor.cause(), move |draft| {
         ensure_may_sign(draft, parent.id, &repository)?;
-        Delivery::new(&draft.derive_work(parent.id, id, terms)?, issued.to_pem())
+        Delivery::new(&draft.derive_work(parent.id, id, terms)?, pem)
     });
     Ok(Json(delivered.await?))
 }
@@ -143,12 +177,8 @@ async fn countersign(
     let signature = from_base64url(&signature)
         .filter(|bytes| (1..=MAX_SIGNATURE_BYTES).contains(&bytes.len()))
         .ok_or_else(|| ApiError::invalid("`signature` is not base64url of at most 8 KiB"))?;
-    let id = CredentialId { issuer: caller.id.issuer, serial };
+    let id = service.issuer_of(serial).await?;
     let witnessed = service.registry().grant(visitor.cause(), move |draft| {
-        let unknown = || {
-            let message = "this agent's certificate has no work certificate with that serial";
-            ApiError::forbidden("work_certificate_unknown", message)
-        };
         let record = draft.record(id)?.ok_or_else(unknown)?;
         let is_own = |terms: &&Terms| {
             terms.kind == Kind::Work && terms.ancestors.first() == Some(&caller.line())
@@ -166,8 +196,12 @@ async fn countersign(
         Ok((terms.digest, draft.now().max(terms.not_before)))
     });
     let (certificate, time) = witnessed.await?;
-    let witnessed = Witnessed { certificate, message, signature: &signature };
-    let der = Countersignature::new(&service.issuer.authority, &witnessed, time)?.to_der()?;
+    let der = service.issuer.with_keys(move |authority| {
+        let witnessed = Witnessed { certificate, message, signature: &signature };
+        let issuer = authority.find_bridge(id.issuer).ok_or_else(unknown)?;
+        Ok::<_, ApiError>(Countersignature::by(issuer, &witnessed, time)?.to_der()?)
+    });
+    let der = der.await?;
     Ok(Json(json!({ "countersignature": base64url(&der), "signed_at": time })))
 }
 
@@ -177,6 +211,11 @@ async fn status(
 ) -> Result<impl IntoResponse, ApiError> {
     service.rates.statuses.check_network(visitor.address)?;
     Ok(([(header::CONTENT_TYPE, "application/json")], service.signing_status().await?))
+}
+
+fn unknown() -> ApiError {
+    let message = "this agent's certificate has no work certificate with that serial";
+    ApiError::forbidden("work_certificate_unknown", message)
 }
 
 /// By the caller's record as it stands in this commit, so that a scope taken away stops it at once.

@@ -138,16 +138,39 @@ fn verify(
     if let Some(known) = chain.first().and_then(|leaf| pinned(leaf, trust, index, now)) {
         return Ok(Verified::Pinned(known));
     }
-    trust.verify_ignoring_expiry(chain, now).map(|chain| Verified::Built(Box::new(chain))).map_err(
-        |error| {
-            let code = if error == TrustError::Expired {
-                Code::CertificateExpired
-            } else {
-                Code::CertificateUntrusted
-            };
-            Refusal::new(code, error.to_string())
-        },
-    )
+    let error = match trust.verify_ignoring_expiry(chain, now) {
+        Ok(chain) => return Ok(Verified::Built(Box::new(chain))),
+        Err(error) => error,
+    };
+    if error == TrustError::Expired {
+        return Err(Refusal::new(Code::CertificateExpired, error.to_string()));
+    }
+    let newer = under_newer_authority(chain, trust, index, now).map(Verified::Pinned);
+    newer.ok_or_else(|| Refusal::new(Code::CertificateUntrusted, error.to_string()))
+}
+
+/// The registry learns of a rotation before this worker does, above all when another gateway made
+/// it. Only a bridge authority's certificates are registered under these kinds, so a record that
+/// pins the leaf is proof enough. The newest authority that is known stands in as its anchor.
+fn under_newer_authority(
+    chain: &[CertificateDer<'_>],
+    trust: &ClientTrust,
+    index: &Index,
+    now: Timestamp,
+) -> Option<Known> {
+    let [leaf, issuer, ..] = chain else { return None };
+    let id = CredentialId {
+        issuer: Certificate::from_der(issuer).ok()?.as_issuer(),
+        serial: Certificate::from_der(leaf).ok()?.serial(),
+    };
+    let digest = Sha256::of(leaf);
+    let live = index.live(id).filter(|live| {
+        matches!(live.terms.kind, Kind::Bridge | Kind::Workload)
+            && live.terms.digest == digest
+            && live.terms.not_before <= now
+    })?;
+    let (anchor, trusted_until) = (trust.bridges().next()?.as_issuer(), live.terms.not_after);
+    Some(Known { id, leaf: Bytes::copy_from_slice(leaf), digest, anchor, trusted_until })
 }
 
 /// Saves checking the issuer's signature again. The handshake's own signature is never skipped.
@@ -185,7 +208,7 @@ enum Judgement {
 
 fn judge(chain: &TrustedChain, index: &Index, now: Timestamp) -> Result<Judgement, Refusal> {
     let is_revoked = |id| matches!(index.standing(id), Standing::Dead(Phase::Revoked));
-    if intermediates_of(chain).any(is_revoked) {
+    if intermediates_of(chain).any(is_revoked) || index.is_authority_revoked(chain.anchor) {
         return Err(Refusal::new(
             Code::CertificateRevoked,
             "a CA above the certificate has been revoked",

@@ -7,9 +7,10 @@ use drawbridge_agent::KeyStore as _;
 use drawbridge_agent::store::{Directory, Slot};
 use drawbridge_certs::{
     AgentName, Certificate, Csr, DEFAULT_LIFETIME, Identity, IdentityMeta, KeyType, PrivateKey,
-    Scope, Span, Sponsor, files,
+    Scope, Span, Sponsor, TokenUri, files,
 };
 
+use super::ca::TokenArgs;
 use super::client::Admin;
 use super::credentials;
 use super::output::say;
@@ -35,8 +36,10 @@ pub(super) struct IssueArgs {
     /// ed25519, p256 or ml-dsa-65
     #[arg(long, default_value_t, value_name = "TYPE", conflicts_with = "csr")]
     key_type: KeyType,
+    #[command(flatten)]
+    token: TokenArgs,
     /// Sign this certificate request instead of making a key
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", conflicts_with = "pkcs11")]
     csr: Option<PathBuf>,
     /// Replace an identity that is already in the directory
     #[arg(long)]
@@ -44,24 +47,25 @@ pub(super) struct IssueArgs {
 }
 
 pub(super) async fn run(args: IssueArgs, admin: &Admin) -> anyhow::Result<()> {
-    let IssueArgs { agent, sponsor, out, ttl, scopes, key_type, csr, force } = args;
+    let IssueArgs { agent, sponsor, out, ttl, scopes, key_type, token, csr, force } = args;
     agent.ensure_issuable()?;
-    let (csr, key) = if let Some(path) = csr {
-        (files::load(&path, Csr::parse)?, None)
-    } else {
-        let key = PrivateKey::generate(key_type)?;
-        (Csr::new(&key)?, Some(key))
-    };
+    let (token, csr) = (token.uri()?, csr.map(|path| files::load(&path, Csr::parse)).transpose()?);
     let is_our_root = std::fs::read(out.join(Identity::ROOTS)).ok()
         == std::fs::read(admin.data_dir.root_certificate()).ok();
     let replaced = [
         Some(Identity::CHAIN),
-        key.as_ref().map(|_| Identity::KEY),
+        csr.is_none().then_some(Identity::KEY),
         Some(Identity::META),
         (!is_our_root).then_some(Identity::ROOTS),
     ];
     ensure_writable(&out, replaced.into_iter().flatten().filter(|_| !force))?;
 
+    let (csr, key) = if let Some(csr) = csr {
+        (csr, None)
+    } else {
+        let key = PrivateKey::provide(key_type, token.as_ref())?;
+        (Csr::new(&key)?, Some(key))
+    };
     let request = IssueRequest {
         agent: agent.clone(),
         sponsor,
@@ -70,7 +74,11 @@ pub(super) async fn run(args: IssueArgs, admin: &Admin) -> anyhow::Result<()> {
         not_after: None,
         scopes,
     };
-    let issued: IssueResponse = admin.post("/v1/issue", &request).await?;
+    let issued: IssueResponse = admin.post("/v1/issue", &request).await.inspect_err(|_| {
+        // Only a key that was made just now, and not one that the URI named.
+        let made = key.as_ref().and_then(PrivateKey::token);
+        let _ = made.filter(|_| !token.iter().any(TokenUri::is_disposable)).map(TokenUri::dispose);
+    })?;
     let identity = Identity {
         key,
         chain: Certificate::parse_all(issued.cert_pem.as_bytes())?,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, anyhow, bail};
 use drawbridge_authority::oidc::{self, Oidc};
-use drawbridge_certs::{Authority, Certificate, ClientTrust, Timestamp, files};
+use drawbridge_certs::{Authority, Certificate, ClientTrust, SigningCa, Timestamp, files};
 use drawbridge_edge::{Inputs, KeyedChain, OutsideDefaults, host_matches};
 
 use super::{Host, PublicUrl, Settings};
@@ -62,12 +62,9 @@ impl Settings {
             _ => bail!("tls.certificate and tls.key go together"),
         };
         let trust = match &self.client_ca.file {
-            Some(path) => {
-                let client_cas = files::load(path, Certificate::parse_all)?;
-                ClientTrust::new(authority.bridge_authority(), &client_cas)
-                    .with_context(|| path.display().to_string())?
-            }
-            None => ClientTrust::new(authority.bridge_authority(), &[])?,
+            Some(path) => trust(authority, &files::load(path, Certificate::parse_all)?)
+                .with_context(|| path.display().to_string())?,
+            None => trust(authority, &[])?,
         };
         let own_origin = self.public_url.iter().map(PublicUrl::to_string);
         let oidc_path = self.oidc.is_in_use().then_some(oidc::PATH);
@@ -75,7 +72,7 @@ impl Settings {
             routes: self.route.clone(),
             limits: self.limits.clone(),
             server,
-            trust: Arc::new(trust),
+            trust,
             client_auth: self.tls.client_auth,
             outside: OutsideDefaults {
                 sponsor: self.client_ca.sponsor.clone(),
@@ -106,4 +103,15 @@ impl Settings {
         hosts.dedup();
         hosts
     }
+}
+
+/// The same inputs, trusting every bridge authority that there is by now. No file is read.
+pub(crate) fn with_bridges_of(authority: &Authority, inputs: &Inputs) -> anyhow::Result<Inputs> {
+    let client_cas: Vec<_> = inputs.trust.client_cas().cloned().collect();
+    Ok(Inputs { trust: trust(authority, &client_cas)?, ..inputs.clone() })
+}
+
+fn trust(authority: &Authority, client_cas: &[Certificate]) -> anyhow::Result<Arc<ClientTrust>> {
+    let bridges = authority.bridges().map(SigningCa::certificate);
+    Ok(ClientTrust::of_bridges(bridges, client_cas)?.into())
 }

@@ -12,7 +12,7 @@ use drawbridge_certs::text::printable;
 use drawbridge_edge::{Edge, Inputs, Metrics};
 use drawbridge_revocation::Registry;
 
-use crate::config::{Overrides, PublicUrl, Settings};
+use crate::config::{Overrides, PublicUrl, Settings, with_bridges_of};
 use crate::data_dir::DataDir;
 
 pub(crate) struct Gateway {
@@ -81,9 +81,32 @@ impl Gateway {
         let _ = logged(trigger, self.swap(loaded.settings.clone()).await);
     }
 
+    /// Makes the edge trust a bridge authority that has come since it was last loaded.
+    pub(crate) async fn follow_rotation(&self) -> anyhow::Result<()> {
+        let issuer = &self.service.issuer;
+        issuer.catch_up().await?;
+        let is_behind = |loaded: &Loaded| {
+            loaded.inputs.trust.bridges().count() < issuer.authority.bridges().count()
+        };
+        if !is_behind(&self.loaded()) {
+            return Ok(());
+        }
+        let _reloading = self.reloading.lock().await;
+        let loaded = self.loaded();
+        if is_behind(&loaded) {
+            let inputs = with_bridges_of(&issuer.authority, &loaded.inputs)?;
+            self.edge.reload(&inputs).await?;
+            let settings = loaded.settings.clone();
+            *self.loaded.lock() = Arc::new(Loaded { settings, inputs, at: loaded.at });
+            tracing::info!("the bridge authority is now {}", issuer.authority.bridge().id());
+        }
+        Ok(())
+    }
+
     async fn swap(&self, settings: Settings) -> anyhow::Result<()> {
         let at = Timestamp::now();
-        let inputs = settings.inputs(&self.service.issuer.authority, at)?;
+        let read = settings.clone();
+        let inputs = self.service.issuer.with_keys(move |ca| read.inputs(ca, at)).await?;
         let oidc = settings.load_oidc(Some(&self.service.oidc()))?;
         self.edge.reload(&inputs).await?;
         self.service.replace_oidc(oidc);

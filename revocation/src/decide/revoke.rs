@@ -111,6 +111,7 @@ impl Draft<'_> {
             Vec::new()
         });
         let (named, ban) = self.select(&request.selection, &traces, &mut report)?;
+        let authorities: Vec<_> = named.iter().filter_map(|id| id.as_authority()).collect();
 
         let mut reached = BTreeMap::new();
         let mut already = Vec::new();
@@ -130,7 +131,7 @@ impl Draft<'_> {
                 Ok(None) => {
                     // It may be an outside CA's intermediate, with certificates under it.
                     lines.insert(id);
-                    report.never_seen += 1;
+                    report.never_seen += usize::from(id.as_authority().is_none());
                     let terms = match &request.selection {
                         Selection::Certificates(all) => all.get(&id).cloned().flatten(),
                         _ => None,
@@ -154,9 +155,16 @@ impl Draft<'_> {
         let families = lines.into_iter().flat_map(|line| self.family(line));
         reached.extend(families.map(|record| (record.id, record)));
 
+        let renewed = self.reach_signed_by(&authorities, &mut reached);
+
         let detail = request.detail.as_deref();
-        let changed =
+        let mut changed =
             self.transition("revoke", detail, reached.into_values(), &Event::Revoke(revocation));
+        changed.retain(|mention| mention.issuer != CredentialId::AUTHORITIES);
+        // The last word on an enrollment is that of its living certificate.
+        for record in &renewed {
+            self.remember_enrollment(record);
+        }
         (report.changed, report.already_revoked) = (changed.len(), already.len());
         report.credentials = changed.into_iter().chain(already).take(LISTED).collect();
         if self.is_compromise() {

@@ -1,10 +1,12 @@
 //! All that is asked of a private key.
 
+use std::fmt;
 use std::sync::Arc;
 
 use drawbridge_certs::jose::Jws;
-use drawbridge_certs::{Csr, PrivateKey, PublicKey};
-use rustls::sign::SigningKey;
+use drawbridge_certs::{Csr, KeyError, KeyFamily, PrivateKey, PublicKey, TokenUri};
+use rustls::sign::{Signer, SigningKey};
+use rustls::{SignatureAlgorithm, SignatureScheme};
 use serde_json::{Map, Value};
 
 use crate::error::Error;
@@ -20,6 +22,19 @@ pub trait Key: Send + Sync {
     fn csr(&self) -> Result<Csr, Error>;
 
     fn tls_signer(&self) -> Result<Arc<dyn SigningKey>, Error>;
+
+    /// False for a key that its owner has named in a token. A renewal certifies that one again.
+    fn is_replaceable(&self) -> bool {
+        true
+    }
+}
+
+/// Has a token sign each handshake.
+#[derive(Clone)]
+struct TokenSigner {
+    key: Arc<PrivateKey>,
+    scheme: SignatureScheme,
+    algorithm: SignatureAlgorithm,
 }
 
 impl Key for PrivateKey {
@@ -40,8 +55,48 @@ impl Key for PrivateKey {
     }
 
     fn tls_signer(&self) -> Result<Arc<dyn SigningKey>, Error> {
-        Ok(rustls::crypto::aws_lc_rs::default_provider()
-            .key_provider
-            .load_private_key(self.der())?)
+        if self.token().is_none() {
+            let provider = rustls::crypto::aws_lc_rs::default_provider().key_provider;
+            return Ok(provider.load_private_key(self.der())?);
+        }
+        let (scheme, algorithm) = match self.public_key()?.family() {
+            KeyFamily::Ed25519 => (SignatureScheme::ED25519, SignatureAlgorithm::ED25519),
+            KeyFamily::P256 => (SignatureScheme::ECDSA_NISTP256_SHA256, SignatureAlgorithm::ECDSA),
+            KeyFamily::P384 => (SignatureScheme::ECDSA_NISTP384_SHA384, SignatureAlgorithm::ECDSA),
+            KeyFamily::Rsa => (SignatureScheme::RSA_PSS_SHA256, SignatureAlgorithm::RSA),
+            KeyFamily::MlDsa => return Err(KeyError::Unsupported.into()),
+        };
+        let key = Arc::new(Self::parse(self.to_pem().as_bytes())?);
+        Ok(Arc::new(TokenSigner { key, scheme, algorithm }))
+    }
+
+    fn is_replaceable(&self) -> bool {
+        self.token().is_none_or(TokenUri::is_disposable)
+    }
+}
+
+impl SigningKey for TokenSigner {
+    fn choose_scheme(&self, offered: &[SignatureScheme]) -> Option<Box<dyn Signer>> {
+        offered.contains(&self.scheme).then(|| Box::new(self.clone()) as _)
+    }
+
+    fn algorithm(&self) -> SignatureAlgorithm {
+        self.algorithm
+    }
+}
+
+impl Signer for TokenSigner {
+    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rustls::Error> {
+        self.key.sign_handshake(message).map_err(|error| rustls::Error::General(error.to_string()))
+    }
+
+    fn scheme(&self) -> SignatureScheme {
+        self.scheme
+    }
+}
+
+impl fmt::Debug for TokenSigner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TokenSigner").finish_non_exhaustive()
     }
 }

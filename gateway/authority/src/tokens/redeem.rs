@@ -103,7 +103,8 @@ pub(crate) async fn enroll(
         let key = Csr::parse(csr.as_bytes()).map_err(ApiError::invalid)?.public_key().clone();
         let (signed, id, terms) = service
             .issuer
-            .sign(CertificateRequest { grant, key, not_after: end(minting.ttl) }, now).await?;
+            .sign(CertificateRequest { grant, key, not_after: end(minting.ttl) }, now)
+            .await?;
         certificate = Some(signed);
         (id, terms)
     } else {

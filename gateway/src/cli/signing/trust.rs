@@ -89,9 +89,9 @@ impl Trust {
     /// `ca.crt` is for TLS, and may hold public CAs. Only the one above the agent's own authority
     /// is trusted with signatures, or else that authority itself.
     pub(super) fn of_identity(directory: &Path) -> anyhow::Result<Self> {
-        let Identity { chain, roots, meta, .. } = Identity::load(directory)?;
+        let Identity { chain, roots, meta, .. } = Identity::load_public(directory)?;
         let authority = chain.get(1).context("agent.crt lacks the bridge authority")?;
-        let root = roots.iter().find(|root| authority.is_issued_by(root));
+        let root = roots.iter().find(|root| chain[1..].iter().any(|ca| ca.is_issued_by(root)));
         Ok(Self {
             anchors: vec![root.unwrap_or(authority).clone()],
             url: meta.gateway_url.parse().ok(),

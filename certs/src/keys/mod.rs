@@ -1,16 +1,20 @@
 //! Private and public keys.
 
+mod private;
+
 use std::fmt;
 use std::str::FromStr;
 
 use aws_lc_rs::signature::{RSA_PSS_2048_8192_SHA256, RsaPssSaltLength, RsaPublicKeyComponents};
 use der::asn1::UintRef;
-use der::{Decode, Sequence};
+use der::{Decode, Encode as _, Sequence};
 use rcgen::PublicKeyData as _;
-use rustls_pki_types::{PrivateKeyDer, SignatureVerificationAlgorithm};
+use rustls_pki_types::SignatureVerificationAlgorithm;
 use x509_cert::spki::SubjectPublicKeyInfoRef;
 
+pub use self::private::PrivateKey;
 use crate::digest::Sha256;
+use crate::pkcs11::{TokenError, UriError};
 use crate::signature;
 use crate::text::{self, TextError, quoted};
 
@@ -31,11 +35,6 @@ pub enum KeyFamily {
     P384,
     Rsa,
     MlDsa,
-}
-
-pub struct PrivateKey {
-    pub(crate) pair: rcgen::KeyPair,
-    der: PrivateKeyDer<'static>,
 }
 
 /// A public key of a kind and size that the edge can verify.
@@ -85,66 +84,23 @@ pub enum KeyError {
     UnknownType(String),
     #[error("the key could not be generated")]
     Generation,
+    #[error("the key does not match its certificate")]
+    Mismatch,
+    #[error(transparent)]
+    Uri(#[from] UriError),
+    #[error(transparent)]
+    Token(#[from] TokenError),
 }
 
-impl PrivateKey {
-    pub fn generate(key_type: KeyType) -> Result<Self, KeyError> {
-        let algorithm = match key_type {
-            KeyType::Ed25519 => &rcgen::PKCS_ED25519,
-            KeyType::P256 => &rcgen::PKCS_ECDSA_P256_SHA256,
-            KeyType::MlDsa65 => &rcgen::PKCS_ML_DSA_65,
-        };
-        let pair = rcgen::KeyPair::generate_for(algorithm).map_err(|_| KeyError::Generation)?;
-        let pkcs8 = match key_type {
-            KeyType::Ed25519 => ed25519_version_1(pair.serialized_der())?,
-            KeyType::P256 | KeyType::MlDsa65 => pair.serialize_der(),
-        };
-        Ok(Self { pair, der: PrivateKeyDer::Pkcs8(pkcs8.into()) })
-    }
-
-    /// The format is told from the content, since keys turn up under the wrong PEM label.
-    pub fn parse(file: &[u8]) -> Result<Self, KeyError> {
-        let mut blocks = text::blocks(file)?;
-        blocks.retain(|block| block.label.as_ref().is_none_or(|l| l.ends_with("PRIVATE KEY")));
-        let block = blocks.pop().ok_or(KeyError::Missing)?;
-        if !blocks.is_empty() {
-            return Err(KeyError::Several);
+impl KeyFamily {
+    /// The type that we generate in place of such a key, if there is one.
+    pub fn key_type(self) -> Option<KeyType> {
+        match self {
+            Self::Ed25519 => Some(KeyType::Ed25519),
+            Self::P256 => Some(KeyType::P256),
+            Self::MlDsa => Some(KeyType::MlDsa65),
+            Self::P384 | Self::Rsa => None,
         }
-        if block.encrypted || EncryptedKey::from_der(&block.der).is_ok() {
-            return Err(KeyError::Encrypted);
-        }
-        let unreadable =
-            if block.label.is_some() { KeyError::Unsupported } else { KeyError::Missing };
-        let der = PrivateKeyDer::try_from(block.der).map_err(|_| unreadable)?;
-        let pair = rcgen::KeyPair::try_from(&der).map_err(|_| KeyError::Unsupported)?;
-        Ok(Self { pair, der })
-    }
-
-    pub fn public_key(&self) -> Result<PublicKey, KeyError> {
-        PublicKey::from_spki(&self.pair.subject_public_key_info())
-    }
-
-    /// The SHA-256 of the public half; see [`PublicKey::fingerprint`].
-    pub fn fingerprint(&self) -> Sha256 {
-        Sha256::of(&self.pair.subject_public_key_info())
-    }
-
-    /// Signs as X.509 does: ECDSA in DER, RSA with PKCS#1 v1.5.
-    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
-        rcgen::SigningKey::sign(&self.pair, message).map_err(|_| KeyError::Unsupported)
-    }
-
-    pub fn der(&self) -> PrivateKeyDer<'static> {
-        self.der.clone_key()
-    }
-
-    pub fn to_pem(&self) -> String {
-        let label = match self.der {
-            PrivateKeyDer::Pkcs1(_) => "RSA PRIVATE KEY",
-            PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
-            _ => "PRIVATE KEY",
-        };
-        text::to_pem(label, self.der.secret_der())
     }
 }
 
@@ -169,6 +125,18 @@ impl PublicKey {
             }
         }
         Ok(Self { parsed, spki: spki.to_vec() })
+    }
+
+    /// From the bits that a `SubjectPublicKeyInfo` holds.
+    pub(crate) fn from_raw(family: KeyFamily, bytes: &[u8]) -> Option<Self> {
+        let &(_, algorithm) = ACCEPTED.iter().find(|(known, _)| *known == family)?;
+        let key = RawKey { family, algorithm, bytes: bytes.to_vec() };
+        Self::from_spki(&key.subject_public_key_info()).ok()
+    }
+
+    pub(crate) fn from_rsa(modulus: &[u8], exponent: &[u8]) -> Option<Self> {
+        let (modulus, exponent) = (UintRef::new(modulus).ok()?, UintRef::new(exponent).ok()?);
+        Self::from_raw(KeyFamily::Rsa, &RsaKey { modulus, exponent }.to_der().ok()?)
     }
 
     /// Reads one key, as PEM or DER.
@@ -275,23 +243,9 @@ impl fmt::Display for KeyType {
 
 crate::serde_as_text!(KeyType);
 
-/// OpenSSL 3.0, and so curl and Python, cannot read the PKCS#8 version 2 that is the default.
-fn ed25519_version_1(pkcs8: &[u8]) -> Result<Vec<u8>, KeyError> {
-    let pair = aws_lc_rs::signature::Ed25519KeyPair::from_pkcs8(pkcs8).ok();
-    let document = pair.and_then(|pair| pair.to_pkcs8v1().ok()).ok_or(KeyError::Generation)?;
-    Ok(document.as_ref().to_vec())
-}
-
 /// RFC 8017, A.1.1.
 #[derive(Sequence)]
 struct RsaKey<'a> {
     modulus: UintRef<'a>,
     exponent: UintRef<'a>,
-}
-
-/// RFC 5958, 3.
-#[derive(Sequence)]
-struct EncryptedKey {
-    algorithm: x509_cert::spki::AlgorithmIdentifierOwned,
-    data: der::asn1::OctetString,
 }

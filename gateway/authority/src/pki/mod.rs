@@ -1,0 +1,93 @@
+//! CRLs and OCSP, from which systems beside the gateway learn what it would refuse.
+
+mod crl;
+mod ocsp;
+mod upper;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::FromRequestParts;
+use axum::routing::{get, post};
+use drawbridge_certs::{CrlReason, Listing, Span, Timestamp};
+use drawbridge_revocation::{Cause, Record, Revocation, State};
+use http::request::Parts;
+
+use crate::error::ApiError;
+use crate::service::Service;
+use crate::visitor::Visitor;
+
+pub const PATH: &str = "/v1/pki";
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub crl_lifetime: Span,
+}
+
+/// What has been signed, and may be served again.
+#[derive(Default)]
+pub(crate) struct Published {
+    crls: Arc<tokio::sync::Mutex<crl::Lists>>,
+    responder: ocsp::Responder,
+}
+
+/// The client's address: from the edge, or else an extension of its own.
+struct Peer(IpAddr);
+
+/// Each request must carry a [`Visitor`] or an [`IpAddr`] among its extensions.
+pub fn router() -> Router<Arc<Service>> {
+    Router::new()
+        .route("/v1/pki/crl.pem", get(crl::bundle))
+        .route("/v1/pki/crl/{id}", get(crl::one))
+        .route("/v1/pki/ocsp", post(ocsp::by_post))
+        .route("/v1/pki/ocsp/", post(ocsp::by_post))
+        .route("/v1/pki/ocsp/{*request}", get(ocsp::by_get))
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { crl_lifetime: Span::from_secs(24 * 3600) }
+    }
+}
+
+impl Service {
+    /// A revocation may be in force that the store has not taken, and then nothing is vouched for.
+    fn ensure_store_is_current(&self) -> Result<(), ApiError> {
+        self.registry().fault().map_or(Ok(()), |fault| Err(fault.into()))
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Peer {
+    type Rejection = http::StatusCode;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Self::Rejection> {
+        let of_visitor = parts.extensions.get::<Visitor>().map(|visitor| &visitor.address);
+        let address = of_visitor.or(parts.extensions.get()).copied();
+        address.map(Self).ok_or(http::StatusCode::INTERNAL_SERVER_ERROR)
+    }
+}
+
+/// How a revocation is published. Its reason is the operator's own text, which stays private.
+pub fn listing_of(revocation: &Revocation, if_compromised: CrlReason) -> Listing {
+    let is_compromise = revocation.reason.as_deref().is_some_and(Cause::is_key_compromise);
+    let reason = if is_compromise { if_compromised } else { CrlReason::Unspecified };
+    Listing { since: revocation.at, reason }
+}
+
+/// What is said of a certificate that the gateway refuses for another reason than its dates.
+fn listing(record: &Record, now: Timestamp) -> Option<Listing> {
+    match &record.state {
+        State::Revoked(revocation) => Some(listing_of(revocation, CrlReason::KeyCompromise)),
+        // A suspension keeps no time, so it is dated from the earliest that it could have begun.
+        State::Suspended { .. } => {
+            let since = record.terms.as_ref().map_or(now, |terms| terms.issued_at);
+            Some(Listing { since, reason: CrlReason::CertificateHold })
+        }
+        // The grace after a renewal has ended.
+        State::Expired(since) if *since < record.not_after() => {
+            Some(Listing { since: *since, reason: CrlReason::Superseded })
+        }
+        State::Active | State::Superseded(_) | State::Expired(_) => None,
+    }
+}

@@ -1,0 +1,50 @@
+//! Every CA certificate in use has its expiry as a metric.
+
+use std::collections::BTreeSet;
+
+use drawbridge_certs::Certificate;
+
+use crate::kit::{Gateway, OutsideCa, stage_trusting};
+use crate::steps::{Organisation, present};
+
+const METRIC: &str = "drawbridge_ca_expiry_timestamp_seconds";
+
+fn series(gateway: &Gateway) -> BTreeSet<String> {
+    let metrics = gateway.admin("GET", "/metrics", "").text();
+    metrics.lines().filter_map(|line| Some(line.strip_prefix(METRIC)?.to_owned())).collect()
+}
+
+fn line(role: &str, pem: &str) -> String {
+    let ca = Certificate::parse(pem.as_bytes()).unwrap();
+    let (name, end) = (ca.common_name().unwrap(), ca.not_after().seconds());
+    format!(r#"{{name="{name}",role="{role}"}} {end}"#)
+}
+
+#[test]
+fn the_series_follow_the_cas_in_use() {
+    let clients = OutsideCa::new("Clients");
+    let (_origin, gateway) = stage_trusting(&clients.pem);
+    let own = |role, file| line(role, &gateway.read(&format!("data/ca/{file}.crt")));
+    let (first, bridge) = (present(&gateway), own("bridge", "bridge-ca"));
+    let always = [own("root", "root"), own("server", "server-ca"), line("client", &clients.pem)];
+    let mut expected: BTreeSet<_> = always.into_iter().chain([bridge.clone()]).collect();
+    assert_eq!(series(&gateway), expected);
+
+    let root = Organisation::root(|_| {});
+    let department = root.department();
+    department.adopt(&gateway);
+    expected.extend([
+        line("bridge", &gateway.run("ca export").stdout),
+        line("intermediate", &department.chain),
+        line("root", &root.chain),
+    ]);
+    assert_eq!(series(&gateway), expected);
+
+    gateway.run(&format!("ca revoke {first}")).succeeds();
+    expected.remove(&bridge);
+    assert_eq!(series(&gateway), expected);
+
+    // A namesake gets a series of its own.
+    department.adopt(&gateway);
+    assert_eq!(series(&gateway).len(), expected.len() + 1);
+}
