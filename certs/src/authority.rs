@@ -142,12 +142,11 @@ impl Authority {
         &self.0.root
     }
 
-    /// The root as a signer, unless its key has been moved away.
-    pub fn online_root(&self) -> Result<Option<SigningCa>, FileError> {
+    /// The root as a signer, unless its key has been moved away or locked.
+    pub fn online_root(&self) -> Option<SigningCa> {
         let path = self.0.directory.join(Self::ROOT_KEY);
-        let load = || files::load(&path, |file| PrivateKey::parse_for(file, self.root()));
-        let key = path.exists().then(load).transpose()?;
-        Ok(key.map(|key| SigningCa::new(self.root().clone(), Vec::new(), key)))
+        let key = files::load(&path, |file| PrivateKey::parse_for(file, self.root())).ok()?;
+        Some(SigningCa::new(self.root().clone(), Vec::new(), key))
     }
 
     /// The empty CRL that the root signed when it was made, if it did.

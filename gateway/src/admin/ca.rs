@@ -239,7 +239,7 @@ async fn describe(gateway: &Gateway, ca: &SigningCa) -> Result<BridgeAuthority, 
 async fn crl_gaps(gateway: &Gateway) -> Result<Vec<String>, ApiError> {
     const NOTICE: std::time::Duration = std::time::Duration::from_hours(7 * 24);
     let (authority, now) = (&gateway.service.issuer.authority, Timestamp::now());
-    let online = authority.online_root().ok().flatten().map(|root| root.id());
+    let online = authority.online_root().map(|root| root.id());
     let in_use: Vec<_> = authority.bridges_in_use(now).map(SigningCa::id).collect();
     let mut gaps = Vec::new();
     for ca in authority.bridges() {

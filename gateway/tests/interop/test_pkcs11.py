@@ -9,6 +9,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 
 from harness import BINARY, HERE, Identity, run, wait_for
+from test_docs import blocks, run_examples
 
 SOFTHSM = Path("/usr/lib/softhsm/libsofthsm2.so")
 PIN = "pin-of-the-token"
@@ -193,3 +194,26 @@ def test_each_mistake_is_named(token, serve, echo, tmp_path):
     own = ("--tls-cert", agent.certificate, "--tls-key", agent.key, "--data-dir", tmp_path / "d")
     refused = run(BINARY, "serve", "--origin", echo, "--listen", "127.0.0.1:0", *own, check=False)
     assert "cannot be in a PKCS#11 token" in refused.stderr
+
+
+def test_the_revoked_authority_of_a_lost_token_spoils_no_other_crl(token, serve, echo):
+    gateway = serve("--origin", echo)
+    lost = gateway.json("ca", "rotate", "--pkcs11", token.uri(";object=lost"))["id"]
+    token.tool("--delete-object", "--type", "privkey", "--label", "lost")
+    gateway.process.stop()
+    gateway = serve("--origin", echo, data_dir=gateway.data_dir)
+    assert "does not vouch" in gateway.cli("ca", "rotate").stderr
+    assert gateway.cli("ca", "crl", check=False).returncode == 1
+    gateway.cli("ca", "revoke", lost)
+    assert gateway.cli("ca", "crl").stdout.count("BEGIN X509 CRL") == 3
+
+
+@pytest.mark.usefixtures("token")
+def test_the_manuals_examples_work(serve, tmp_path):
+    gateway = serve("--demo", data_dir=tmp_path / ".drawbridge")
+    printed = "".join(run_examples("keys", gateway))
+    for expected in ("Ended the bridge authority", "agent.crt: OK", "Renewed"):
+        assert expected in printed
+    [(_, config)] = blocks("keys", "toml")
+    (tmp_path / "example.toml").write_text(f'{config}[[route]]\npath = "/"\norigin = "unix:o"\n')
+    run(BINARY, "check-config", tmp_path / "example.toml")

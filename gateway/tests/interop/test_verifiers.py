@@ -12,6 +12,7 @@ import pytest
 
 from harness import PATIENCE, TOOLS, free_port, run, wait_for
 from outside_ca import SERVER
+from test_docs import blocks, run_examples
 
 NGINX = shutil.which("nginx") or TOOLS.parent / "peers/bin/nginx"
 NGINX_CONFIG = """
@@ -25,6 +26,7 @@ http {{
         ssl_certificate {server.certificate}; ssl_certificate_key {server.key};
         ssl_client_certificate {root}; ssl_verify_client optional; ssl_verify_depth 3;
         {checks}
+        error_page 495 = /;
         return 200 $ssl_client_verify;
     }}
 }}
@@ -172,3 +174,14 @@ def test_all_of_it_works_under_an_openssl_root_with_any_subject(gateway, outside
     assert [ocsp(good, root), ocsp(revoked, root)] == ["good", "revoked"]
     _, verdict = nginx(root, f"ssl_crl {export_crls(gateway)};")
     assert [verdict(good), verdict(revoked)] == ["SUCCESS", "FAILED:certificate revoked"]
+
+
+def test_the_manuals_examples_work(serve, tmp_path, monkeypatch):
+    port = free_port()
+    [(_, config)] = blocks("verifiers", "toml")
+    config = config.replace("9480", str(port))
+    gateway = serve("--demo", config=config, data_dir=tmp_path / ".drawbridge")
+    monkeypatch.setenv("PKI", f"http://127.0.0.1:{port}/v1/pki")
+    printed = "".join(run_examples("verifiers", gateway))
+    for expected in ("agent.crt: OK", "agent.crt: good", "agent.crt: revoked", "Published"):
+        assert expected in printed

@@ -50,17 +50,19 @@ fn no_request_fails_while_it_rotates() {
         for (mut make_use, count) in uses.into_iter().zip(&rounds) {
             let done = &done;
             scope.spawn(move || {
-                wait_until("the rotations end", || {
-                    make_use();
-                    count.fetch_add(1, Ordering::Relaxed);
-                    done.load(Ordering::Relaxed) == ROTATIONS
-                });
+                for rotations in 1..=ROTATIONS {
+                    wait_until("a rotation ends", || {
+                        make_use();
+                        count.fetch_add(1, Ordering::Relaxed);
+                        done.load(Ordering::Relaxed) >= rotations
+                    });
+                }
             });
         }
         for _ in 0..ROTATIONS {
             rotate(&gateway);
-            for count in &rounds {
-                let before = count.load(Ordering::Relaxed);
+            let seen = rounds.each_ref().map(|count| count.load(Ordering::Relaxed));
+            for (count, before) in rounds.iter().zip(seen) {
                 wait_until("each use is made", || count.load(Ordering::Relaxed) > before);
             }
             done.fetch_add(1, Ordering::Relaxed);

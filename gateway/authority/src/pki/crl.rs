@@ -8,7 +8,7 @@ use axum::extract::{Path, State};
 use axum::response::IntoResponse;
 use bytes::Bytes;
 use drawbridge_certs::{
-    AuthorityError, BACKDATING, Certificate, IssuerId, Listing, Serial, SigningCa, Timestamp, text,
+    BACKDATING, Certificate, IssuerId, Listing, Serial, SigningCa, Timestamp, text,
 };
 use drawbridge_revocation::{CredentialId, Record, Registry, StoreError};
 use http::{StatusCode, header};
@@ -80,7 +80,12 @@ impl Service {
             let ids: BTreeSet<_> = chains.map(Certificate::as_issuer).collect();
             let mut parts = Vec::new();
             for id in ids {
-                parts.extend(lists.current(&service, id).await?);
+                match lists.current(&service, id).await {
+                    Ok(crl) => parts.extend(crl),
+                    // Its key may be lost. A verifier that has no list for it refuses all it signed.
+                    Err(_) if service.registry().index().is_authority_revoked(id) => {}
+                    Err(error) => return Err(error),
+                }
             }
             if parts != lists.bundle.0 {
                 let pem: String = parts.iter().map(|crl| crl.pem.as_str()).collect();
@@ -130,7 +135,7 @@ impl Lists {
             entries
         } else {
             if id == issuer.authority.root().as_issuer() {
-                root = issuer.authority.online_root().map_err(AuthorityError::from)?;
+                root = issuer.authority.online_root();
             }
             if root.is_none() {
                 return Ok(service.kept_crl(id).await?.map(|crl| Encoded::new(crl.der)));

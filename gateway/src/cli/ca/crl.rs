@@ -12,7 +12,7 @@ use http::Method;
 use http_body_util::BodyExt as _;
 
 use super::{authorities, deliver, rotate, warn};
-use crate::admin::ca::{CrlQuery, CrlsKept};
+use crate::admin::ca::{CrlQuery, CrlsKept, Listed};
 use crate::cli::client::{Admin, parse};
 use crate::cli::output::say;
 
@@ -42,6 +42,7 @@ pub(super) async fn export(CrlArgs { id, out }: CrlArgs, admin: &Admin) -> anyho
         Some(_) => text::to_pem("X509 CRL", &body),
         None => String::from_utf8(body.into())?,
     };
+    warn(&admin.get::<Listed>("/v1/ca", &()).await?.warnings);
     deliver("crl_pem", &pem, out.as_deref(), admin)
 }
 
