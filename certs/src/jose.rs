@@ -3,15 +3,13 @@
 use aws_lc_rs::signature::{self as lc, RsaPublicKeyComponents, UnparsedPublicKey};
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use der::Decode as _;
-use der::asn1::UintRef;
 use rcgen::PublicKeyData as _;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::digest::Sha256;
-use crate::keys::{KeyFamily, PrivateKey, PublicKey};
+use crate::keys::{KeyError, KeyFamily, PrivateKey, PublicKey};
 
 /// Far above a token that carries two ML-DSA certificates.
 const MAX_COMPACT_BYTES: usize = 48 << 10;
@@ -44,6 +42,8 @@ pub enum JoseError {
     BadSignature,
     #[error("the JWK holds a private key")]
     PrivateJwk,
+    #[error(transparent)]
+    Signing(KeyError),
     #[error("the key is not a well-formed P-256, P-384, Ed25519 or RSA (2048 to 8192 bits) key")]
     UnsupportedKey,
 }
@@ -288,12 +288,7 @@ impl<'a> Jws<'a> {
             _ => return Err(JoseError::UnsupportedKey),
         };
         header.insert("alg".to_owned(), json!(if is_p256 { "ES256" } else { "EdDSA" }));
-        Self::compose(&json!(header), claims, |signed| {
-            let signature = key.sign(signed).ok();
-            signature
-                .and_then(|made| if is_p256 { p256_from_der(&made) } else { Some(made) })
-                .ok_or(JoseError::UnsupportedKey)
-        })
+        Self::compose(&json!(header), claims, |signed| key.sign_fixed(signed).map_err(JoseError::Signing))
     }
 
     pub(crate) fn compose<E>(
@@ -304,21 +299,6 @@ impl<'a> Jws<'a> {
         let signed = [header, claims].map(|part| base64url(part.to_string().as_bytes())).join(".");
         Ok(format!("{signed}.{}", base64url(&sign(signed.as_bytes())?)))
     }
-}
-
-/// JOSE wants the two numbers of a signature side by side, where X.509 wants them in DER.
-pub(crate) fn p256_from_der(signature: &[u8]) -> Option<Vec<u8>> {
-    #[derive(der::Sequence)]
-    struct Numbers<'a> {
-        r: UintRef<'a>,
-        s: UintRef<'a>,
-    }
-    let Numbers { r, s } = Numbers::from_der(signature).ok()?;
-    let mut fixed = vec![0; 64];
-    for (half, number) in fixed.chunks_mut(32).zip([r.as_bytes(), s.as_bytes()]) {
-        half[32_usize.checked_sub(number.len())?..].copy_from_slice(number);
-    }
-    Some(fixed)
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail};
 use drawbridge_certs::files::{self, Readers};
-use drawbridge_certs::{Authority, KeyType, Sha256, Timestamp, random_bytes, text};
+use drawbridge_certs::{Authority, KeyType, Sha256, Timestamp, TokenUri, random_bytes, text};
 use drawbridge_revocation::Store;
 
 pub(crate) const DEFAULT: &str = ".drawbridge";
@@ -117,7 +117,7 @@ impl DataDir {
         Ok(lock)
     }
 
-    pub(crate) fn open(&self, authority_key: KeyType) -> anyhow::Result<Opened> {
+    pub(crate) fn open(&self, authority_key: KeyType, token: Option<&TokenUri>) -> anyhow::Result<Opened> {
         let lock = self.lock()?;
         // The store is made before the CA, so a CA without a store is never a first start.
         let (store_path, has_authority) = (self.store(), self.authority().try_exists()?);
@@ -131,7 +131,7 @@ impl DataDir {
             Authority::open(&self.authority())?
         } else {
             self.ensure_authority_not_lost()?;
-            Authority::create(&self.authority(), authority_key, Timestamp::now())?
+            Authority::create_in(&self.authority(), authority_key, token, Timestamp::now())?
         };
         let root = authority.root().to_pem();
         if !std::fs::read(self.root_certificate()).is_ok_and(|present| present == root.as_bytes()) {

@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 
 use super::{Dialect, Fault, SignatureError};
 use crate::digest::Sha256;
-use crate::jose::{JoseError, Jwk, base64url, p256_from_der};
+use crate::jose::{JoseError, Jwk, base64url};
+use crate::signature::ecdsa_from_der;
 use crate::keys::KeyFamily;
 
 pub const ALGORITHMS: [&str; 2] = [ED25519, ES256];
@@ -106,7 +107,7 @@ impl Key {
 
     /// Python's `aauth` writes ES256 in DER.
     pub(super) fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
-        let fixed = self.is_p256().then(|| p256_from_der(signature)).flatten();
+        let fixed = self.is_p256().then(|| ecdsa_from_der(signature, 32)).flatten();
         self.jwk.verify(self.algorithm, message, fixed.as_deref().unwrap_or(signature)).is_ok()
     }
 }

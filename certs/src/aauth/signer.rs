@@ -19,7 +19,8 @@ use super::{
 };
 use crate::clock::Timestamp;
 use crate::digest::random_bytes;
-use crate::jose::{Jwk, Jws, base64url, p256_from_der};
+use crate::jose::{Jwk, Jws, base64url};
+use crate::signature::ecdsa_from_der;
 use crate::keys::{PrivateKey, PublicKey};
 
 /// A naming token serves one refresh.
@@ -158,7 +159,7 @@ impl Signer {
         if !self.key.is_p256() {
             return Ok(signature);
         }
-        p256_from_der(&signature).ok_or_else(|| SignError::Failed("it gave no DER".to_owned()))
+        ecdsa_from_der(&signature, 32).ok_or_else(|| SignError::Failed("it gave no DER".to_owned()))
     }
 }
 

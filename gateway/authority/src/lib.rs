@@ -14,7 +14,9 @@ mod issuer;
 mod limits;
 pub mod oidc;
 mod once;
+pub mod pki;
 mod renewal;
+mod rotation;
 mod service;
 mod session_keys;
 pub mod settings;
@@ -26,6 +28,7 @@ mod visitor;
 
 pub use error::ApiError;
 pub use issuer::{CertificateRequest, Delivery, IssuanceError, Issued, Issuer};
+pub use rotation::NextAuthority;
 pub use service::Service;
 pub use signatory::Signatory;
 pub use visitor::Visitor;

@@ -19,7 +19,7 @@ use crate::limits::{Rates, SeenOnce};
 use crate::oidc::{self, Oidc, Person};
 use crate::session_keys::SessionKeys;
 use crate::settings::Settings;
-use crate::{approval, cullis, expiring, renewal, signing, tokens};
+use crate::{approval, cullis, expiring, pki, renewal, signing, tokens};
 
 const SWEEP: Duration = Duration::from_secs(10);
 
@@ -38,6 +38,7 @@ pub struct Service {
     pub(crate) seen: SeenOnce,
     pub(crate) cullis: cullis::Sessions,
     pub(crate) last_status: signing::LastStatus,
+    pub(crate) published: pki::Published,
     /// Wakes the timer of pending enrollments.
     pub(crate) enrollment_started: Notify,
 }
@@ -65,6 +66,7 @@ impl Service {
             seen: SeenOnce::default(),
             cullis: cullis::Sessions::default(),
             last_status: signing::LastStatus::default(),
+            published: pki::Published::default(),
             enrollment_started: Notify::new(),
         });
         tokio::spawn(approval::keep_time(Arc::clone(&service)));
@@ -101,6 +103,7 @@ impl Service {
             .merge(oidc::router())
             .merge(signing::router())
             .merge(crate::vault::router())
+            .merge(pki::router())
             .fallback(async || {
                 ApiError::new(
                     StatusCode::NOT_FOUND,

@@ -15,6 +15,7 @@ pub struct Settings {
     /// Set if it is enabled.
     pub aauth: Option<crate::aauth::Settings>,
     pub has_vault: bool,
+    pub verifiers: crate::pki::Settings,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -74,6 +75,7 @@ impl Settings {
             "/v1/enrollment-tokens",
             "/v1/registry/agents",
             crate::signing::PATH,
+            crate::pki::PATH,
         ];
         if self.approval.enabled {
             paths.extend(["/v1/enrollment", "/proxy/enrollments"]);

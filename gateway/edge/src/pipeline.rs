@@ -104,7 +104,9 @@ async fn process(
         return Ok(answer.map(|()| Source::Fixed(Bytes::new())));
     }
 
-    head.uri = normalised_target(&head.uri)?;
+    if !endpoints::is_opaque(&config.own_paths, head.uri.path()) || exchange.is_relayed.get() {
+        head.uri = normalised_target(&head.uri)?;
+    }
     let path = head.uri.path();
     if let Some(own) =
         endpoints::find(&config.own_paths, path).filter(|_| !exchange.is_relayed.get())
@@ -116,21 +118,24 @@ async fn process(
 
     let declared = inbound.body.as_ref().map_or(0, |body| body.size_hint().lower());
     let mut body_rule = None;
-    let admitted = match route.filter(|route| signed::decides(exchange, route, &head.headers)) {
-        Some(route) => Box::pin(signed::admit(exchange, route, head, &host, declared)).await.map(
-            |(admitted, rule)| {
+    let is_signed = route.filter(|route| signed::decides(exchange, route, &head.headers));
+    // The fence comes first: only what is read while it is open is known to be current.
+    let admitted = match (connection.ensure_in_touch(), is_signed) {
+        (Err(fenced), _) => Err(fenced),
+        (Ok(()), Some(route)) => {
+            let signed = Box::pin(signed::admit(exchange, route, head, &host, declared)).await;
+            connection.ensure_in_touch().and(signed).map(|(admitted, rule)| {
                 body_rule = Some(rule);
                 admitted
-            },
-        ),
-        None => admission(exchange, route, &head.headers),
+            })
+        }
+        (Ok(()), None) => admission(exchange, route, &head.headers),
     };
     // Only now, or a reload during the wait for an issuer's keys would find no holder, and cut.
     if let Some(route) = route {
         let _ = exchange.route.set(Arc::clone(route));
     }
-    let admitted =
-        connection.ensure_in_touch().and_then(|()| admitted);
+    
     let clearance = Clearance::grant(route, admitted)?;
     let route = clearance.route();
     if let Some(holder) = clearance.holder() {

@@ -7,6 +7,7 @@ mod file;
 mod fleet;
 mod inputs;
 mod sni;
+mod verifiers;
 
 use std::net::Ipv4Addr;
 use std::num::NonZeroUsize;
@@ -14,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{oidc, settings as ways_in};
-use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor};
+use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor, TokenUri};
 use drawbridge_edge::settings::{
     Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath, RouteSettings,
 };
@@ -29,6 +30,8 @@ use self::file::parse;
 pub(crate) use self::fleet::Compact;
 pub(crate) use self::fleet::FleetSettings;
 use self::sni::SniSettings;
+pub(crate) use self::inputs::with_bridges_of;
+use self::verifiers::VerifierSettings;
 use crate::data_dir::DataDir;
 use crate::webhook::{Receiver, WebhookSettings};
 
@@ -50,6 +53,7 @@ pub(crate) struct Settings {
     pub(crate) authority: AuthoritySettings,
     access_log: AccessLogSettings,
     pub(crate) metrics: MetricsSettings,
+    pub(crate) verifiers: VerifierSettings,
     pub(crate) console: ConsoleSettings,
     limits: Limits,
     proxy_protocol: ProxyProtocol,
@@ -88,6 +92,8 @@ struct ClientCaSettings {
 pub(crate) struct AuthoritySettings {
     /// Used when the CA is created.
     pub(crate) key_type: KeyType,
+    /// Where the keys of a new CA, and of each later bridge authority, are made.
+    pub(crate) pkcs11: Option<TokenUri>,
     trust_domain: Option<String>,
     organisation: Option<String>,
 }
@@ -179,6 +185,7 @@ impl Settings {
             signing: self.signing.clone(),
             aauth: self.enabled_aauth().cloned(),
             has_vault: self.vault.is_some_and(|vault| vault.enabled),
+            verifiers: self.verifiers.for_authority(),
         }
     }
 
@@ -201,6 +208,7 @@ impl Settings {
             ("[authority]", self.authority == next.authority),
             ("[access_log]", self.access_log == next.access_log),
             ("[metrics]", self.metrics == next.metrics),
+            ("[verifiers]", self.verifiers == next.verifiers),
             ("[console]", self.console == next.console),
             ("[aauth]", self.enabled_aauth() == next.enabled_aauth()),
             ("[vault]", self.ways_in().has_vault == next.ways_in().has_vault),
@@ -304,6 +312,12 @@ impl Settings {
                 "metrics.listen is the same as listen",
             ),
             (
+                self.verifiers.listen.is_some_and(|it| {
+                    it.0.port() != 0 && [Some(self.listen), self.metrics.listen].contains(&Some(it))
+                }),
+                "verifiers.listen is the same as listen or metrics.listen",
+            ),
+            (
                 self.workers.is_some_and(|workers| workers.get() > MAX_WORKERS),
                 "workers is at most 1024",
             ),
@@ -353,6 +367,7 @@ impl Default for Settings {
             authority: AuthoritySettings::default(),
             access_log: AccessLogSettings::default(),
             metrics: MetricsSettings::default(),
+            verifiers: VerifierSettings::default(),
             console: ConsoleSettings::default(),
             limits: Limits::default(),
             proxy_protocol: ProxyProtocol::default(),

@@ -25,6 +25,8 @@ pub enum IssueError {
     Ancestor(Phase),
     #[error("the credential that this one derives from is unknown")]
     UnknownParent,
+    #[error("the bridge authority {0} is revoked")]
+    AuthorityRevoked(drawbridge_certs::IssuerId),
     #[error("a credential holds at most {MAX_SCOPES} scopes")]
     TooManyScopes,
     #[error("the store cannot be read: {0}")]
@@ -198,6 +200,7 @@ impl Draft<'_> {
         if self.phase(id).is_some() {
             return Err(IssueError::Exists);
         }
+        self.ensure_authority_stands(id.issuer)?;
         self.vet(&mut terms)?;
         self.claim_name(&terms)?;
         let detail = (!terms.scopes.is_empty()).then(|| super::scopes::describe(&terms.scopes));

@@ -107,7 +107,7 @@ impl Service {
         let now = Timestamp::now();
         let not_after = now + ttl.unwrap_or(DEFAULT_LIFETIME).duration();
         let (certificate, credential, mut terms) =
-            self.issuer.sign(CertificateRequest { grant, key, not_after }, now)?;
+            self.issuer.sign(CertificateRequest { grant, key, not_after }, now).await?;
         terms.sponsor_id = approver.id;
         let delivered = self.registry().grant(cause, move |draft| {
             let request = still_pending(draft, &id)?;

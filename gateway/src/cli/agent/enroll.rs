@@ -34,6 +34,8 @@ pub(in crate::cli) struct EnrollArgs {
     #[arg(long, requires = "aauth", conflicts_with = "key_type")]
     keep_key: bool,
     #[command(flatten)]
+    key_place: crate::cli::ca::TokenArgs,
+    #[command(flatten)]
     application: Application,
 }
 
@@ -88,7 +90,7 @@ pub(super) struct Application {
 }
 
 pub(super) async fn run(args: EnrollArgs, format: Format) -> anyhow::Result<()> {
-    let EnrollArgs { url, ca, out, force, keep_key, application } = args;
+    let EnrollArgs { url, ca, out, force, keep_key, key_place, application } = args;
     if application.aauth.is_on {
         let enrollment = application.into_aauth(url, &ca, keep_key)?;
         return aauth::enroll(&enrollment, &out, force || keep_key, format).await;
@@ -96,10 +98,12 @@ pub(super) async fn run(args: EnrollArgs, format: Format) -> anyhow::Result<()> 
     if application.aauth.refresh.is_some() {
         return Err(Usage("--refresh needs --aauth".to_owned()).into());
     }
+    let token = key_place.uri()?;
     let enrollment = application.into_enrollment(url, &ca).await?;
     let held = [Identity::CHAIN, Identity::KEY, Profile::FILE];
     ensure_writable(&out, held.into_iter().filter(|_| !force))?;
-    let summary = enrollment.run(&Directory::create(&out)?, &super::to_standard_error()).await?;
+    let store = Directory::create(&out)?.with_token(token);
+    let summary = enrollment.run(&store, &super::to_standard_error()).await?;
     format.print(&summary, |summary| {
         say!("Wrote {}", out.display());
         super::print(summary);

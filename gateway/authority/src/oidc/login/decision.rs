@@ -98,7 +98,7 @@ impl<'a> Deciding<'a> {
             key: PublicKey::parse(key_pem.as_bytes()).map_err(ApiError::invalid)?,
             not_after: now + ttl.duration(),
         };
-        let (certificate, id, mut terms) = self.service.issuer.sign(wanted, now)?;
+        let (certificate, id, mut terms) = self.service.issuer.sign(wanted, now).await?;
         terms.sponsor_id = Some(sponsor_id.clone());
         let register = move |draft: &mut Draft<'_>| {
             if !draft.is_name_free_for(&terms)? {
