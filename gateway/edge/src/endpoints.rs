@@ -97,8 +97,8 @@ pub(crate) async fn serve(
         Some(body) => body.buffer(limit).await?,
         None => Bytes::new(),
     };
-    // Published keys and metadata are all that does not rest on the registry.
-    if !inbound.head.uri.path().starts_with("/.well-known/") {
+    // Metadata is all that does not rest on the registry. A key may have been withdrawn since.
+    if !inbound.head.uri.path().starts_with("/.well-known/aauth-") {
         connection.ensure_in_touch()?;
         connection.guard();
     }

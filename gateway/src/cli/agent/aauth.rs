@@ -7,9 +7,9 @@ use anyhow::{Context as _, ensure};
 use drawbridge_agent::KeyStore as _;
 use drawbridge_agent::aauth::{Enrollment, Grounds, Profile, Refresh, publications};
 use drawbridge_agent::store::{Directory, Slot};
-use drawbridge_certs::Identity;
 use drawbridge_certs::aauth::ServerId;
 use drawbridge_certs::files::{self, Readers};
+use drawbridge_certs::{Identity, TokenUri};
 
 use crate::cli::issue::ensure_writable;
 use crate::cli::output::{Format, say};
@@ -47,6 +47,7 @@ impl Options {
 pub(super) async fn enroll(
     enrollment: &Enrollment,
     out: &Path,
+    token: Option<TokenUri>,
     may_replace: bool,
     format: Format,
 ) -> anyhow::Result<()> {
@@ -56,7 +57,7 @@ pub(super) async fn enroll(
         out.display()
     );
     ensure_writable(out, (!may_replace).then_some(Profile::FILE))?;
-    let store = Directory::create(out)?;
+    let store = Directory::create(out)?.with_token(token);
     let profile = enrollment.run(&store, &super::to_standard_error()).await?;
     let published = out.join(WELL_KNOWN);
     if let Some(issuer) = &profile.self_issuer {

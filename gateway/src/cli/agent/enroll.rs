@@ -91,14 +91,19 @@ pub(super) struct Application {
 
 pub(super) async fn run(args: EnrollArgs, format: Format) -> anyhow::Result<()> {
     let EnrollArgs { url, ca, out, force, keep_key, key_place, application } = args;
+    let token = key_place.uri()?;
     if application.aauth.is_on {
+        if keep_key && token.is_some() {
+            return Err(
+                Usage("--keep-key leaves the key where it is; drop --pkcs11".to_owned()).into()
+            );
+        }
         let enrollment = application.into_aauth(url, &ca, keep_key)?;
-        return aauth::enroll(&enrollment, &out, force || keep_key, format).await;
+        return aauth::enroll(&enrollment, &out, token, force || keep_key, format).await;
     }
     if application.aauth.refresh.is_some() {
         return Err(Usage("--refresh needs --aauth".to_owned()).into());
     }
-    let token = key_place.uri()?;
     let enrollment = application.into_enrollment(url, &ca).await?;
     let held = [Identity::CHAIN, Identity::KEY, Profile::FILE];
     ensure_writable(&out, held.into_iter().filter(|_| !force))?;
