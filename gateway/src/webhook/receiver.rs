@@ -27,7 +27,7 @@ const MAX_SECRETS: usize = 2;
 /// What the specification asks for.
 const MIN_SECRET_BYTES: usize = 24;
 /// The audit log's actions of one word. A filter that misspelt one would match nothing, in silence.
-const ACTIONS: &str = "amend approve ban compromise countersign expire hold issue narrow purge \
+const ACTIONS: &str = "aauth_key amend approve ban compromise countersign expire hold issue narrow purge \
     recognise register reject release renew request restore resume revoke spend supersede suspend \
     unban widen";
 

@@ -217,3 +217,16 @@ def test_the_manuals_examples_work(serve, tmp_path):
     [(_, config)] = blocks("keys", "toml")
     (tmp_path / "example.toml").write_text(f'{config}[[route]]\npath = "/"\norigin = "unix:o"\n')
     run(BINARY, "check-config", tmp_path / "example.toml")
+
+
+@pytest.mark.parametrize(("key_type", "mode"), [("ed25519", "two-key"), ("p256", "single-key")])
+def test_an_aauth_key_stays_in_the_token(key_type, mode, token, serve, echo, spawn, tmp_path):
+    route = f'[aauth]\n[[route]]\npath = "/"\norigin = "{echo}"\naccept = ["aauth"]\n'
+    gateway, out = serve(config=route), tmp_path / "bot"
+    minted = gateway.json("token", "mint", "--label", "l", "--sponsor", "s")
+    place = ("--ca", gateway.ca, "--out", out, "--name", "bot", "--token", minted["token"])
+    key = ("--pkcs11", token.uri(), "--key-type", key_type, "--refresh", mode)
+    run(BINARY, "enroll", gateway.url, "--aauth", *place, *key)
+    assert through_connect(spawn, gateway, out) == "bot"
+    assert token.private_keys() == [GUARDED]
+    assert_holds_no_secret(out)
