@@ -288,7 +288,9 @@ impl<'a> Jws<'a> {
             _ => return Err(JoseError::UnsupportedKey),
         };
         header.insert("alg".to_owned(), json!(if is_p256 { "ES256" } else { "EdDSA" }));
-        Self::compose(&json!(header), claims, |signed| key.sign_fixed(signed).map_err(JoseError::Signing))
+        Self::compose(&json!(header), claims, |signed| {
+            key.sign_fixed(signed).map_err(JoseError::Signing)
+        })
     }
 
     pub(crate) fn compose<E>(

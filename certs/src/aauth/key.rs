@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use super::{Dialect, Fault, SignatureError};
 use crate::digest::Sha256;
 use crate::jose::{JoseError, Jwk, base64url};
-use crate::signature::ecdsa_from_der;
 use crate::keys::KeyFamily;
+use crate::signature::ecdsa_from_der;
 
 pub const ALGORITHMS: [&str; 2] = [ED25519, ES256];
 pub(super) const EDDSA: &str = "EdDSA";

@@ -20,8 +20,8 @@ use super::{
 use crate::clock::Timestamp;
 use crate::digest::random_bytes;
 use crate::jose::{Jwk, Jws, base64url};
-use crate::signature::ecdsa_from_der;
 use crate::keys::{PrivateKey, PublicKey};
+use crate::signature::ecdsa_from_der;
 
 /// A naming token serves one refresh.
 const NAMING_LIFETIME: Duration = Duration::from_mins(5);

@@ -53,12 +53,13 @@ impl Checkpoint {
         let envelope = parse(json).ok_or(CheckpointError::Malformed)?;
         let [signer] = envelope.certificates().map_err(|_| CheckpointError::Malformed)?;
         let key = signer.public_key().map_err(|_| CheckpointError::Untrusted)?;
-if !key.has_signed(&envelope.signed_bytes(), envelope.signature()) {
+        if !key.has_signed(&envelope.signed_bytes(), envelope.signature()) {
             return Err(CheckpointError::Altered);
         }
         let Payload { checkpoint, authorities } =
             serde_json::from_slice(&envelope.payload.0).map_err(|_| CheckpointError::Malformed)?;
-        let succession = Succession::read(authorities, &signer).ok_or(CheckpointError::Malformed)?;
+        let succession =
+            Succession::read(authorities, &signer).ok_or(CheckpointError::Malformed)?;
         succession.leads_to(&signer, roots).then_some(checkpoint).ok_or(CheckpointError::Untrusted)
     }
 

@@ -135,7 +135,7 @@ async fn process(
     if let Some(route) = route {
         let _ = exchange.route.set(Arc::clone(route));
     }
-    
+
     let clearance = Clearance::grant(route, admitted)?;
     let route = clearance.route();
     if let Some(holder) = clearance.holder() {

@@ -29,8 +29,8 @@ use self::file::parse;
 #[cfg(feature = "fleet")]
 pub(crate) use self::fleet::Compact;
 pub(crate) use self::fleet::FleetSettings;
-use self::sni::SniSettings;
 pub(crate) use self::inputs::with_bridges_of;
+use self::sni::SniSettings;
 use self::verifiers::VerifierSettings;
 use crate::data_dir::DataDir;
 use crate::webhook::{Receiver, WebhookSettings};

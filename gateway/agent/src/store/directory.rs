@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use drawbridge_certs::files::{self, FileError, Readers};
-use drawbridge_certs::{Certificate, Identity, KeyType, PrivateKey, text, TokenUri};
+use drawbridge_certs::{Certificate, Identity, KeyType, PrivateKey, TokenUri, text};
 use serde_json::json;
 
 use super::{Certified, Key, KeyStore, Lock, Slot, Ticket};

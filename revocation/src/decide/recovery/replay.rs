@@ -36,7 +36,7 @@ pub struct Replayed {
 }
 
 /// What the events so far have told of credentials that came after the backup.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Replay {
     origins: BTreeMap<CredentialId, Origin>,
     enrolled: BTreeMap<(CredentialId, AgentName), CredentialId>,
