@@ -6,6 +6,7 @@ use drawbridge_certs::text::quoted;
 use drawbridge_certs::{ClientTrust, Scope, Sponsor};
 use drawbridge_revocation::Registry;
 
+use crate::memory::MIN_ANONYMOUS_MEMORY;
 use crate::metrics::RouteMetrics;
 use crate::proxy_protocol::Balancers;
 use crate::route::Routes;
@@ -17,8 +18,6 @@ use crate::tls::{KeyedChain, NamedChain, Tls};
 /// hyper cannot work with a smaller read buffer.
 const MIN_HEADER_SIZE: u64 = 8 << 10;
 const MAX_HEADER_SIZE: u64 = 1 << 20;
-/// Every agent is anonymous during its handshake, so less would lock agents out.
-const MIN_ANONYMOUS_MEMORY: u64 = 4 << 20;
 
 #[derive(Clone)]
 pub struct Inputs {

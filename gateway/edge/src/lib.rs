@@ -21,6 +21,7 @@ mod gate;
 mod headers;
 mod holder;
 mod mcp;
+mod memory;
 mod metrics;
 mod origin;
 mod path;

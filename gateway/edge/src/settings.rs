@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
 use crate::origin::OriginAddress;
-use crate::path;
+use crate::{memory, path};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -202,8 +202,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             connections: const { NonZeroUsize::new(50_000).unwrap() },
-            // About 8,000 handshakes at once, or 15 bodies of the largest size that is inspected.
-            anonymous_memory: ByteSize(128 << 20),
+            anonymous_memory: ByteSize(memory::default_anonymous_memory()),
             streams: const { NonZeroU32::new(256).unwrap() },
             header_size: ByteSize(64 << 10),
             // Bodies are streamed, so this bounds the origin's work and not our memory.

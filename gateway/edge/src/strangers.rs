@@ -2,7 +2,7 @@
 //! share a budget of memory, and the oldest gives way to whoever needs a seat or a socket.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -22,8 +22,9 @@ const GRACE: Duration = Duration::from_millis(250);
 pub(crate) const CONNECTION_BYTES: usize = 16 << 10;
 /// Smaller growth is not worth the lock.
 const STEP_BYTES: usize = 8 << 10;
-/// A stranger that holds this much goes itself when the budget is spent, and evicts nobody.
-const HEAVY_BYTES: usize = 1 << 20;
+/// More than any handshake or enrollment needs. When memory is short, the largest of those that
+/// hold this much goes first, so that a few of them cannot crowd out many small ones.
+const HEAVY_BYTES: usize = 128 << 10;
 
 #[derive(Default)]
 pub(crate) struct Strangers(Mutex<Ledger>);
@@ -58,6 +59,8 @@ struct Ticket {
 struct Ledger {
     /// By ticket, and so oldest first.
     entries: BTreeMap<u64, Entry>,
+    /// The sizes and tickets of the heavy entries.
+    heavy: BTreeSet<(usize, u64)>,
     issued: u64,
     booked: usize,
     budget: usize,
@@ -79,7 +82,8 @@ impl Strangers {
     pub(crate) async fn room_for_newcomer<T>(&self, attempt: impl Fn() -> Option<T>) -> Option<T> {
         let has_memory = || {
             let ledger = self.0.lock();
-            ledger.booked + CONNECTION_BYTES <= ledger.budget
+            // Joining evicts a heavy one if need be.
+            ledger.booked + CONNECTION_BYTES <= ledger.budget || ledger.heaviest().is_some()
         };
         self.make_room(u64::MAX, GRACE, || has_memory().then(&attempt)?).await
     }
@@ -198,15 +202,19 @@ impl Ledger {
 
     fn book(&mut self, number: u64, bytes: usize) {
         let Some(entry) = self.entries.get_mut(&number) else { return };
-        self.booked = self.booked - std::mem::replace(&mut entry.booked, bytes) + bytes;
-        if self.booked > self.budget && bytes >= HEAVY_BYTES {
-            self.evict(number);
-        }
+        let before = std::mem::replace(&mut entry.booked, bytes);
+        self.booked = self.booked - before + bytes;
+        self.heavy.remove(&(before, number));
+        self.heavy.extend((bytes >= HEAVY_BYTES).then_some((bytes, number)));
         while self.booked > self.budget
-            && let Some((oldest, _)) = self.oldest()
+            && let Some(victim) = self.heaviest().or_else(|| Some(self.oldest()?.0))
         {
-            self.evict(oldest);
+            self.evict(victim);
         }
+    }
+
+    fn heaviest(&self) -> Option<u64> {
+        self.heavy.last().map(|(_, number)| *number)
     }
 
     fn oldest(&self) -> Option<(u64, Instant)> {
@@ -223,7 +231,10 @@ impl Ledger {
     }
 
     fn remove(&mut self, number: u64) -> Option<Entry> {
-        self.entries.remove(&number).inspect(|entry| self.booked -= entry.booked)
+        let entry = self.entries.remove(&number)?;
+        self.booked -= entry.booked;
+        self.heavy.remove(&(entry.booked, number));
+        Some(entry)
     }
 }
 
@@ -251,14 +262,14 @@ mod tests {
     }
 
     #[test]
-    fn a_heavy_stranger_goes_alone_and_is_not_booked_again() {
-        let (mut ledger, tickets) = crowd(2 * HEAVY_BYTES, 3);
+    fn the_heaviest_goes_first_whoever_grew_and_is_not_booked_again() {
+        let (mut ledger, tickets) = crowd(4 * HEAVY_BYTES, 4);
         ledger.book(tickets[1].number, HEAVY_BYTES);
-        assert_eq!(evicted(&tickets), [false; 3]);
-        for _ in 0..2 {
-            ledger.book(tickets[1].number, 2 * HEAVY_BYTES);
-            assert_eq!(evicted(&tickets), [false, true, false]);
-            assert_eq!(ledger.booked, 2 * CONNECTION_BYTES);
-        }
+        ledger.book(tickets[2].number, 2 * HEAVY_BYTES);
+        assert_eq!(evicted(&tickets), [false; 4]);
+        ledger.book(tickets[3].number, HEAVY_BYTES - 1);
+        ledger.book(tickets[2].number, 3 * HEAVY_BYTES);
+        assert_eq!(evicted(&tickets), [false, false, true, false]);
+        assert_eq!(ledger.booked, CONNECTION_BYTES + 2 * HEAVY_BYTES - 1);
     }
 }

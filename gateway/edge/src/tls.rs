@@ -127,6 +127,7 @@ impl Tls {
             strict: strict.map(|registry| (Arc::clone(&inputs.trust), registry.clone())),
         };
         warn_of_anonymous_hosts(inputs);
+        warn_of_wide_patterns(inputs);
         let certificates = Arc::new(Certificates::new(inputs));
         let variants = |verifier: Arc<dyn ClientCertVerifier>| {
             let build = |kx_groups| {
@@ -180,6 +181,19 @@ fn warn_of_anonymous_hosts(inputs: &Inputs) {
             tracing::warn!("tls.anonymous_hosts: {host} has no effect, as SNI carries only names");
         } else if !covered.iter().any(|name| name == host || host_matches(name, host)) {
             tracing::warn!("tls.anonymous_hosts: no server certificate covers {host}");
+        }
+    }
+}
+
+/// Agents that trust only the default certificate's CA would be locked out.
+fn warn_of_wide_patterns(inputs: &Inputs) {
+    let listed = || inputs.named.iter().flat_map(|named| &named.hosts);
+    for host in inputs.server.leaf.hosts() {
+        let is_meant = listed().chain(&inputs.anonymous_hosts).any(|name| *name == host);
+        if let Some(pattern) = listed().find(|pattern| !is_meant && host_matches(pattern, &host)) {
+            tracing::warn!(
+                "tls.sni: {pattern} takes {host} from the default certificate; set `hosts` to the names that are meant"
+            );
         }
     }
 }
@@ -289,5 +303,11 @@ impl ClientCertVerifier for Verifier {
 impl fmt::Debug for Verifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Verifier").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for NamedChain {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NamedChain").field("hosts", &self.hosts).finish_non_exhaustive()
     }
 }

@@ -2,10 +2,13 @@
 
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::bail;
 use drawbridge_certs::Timestamp;
+use drawbridge_certs::text::printable;
 use drawbridge_edge::{KeyedChain, NamedChain, host_matches};
+use parking_lot::Mutex;
 use serde::Deserialize;
 
 use super::Host;
@@ -18,6 +21,9 @@ pub(super) struct SniSettings {
     /// Narrows the certificate to some of its names.
     #[serde(default)]
     hosts: Vec<Host>,
+    /// What was loaded last, since the configuration file was read.
+    #[serde(skip)]
+    last: Arc<Mutex<Option<NamedChain>>>,
 }
 
 impl SniSettings {
@@ -25,7 +31,22 @@ impl SniSettings {
         [&mut self.certificate, &mut self.key]
     }
 
+    /// A fault that appears later is only warned of. Otherwise one lapsed certificate would hold up
+    /// the renewal of the gateway's own, and the replacement of all others.
     pub(super) fn load(&self, now: Timestamp) -> anyhow::Result<NamedChain> {
+        let mut last = self.last.lock();
+        match (self.read(now), &*last) {
+            (Ok(named), _) => Ok(last.insert(named).clone()),
+            (Err(error), None) => Err(error),
+            (Err(error), Some(named)) => {
+                let cause = format!("{error:#}");
+                tracing::warn!("{}; the one that was loaded stays in use", printable(&cause));
+                Ok(named.clone())
+            }
+        }
+    }
+
+    fn read(&self, now: Timestamp) -> anyhow::Result<NamedChain> {
         let chain = KeyedChain::load_current(&self.certificate, &self.key, now)?;
         let file = self.certificate.display();
         let mut covered = chain.leaf.hosts();

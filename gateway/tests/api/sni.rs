@@ -3,7 +3,8 @@
 use rcgen::{CertificateParams, KeyPair};
 
 use crate::kit::{
-    Client, Gateway, Home, Identity, Origin, OutsideCa, get, hours_from_now, route, wait_until,
+    Client, Gateway, Home, Identity, Origin, OutsideCa, assert_contains, get, hours_from_now,
+    route, wait_until,
 };
 
 fn server(ca: &OutsideCa, names: &[&str]) -> Identity {
@@ -54,13 +55,18 @@ fn a_name_beats_a_pattern_and_all_others_get_the_default() {
 }
 
 #[test]
-fn hosts_narrows_a_certificate() {
+fn hosts_narrows_a_pattern_that_would_take_the_gateways_own_name() {
     let ca = OutsideCa::new("Web");
     let settings = "public_url = 'https://mcp.a.test'";
     let (_origin, gateway) =
         serving(settings, &[&server(&ca, &["*.a.test"])], "hosts = ['www.a.test']");
     gateway.anonymous().calling("mcp.a.test").get("/public").is_ok();
     gateway.anonymous().trusting(&ca.pem).calling("www.a.test").get("/public").is_ok();
+    assert!(!gateway.process.stderr().contains("tls.sni"));
+
+    gateway.configure(&gateway.read("drawbridge.toml").replace("hosts = ", "# "));
+    let checked = gateway.run("check-config drawbridge.toml");
+    assert_contains(&checked.succeeds().stderr, "*.a.test takes mcp.a.test from the default");
 }
 
 #[test]
@@ -98,6 +104,23 @@ fn a_changed_file_is_picked_up_and_a_reload_adds_a_certificate() {
     let table = install(&gateway, "more", &server(&ca, &["b.test"]));
     gateway.reload(&(gateway.read("drawbridge.toml") + &table)).succeeds();
     calling("b.test").get("/public").is_ok();
+}
+
+#[test]
+fn a_certificate_that_goes_bad_does_not_hold_up_the_renewal_of_the_default() {
+    let ca = OutsideCa::new("Web");
+    let partner = server(&ca, &["a.test"]);
+    let (_origin, gateway) = serving("tls.certificate_lifetime = '3s'", &[&partner], "");
+    std::fs::remove_file(gateway.path("0.crt")).unwrap();
+    wait_until("it is noticed", || gateway.process.stderr().contains("stays in use"));
+    let expiry =
+        || gateway.admin("GET", "/v1/status", "").json()["server_certificate_expires"].take();
+    for _ in 0..2 {
+        let before = expiry();
+        wait_until("the default is renewed", || expiry() != before);
+    }
+    assert!(is_shown(&gateway.anonymous().trusting(&ca.pem).calling("a.test"), &partner));
+    gateway.run("reload").fails("0.crt");
 }
 
 #[test]

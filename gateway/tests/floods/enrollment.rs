@@ -22,7 +22,7 @@ fn wrong_tokens_are_slowed_down_and_hold_up_no_good_one() {
         connection.send(post_json("/v1/enroll", request))
     };
     let wrong = format!("{}AAAAAAAA", &token.secret[..token.secret.len() - 8]);
-    let replies: Vec<_> = (0..500).map(|_| redeem(&wrong)).collect();
+    let replies: Vec<_> = siege.during(|| (0..500).map(|_| redeem(&wrong)).collect());
     assert!(replies.iter().all(|reply| (400..500).contains(&reply.status)));
     assert_asks_to_wait(replies.iter().rfind(|reply| reply.status == 429).unwrap());
     assert_eq!(siege.metric("drawbridge_audit_head"), written);
@@ -44,7 +44,7 @@ fn requests_for_approval_are_bounded_for_each_address_and_in_all() {
     assert!((2..5).contains(&taken.len()));
     refused.iter().for_each(assert_asks_to_wait);
 
-    let replies: Vec<_> = (1..60).map(start).collect();
+    let replies: Vec<_> = siege.during(|| (1..60).map(start).collect());
     assert_asks_to_wait(replies.last().unwrap());
     assert_eq!(siege.json("enrollments list").as_array().unwrap().len(), 20);
     siege.holds();

@@ -23,10 +23,12 @@ fn streams_that_are_reset_at_once_end_the_connection() {
     for client in [siege.anonymous(), siege.agent()] {
         let mut frames = Frames::open(&client, WINDOW);
         let pair = |id| [Frame::get(id, "/public/stall"), Frame::cancel(id)];
-        let _ = frames.send(Frame::streams().take(5000).flat_map(pair));
-        assert_ended(frames);
+        siege.during(|| {
+            let _ = frames.send(Frame::streams().take(5000).flat_map(pair));
+            assert_ended(frames);
+        });
     }
-    assert!(siege.origin.requests().len() < 2000);
+    assert!(siege.origin.requests().iter().filter(|seen| seen.target != "/mcp").count() < 2000);
     siege.holds();
 }
 
@@ -47,7 +49,7 @@ fn streams_that_are_reset_once_they_have_begun_end_the_connection() {
                 && frames.send(ids.iter().copied().map(Frame::cancel)).is_ok()
                 && frames.answers_ping()
         });
-        let rounds = rounds.count();
+        let rounds = siege.during(|| rounds.count());
         assert!((5..200).contains(&rounds), "{rounds} rounds");
         assert_eq!(siege.cut("reset_flood"), earlier + 1);
     }

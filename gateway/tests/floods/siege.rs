@@ -1,6 +1,8 @@
 //! A gateway with little to spare, and the proof that it still does its job.
 
 use std::ops::Deref;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::{Resource, Rlimit};
 
@@ -10,6 +12,7 @@ use crate::kit::{
 
 /// The kernel refuses the gateway more memory than this, stacks and unused heap included.
 const MEMORY_KIB: usize = 256 << 10;
+/// What the gateway gives anonymous connections of that, by default.
 pub(crate) const ANONYMOUS_MEMORY: usize = 32 << 20;
 /// Of these the edge gets about 130.
 pub(crate) const FEW_DESCRIPTORS: usize = 300;
@@ -35,7 +38,7 @@ fn config(origin: &Origin, settings: &str) -> String {
     let patient: Vec<_> = patient.map(|key| format!("{key} = '1h'")).collect();
     let (rules, keys) = (route("/rules", &origin.url), route("/keys", &origin.url));
     format!(
-        "workers = 2\nlimits.anonymous_memory = {ANONYMOUS_MEMORY}\n{}\n{settings}\n\
+        "workers = 2\n{}\n{settings}\n\
          {rules}access = 'public'\ntool = [{{ name = '*' }}]\n{keys}accept = ['agent_key']\n{}",
         patient.join("\n"),
         origin.routes()
@@ -73,6 +76,21 @@ impl Siege {
     #[track_caller]
     pub(crate) fn wait_evicted(&self, size: usize, survivors: usize) {
         wait_until("the crowd is thinned", || self.cut("evicted") >= (size - survivors) as u64);
+    }
+
+    /// Runs `flood`, and all the while has the agent served on new connections.
+    pub(crate) fn during<T>(&self, flood: impl FnOnce() -> T) -> T {
+        let (agent, is_over) = (self.agent(), AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_over.load(Ordering::Relaxed) {
+                    agent.get("/mcp").is_ok();
+                }
+            });
+            let outcome = catch_unwind(AssertUnwindSafe(flood));
+            is_over.store(true, Ordering::Relaxed);
+            outcome.unwrap_or_else(|failure| resume_unwind(failure))
+        })
     }
 
     /// The agent is served on new connections and on its old one, and can be revoked.

@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
-use crate::kit::{get, wait_until};
+use crate::kit::{PATIENCE, get, post, wait_until};
 use crate::siege::{ANONYMOUS_MEMORY, FEW_DESCRIPTORS, MANY_DESCRIPTORS, Siege};
 
 const HALF_A_HEAD: &str = "GET /public HTTP/1.1\r\nHost: localhost\r\nX-Slow: ";
@@ -101,14 +102,33 @@ fn large_unfinished_heads_stay_within_the_memory_budget() {
 }
 
 #[test]
+fn idle_connections_are_not_charged_for_what_they_once_sent() {
+    const SIZE: usize = 300;
+    let siege = Siege::start(MANY_DESCRIPTORS, "");
+    let (client, body) = (siege.anonymous(), vec![0; 200 << 10]);
+    let upload = |number| {
+        // Time for the earlier ones to be parked, which does not show from outside.
+        if number % 50 == 0 {
+            std::thread::sleep(Duration::from_millis(300));
+        }
+        let mut connection = client.connect();
+        connection.send(post("/public", body.clone())).is_ok();
+        connection
+    };
+    let _crowd: Vec<_> = (0..SIZE).map(upload).collect();
+    assert_eq!(siege.cut("evicted"), 0);
+    siege.holds();
+}
+
+#[test]
 fn an_agent_gets_in_while_the_evicted_keep_coming_back() {
-    const ROUNDS: usize = 10_000;
     let siege = Siege::start(FEW_DESCRIPTORS, "");
     let (is_served, gateway) = (AtomicBool::new(false), &*siege);
     std::thread::scope(|scope| {
-        scope.spawn(|| {
+        let flood = scope.spawn(|| {
+            let deadline = Instant::now() + 2 * PATIENCE;
             let mut crowd: VecDeque<_> = (0..FEW_DESCRIPTORS).map(|_| gateway.tcp()).collect();
-            for _ in (0..ROUNDS).take_while(|_| !is_served.load(Ordering::Relaxed)) {
+            while !is_served.load(Ordering::Relaxed) && Instant::now() < deadline {
                 crowd.push_back(gateway.tcp());
                 crowd.pop_front().unwrap().rest();
             }
@@ -119,6 +139,7 @@ fn an_agent_gets_in_while_the_evicted_keep_coming_back() {
             let reply = siege.agent().try_connect().map(|mut new| new.try_send(get("/mcp")));
             matches!(reply, Ok(Ok(reply)) if reply.status == 200)
         });
+        assert!(!flood.is_finished());
         is_served.store(true, Ordering::Relaxed);
     });
     siege.holds();

@@ -56,6 +56,10 @@ pub(crate) struct Connection {
     pub(crate) alarm: Gate,
     /// Bytes of response bodies that hyper has taken and not written yet.
     pub(crate) backlog: Cell<usize>,
+    /// How much of what the socket received is known to be in no buffer any more.
+    consumed: Cell<usize>,
+    /// Of the client's certificates, which rustls keeps.
+    chain_bytes: usize,
     exchanges: RefCell<Slab<Weak<Exchange>>>,
     /// The exchange that began last, for the HTTP/2 stream that is about to be started for it.
     newest: Cell<Weak<Exchange>>,
@@ -130,14 +134,22 @@ async fn establish(
     let config = worker.config();
     let session = tls.get_ref().1;
     let chain = session.peer_certificates().unwrap_or_default();
+    let chain_bytes = chain.iter().map(|certificate| certificate.len()).sum();
+    // It may wait for the store, and an evictor must not.
+    let client = {
+        let identified = pin!(Client::identify(chain, &config, &worker.shared.registry));
+        place.hold(identified, || presence::of_handshake(chain_bytes)).await?
+    };
     let connection = Rc::new(Connection {
         worker: Rc::clone(worker),
         peer,
         address: peer.to_string().try_into().ok()?,
-        admission: Admission::new(Client::identify(chain, &config, &worker.shared.registry).await),
+        admission: Admission::new(client),
         tunnel: Cell::new(None),
         alarm: Gate::new(),
         backlog: Cell::new(0),
+        consumed: Cell::new(0),
+        chain_bytes,
         exchanges: RefCell::default(),
         newest: Cell::default(),
         last_used: Cell::new(None),
@@ -205,7 +217,7 @@ impl Connection {
     /// Room for a socket to an origin, at the expense of strangers if need be.
     pub(crate) async fn descriptor_for(&self, exchange: &Exchange) -> Option<Descriptor> {
         let descriptors = &self.worker.shared.descriptors;
-        if exchange.holder.get().is_some() {
+        if presence::vouched_for(exchange).is_some() {
             self.place.room_for_agent(|| descriptors.take_reserved()).await
         } else {
             self.place.room_for_stranger(|| descriptors.take()).await

@@ -5,14 +5,14 @@
 
 use std::sync::Arc;
 
-use drawbridge_revocation::Live;
+use drawbridge_revocation::{Kind, Live};
 use http::Request;
 
 use super::{Connection, http1, http2};
 use crate::exchange::Exchange;
 use crate::strangers::{CONNECTION_BYTES, Presence};
 
-/// What rustls buffers at most, of a handshake message or of records that wait for the socket.
+/// What rustls buffers at most of records that wait for the socket.
 const TLS_BYTES: usize = 64 << 10;
 /// The frame buffers and header tables of HTTP/2.
 const MULTIPLEXING_BYTES: usize = 32 << 10;
@@ -31,7 +31,20 @@ pub(super) fn head_bytes<B>(request: &Request<B>) -> usize {
     fields.fold(target, |sum, (name, value)| sum + FIELD_BYTES + name.as_str().len() + value.len())
 }
 
+/// The request's credential, unless it is of a kind that anyone can make for themselves.
+pub(super) fn vouched_for(exchange: &Exchange) -> Option<&Arc<Live>> {
+    exchange.holder.get().map(|holder| &holder.live).filter(|live| match live.terms.kind {
+        Kind::Bridge | Kind::Workload | Kind::Outside { .. } | Kind::AgentKey => true,
+        Kind::EnrollmentToken | Kind::Work => false,
+    })
+}
+
 impl Connection {
+    /// For a parked connection, whose buffers are gone and held nothing.
+    pub(super) fn note_all_consumed(&self) {
+        self.consumed.set(self.wire.received());
+    }
+
     /// `last` is the credential that a request brought along, such as an agent key. It speaks for
     /// the connection between requests too, until it changes.
     pub(super) fn presence(&self, last: &mut Option<Arc<Live>>) -> Presence {
@@ -39,11 +52,11 @@ impl Connection {
             return Presence::Admitted;
         }
         let header_size = self.worker.config().limits.header_size.as_usize();
-        let mut unread = TLS_BYTES + header_size.max(http1::BUFFER_BYTES);
-        let mut held = CONNECTION_BYTES + self.backlog.get();
+        let mut unread = header_size.max(http1::BUFFER_BYTES);
+        let mut held = CONNECTION_BYTES + self.chain_bytes + self.backlog.get();
         for exchange in self.exchanges.borrow().iter().filter_map(|(_, open)| open.upgrade()) {
-            if let Some(holder) = exchange.holder.get() {
-                *last = Some(Arc::clone(&holder.live));
+            if let Some(live) = vouched_for(&exchange) {
+                *last = Some(Arc::clone(live));
                 return Presence::Admitted;
             }
             held += bytes_of(&exchange);
@@ -53,7 +66,9 @@ impl Connection {
         }
         held += if self.is_multiplexed { MULTIPLEXING_BYTES } else { 0 };
         held += if self.flushed.get() { 0 } else { TLS_BYTES };
-        Presence::Stranger(held + unread.min(self.wire.received()))
+        Presence::Stranger(
+            held + unread.min(self.wire.received().saturating_sub(self.consumed.get())),
+        )
     }
 }
 
