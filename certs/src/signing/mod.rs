@@ -4,6 +4,7 @@
 //! that certificate was live, and no compromise in the authority's [`Status`] covers that time.
 
 pub mod attestation;
+mod checkpoint;
 mod cms;
 mod countersignature;
 mod dsse;
@@ -15,6 +16,7 @@ mod succession;
 mod verify;
 mod work;
 
+pub use checkpoint::{Checkpoint, CheckpointError};
 pub use cms::{Detached, MAX_SIGNATURE_BYTES};
 pub use countersignature::{Countersignature, Witnessed};
 pub use dsse::Envelope;

@@ -4,6 +4,7 @@ mod ca;
 mod console;
 mod endpoints;
 mod gateway;
+mod notify;
 mod upkeep;
 mod welcome;
 
@@ -128,8 +129,9 @@ pub(crate) async fn run(
     console_listener.map(|listener| console::serve(&gateway, listener)).transpose()?;
     ca::start(&gateway)?;
     admin::serve(&gateway, admin_socket, probes)?;
-    upkeep::start(&gateway);
+    let upkeep = upkeep::start(&gateway)?;
     welcome::print(&gateway, sample, history).await;
+    notify::ready();
 
     let outcome = loop {
         tokio::select! {
@@ -140,6 +142,7 @@ pub(crate) async fn run(
             () = registry.stopped() => break Err(anyhow::anyhow!("the registry has stopped")),
         }
     };
+    notify::stopping();
     if outcome.is_ok() {
         tracing::info!("draining");
         // The admin socket still answers, so a stream can be revoked while it drains.
@@ -150,7 +153,9 @@ pub(crate) async fn run(
         }
     }
     gateway.edge.stop().await;
-    close_store(&gateway).and(outcome)
+    let closed = close_store(&gateway);
+    upkeep.finish().await;
+    closed.and(outcome)
 }
 
 fn close_store(gateway: &Gateway) -> anyhow::Result<()> {
