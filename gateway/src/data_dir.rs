@@ -58,6 +58,11 @@ impl DataDir {
         self.0.join("ca")
     }
 
+    /// It is there once the first has been replaced.
+    pub(crate) fn bridge_authorities(&self) -> PathBuf {
+        self.0.join("authorities.crt")
+    }
+
     pub(crate) fn store(&self) -> PathBuf {
         self.0.join("store.redb")
     }

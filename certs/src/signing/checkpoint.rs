@@ -40,12 +40,14 @@ impl Checkpoint {
         Ok(Envelope::signed_by(PAYLOAD_TYPE, payload, signer.certificate(), signature))
     }
 
+    /// The signer is one of `roots`, or is directly under a root among them.
     pub fn open(json: &str, roots: &[Certificate]) -> Result<Self, CheckpointError> {
         let envelope = parse(json).ok_or(CheckpointError::Malformed)?;
         let [signer] = envelope.certificates().map_err(|_| CheckpointError::Malformed)?;
         // The usage keeps out the server CA, which is under the same root.
         let is_bridge = signer.is_ca() && signer.has_usage(CODE_SIGNING);
-        let is_trusted = is_bridge && roots.iter().any(|root| signer.is_issued_by(root));
+        let is_above = |root: &Certificate| root.subject() == root.issuer() && signer.is_issued_by(root);
+        let is_trusted = roots.iter().any(|it| it.der() == signer.der() || (is_bridge && is_above(it)));
         let key = signer.public_key().ok().filter(|_| is_trusted);
         let key = key.ok_or(CheckpointError::Untrusted)?;
         if !key.has_signed(&envelope.signed_bytes(), envelope.signature()) {

@@ -52,7 +52,7 @@ pub(crate) fn find(own_paths: &[&'static str], path: &str) -> Option<&'static st
 /// An OCSP request in a path is base64, whose slashes the normaliser would refuse. Such a path
 /// is answered here and never forwarded, so no origin can read it differently.
 pub(crate) fn is_opaque(own_paths: &[&'static str], path: &str) -> bool {
-    path.starts_with("/v1/pki/ocsp/") && find(own_paths, path).is_some()
+    path.starts_with("/.drawbridge/pki/ocsp/") && find(own_paths, path).is_some()
 }
 
 pub(crate) async fn serve(

@@ -91,6 +91,7 @@ async fn process(
     // Before the host check, since a load balancer names the gateway by its address.
     if let Some(name) =
         head.uri.path().strip_prefix(OWN_PREFIX).filter(|name| name.starts_with('/'))
+        && endpoints::find(&config.own_paths, head.uri.path()).is_none()
     {
         return probe(exchange, name);
     }

@@ -7,6 +7,7 @@ mod credentials;
 mod enrollment;
 mod error;
 mod observe;
+mod own_crls;
 pub(crate) mod recovery;
 mod revoke;
 

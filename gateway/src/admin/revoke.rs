@@ -66,12 +66,12 @@ pub(super) async fn import_crl(
     Query(ImportQuery { reason, dry_run }): Query<ImportQuery>,
     file: Bytes,
 ) -> Result<Json<RevokeResponse>, ApiError> {
-    let trust = Arc::clone(&gateway.loaded().inputs.trust);
+    let signers = super::own_crls::signers(&gateway);
     let verified = tokio::task::spawn_blocking(move || {
-        Crl::verify_all(&file, &trust.authorities().collect::<Vec<_>>())
+        Crl::verify_all(&file, &signers.iter().collect::<Vec<_>>())
     });
-    let crls = verified.await.map_err(ApiError::unavailable)?.map_err(ApiError::invalid)?;
-    let (mut warnings, mut requests) = (Vec::new(), Vec::new());
+    let mut crls = verified.await.map_err(ApiError::unavailable)?.map_err(ApiError::invalid)?;
+    let (mut warnings, mut requests) = super::own_crls::sift(&gateway, &mut crls);
     for Crl { issuer, next_update, serials, on_hold, .. } in crls {
         if let Some(due) = next_update.filter(|due| *due < Timestamp::now()) {
             warnings.push(format!("the CRL of {issuer} expired at {due}: its entries count, but newer revocations may be missing"));

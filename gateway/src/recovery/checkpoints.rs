@@ -81,7 +81,10 @@ pub(crate) fn own(data_dir: &DataDir) -> anyhow::Result<Vec<AuditHead>> {
 
 /// The verified checkpoints of a file. Other text may stand around them, as it does in a log.
 pub(crate) fn read(path: &Path, data_dir: &DataDir) -> anyhow::Result<Vec<AuditHead>> {
-    let roots = files::load(&data_dir.root_certificate(), Certificate::parse_all)?;
+    let mut roots = files::load(&data_dir.root_certificate(), Certificate::parse_all)?;
+    if data_dir.bridge_authorities().exists() {
+        roots.extend(files::load(&data_dir.bridge_authorities(), Certificate::parse_all)?);
+    }
     let text = text::decode(&files::read(path, LARGE_FILE)?);
     let text = text.with_context(|| path.display().to_string())?;
     let mut heads = Vec::new();

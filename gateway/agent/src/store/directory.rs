@@ -73,7 +73,13 @@ impl KeyStore for Directory {
     }
 
     fn key(&self, slot: Slot) -> Result<Option<Arc<dyn Key>>, Error> {
-        Ok(self.private_key(slot)?.map(|key| Arc::new(key) as _))
+        let key = self.private_key(slot)?;
+        let is_on_disk = key.as_ref().is_some_and(|key| key.token().is_none());
+        if is_on_disk && self.1.is_some() && matches!(slot, Slot::Enrolling | Slot::Dpop) {
+            let cause = "an earlier enrollment left this key, which is not in the token; remove it";
+            return Err(FileError::new(&self.path_of(slot), cause).into());
+        }
+        Ok(key.map(|key| Arc::new(key) as _))
     }
 
     fn generate(&self, slot: Slot, key_type: KeyType) -> Result<Arc<dyn Key>, Error> {
