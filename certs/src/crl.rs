@@ -1,5 +1,7 @@
 //! Certificate revocation lists from an operator's own CA.
 
+use std::collections::BTreeSet;
+
 use der::oid::db::rfc5280::{ID_CE_CERTIFICATE_ISSUER, ID_CE_CRL_REASONS};
 use der::{AnyRef, Decode, Reader as _, SliceReader, Tag};
 use x509_cert::Version;
@@ -24,6 +26,8 @@ pub struct Crl {
     pub serials: Vec<Serial>,
     /// How many of `serials` the CA has only put on hold.
     pub on_hold: usize,
+    /// Those of `serials` that are on hold or superseded, which says nothing against their holder.
+    pub blameless: BTreeSet<Serial>,
     pub der: Vec<u8>,
 }
 
@@ -95,6 +99,7 @@ impl Crl {
             next_update: content.next_update.map(Timestamp::from_x509),
             serials: Vec::new(),
             on_hold: 0,
+            blameless: BTreeSet::new(),
             der: Vec::new(),
         };
         let mut entries = SliceReader::new(content.entries)?;
@@ -105,6 +110,7 @@ impl Crl {
     }
 
     fn add(&mut self, entry: &RevokedCert) -> Result<(), CrlError> {
+        let serial = Serial::from_bytes(entry.serial_number.as_bytes())?;
         for extension in entry.crl_entry_extensions.iter().flatten() {
             if extension.extn_id == ID_CE_CERTIFICATE_ISSUER {
                 return Err(CrlError::Indirect);
@@ -113,12 +119,15 @@ impl Crl {
                 match CrlReason::from_der(extension.extn_value.as_bytes())? {
                     // In a delta CRL this entry says the opposite of "revoked".
                     CrlReason::RemoveFromCRL => return Ok(()),
-                    CrlReason::CertificateHold => self.on_hold += 1,
+                    reason @ (CrlReason::CertificateHold | CrlReason::Superseded) => {
+                        self.on_hold += usize::from(reason == CrlReason::CertificateHold);
+                        self.blameless.insert(serial);
+                    }
                     _ => {}
                 }
             }
         }
-        self.serials.push(Serial::from_bytes(entry.serial_number.as_bytes())?);
+        self.serials.push(serial);
         Ok(())
     }
 }

@@ -18,6 +18,7 @@ use crate::authority::{AuthorityError, IssuedCertificate};
 use crate::certificate::{Certificate, IssuerId};
 use crate::chain;
 use crate::clock::Timestamp;
+use crate::crl::Crl;
 use crate::csr::Csr;
 use crate::keys::{KeyError, KeyFamily, PrivateKey, PublicKey};
 use crate::profile::{self, BACKDATING};
@@ -97,6 +98,12 @@ impl SigningCa {
     /// When the first certificate of its chain ends.
     pub fn not_after(&self) -> Timestamp {
         self.above.iter().map(Certificate::not_after).fold(self.certificate.not_after(), Ord::min)
+    }
+
+    /// Whether the list revokes this CA, or one above it.
+    pub fn is_revoked_by(&self, crl: &Crl) -> bool {
+        let mut links = self.chain().zip(&self.above);
+        links.any(|(link, by)| by.as_issuer() == crl.issuer && crl.serials.contains(&link.serial()))
     }
 
     /// Certifies the key of a request as a bridge authority, under the request's common name.

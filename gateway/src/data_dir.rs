@@ -112,7 +112,11 @@ impl DataDir {
         Ok(lock)
     }
 
-    pub(crate) fn open(&self, authority_key: KeyType, token: Option<&TokenUri>) -> anyhow::Result<Opened> {
+    pub(crate) fn open(
+        &self,
+        authority_key: KeyType,
+        token: Option<&TokenUri>,
+    ) -> anyhow::Result<Opened> {
         let lock = self.lock()?;
         // The store is made before the CA, so a CA without a store is never a first start.
         let (store_path, has_authority) = (self.store(), self.authority().try_exists()?);

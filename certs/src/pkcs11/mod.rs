@@ -49,6 +49,8 @@ pub enum TokenError {
     PinFile(String),
     #[error("the PKCS#11 token refused the PIN")]
     WrongPin,
+    #[error("the PKCS#11 token is locked, or one wrong PIN from it; log in with its own tools")]
+    LastTry,
     #[error("the PKCS#11 URI names no key; add object= or id=")]
     Unnamed,
     #[error("the PKCS#11 token has no such key pair")]
@@ -193,7 +195,11 @@ fn generate(session: &Session, uri: &TokenUri, key_type: KeyType) -> Result<Publ
         Attribute::Derive(false),
         Attribute::Unwrap(false),
     ]);
-    let (public, private) = session.generate_key_pair(&mechanism, &public, &private)?;
+    let (public, private) = match find(session, uri, ObjectClass::PRIVATE_KEY) {
+        // An attempt that lost its session has got this far.
+        Ok(made) => (find(session, uri, ObjectClass::PUBLIC_KEY)?, made),
+        Err(_) => session.generate_key_pair(&mechanism, &public, &private)?,
+    };
     let asked = [AttributeType::Sensitive, AttributeType::Extractable];
     if session.get_attributes(private, &asked)? != guarded {
         session.destroy_object(private).and(session.destroy_object(public))?;

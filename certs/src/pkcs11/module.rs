@@ -123,6 +123,10 @@ impl Module {
             None if info.protected_authentication_path() => None,
             None => return Err(TokenError::NoPin),
         };
+        // A service that is restarted after each refusal would use up the last try in seconds.
+        if info.user_pin_final_try() || info.user_pin_locked() {
+            return Err(TokenError::LastTry);
+        }
         let digest = pin.as_ref().map(|pin| Sha256::of(pin.as_bytes()));
         if digest.is_some() && self.refused_pins.get(token) == digest.as_ref() {
             return Err(TokenError::WrongPin);
@@ -173,7 +177,7 @@ fn find(library: &Pkcs11, token: &Token) -> Result<(Slot, TokenInfo), TokenError
 fn read_pin(path: &Path) -> Result<Zeroizing<String>, TokenError> {
     let unreadable = |error: files::FileError| TokenError::PinFile(error.to_string());
     let text = Zeroizing::new(files::load(path, text::decode).map_err(unreadable)?);
-    let pin = text.lines().find(|line| !line.is_empty());
+    let pin = text.lines().map(str::trim).find(|line| !line.is_empty());
     let pin = pin.ok_or_else(|| unreadable(files::FileError::new(path, "it is empty")))?;
     Ok(Zeroizing::new(pin.to_owned()))
 }

@@ -46,8 +46,10 @@ impl Checkpoint {
         let [signer] = envelope.certificates().map_err(|_| CheckpointError::Malformed)?;
         // The usage keeps out the server CA, which is under the same root.
         let is_bridge = signer.is_ca() && signer.has_usage(CODE_SIGNING);
-        let is_above = |root: &Certificate| root.subject() == root.issuer() && signer.is_issued_by(root);
-        let is_trusted = roots.iter().any(|it| it.der() == signer.der() || (is_bridge && is_above(it)));
+        let is_above =
+            |root: &Certificate| root.subject() == root.issuer() && signer.is_issued_by(root);
+        let is_trusted =
+            roots.iter().any(|it| it.der() == signer.der() || (is_bridge && is_above(it)));
         let key = signer.public_key().ok().filter(|_| is_trusted);
         let key = key.ok_or(CheckpointError::Untrusted)?;
         if !key.has_signed(&envelope.signed_bytes(), envelope.signature()) {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::Context as _;
 use drawbridge_authority::{Issuer, pki};
+use drawbridge_certs::files::{self, Readers};
 use drawbridge_certs::{Certificate, IssuerId, SigningCa, Timestamp};
 use drawbridge_edge::Inputs;
 use prometheus::core::{Collector, Desc};
@@ -41,6 +42,18 @@ pub(super) async fn resume(
     with_bridges_of(&issuer.authority, inputs)
 }
 
+/// So that `audit verify` knows an authority under another root, also when no gateway is running.
+pub(super) fn list_authorities(gateway: &Gateway) {
+    let bridges = gateway.service.issuer.authority.bridges();
+    let pems: Vec<_> = bridges.map(|ca| ca.certificate().to_pem()).collect();
+    let path = gateway.data_dir.bridge_authorities();
+    if pems.len() > 1
+        && let Err(error) = files::write(&path, pems.concat().as_bytes(), Readers::Anyone)
+    {
+        tracing::error!("{error}");
+    }
+}
+
 pub(super) fn start(gateway: &Arc<Gateway>) -> anyhow::Result<()> {
     let name = "drawbridge_ca_expiry_timestamp_seconds";
     let options = Opts::new(name, "When each CA certificate that is in use expires");
@@ -55,6 +68,7 @@ pub(super) fn start(gateway: &Arc<Gateway>) -> anyhow::Result<()> {
         let routes = pki::router().with_state(Arc::clone(&gateway.service));
         tokio::spawn(admin::accept_probes(listener, routes));
     }
+    list_authorities(gateway);
     tokio::spawn(follow(Arc::clone(gateway)));
     Ok(())
 }
@@ -95,9 +109,12 @@ impl Collector for Expiry {
         let own = [("root", authority.root()), ("server", authority.server_authority())];
         let clients = loaded.inputs.trust.client_cas().map(|ca| ("client", ca));
 
+        let named = in_named_files(&loaded.settings);
+        let named = named.iter().map(|(role, ca)| (*role, ca));
+
         // A CA that was certified again counts with its later end.
         let mut ends = BTreeMap::<_, BTreeMap<IssuerId, Timestamp>>::new();
-        for (role, ca) in own.into_iter().chain(chains).chain(clients) {
+        for (role, ca) in own.into_iter().chain(chains).chain(clients).chain(named) {
             let end = ends.entry((role, name_of(ca))).or_default().entry(ca.as_issuer());
             let end = end.or_default();
             *end = ca.not_after().max(*end);
@@ -113,6 +130,17 @@ impl Collector for Expiry {
         }
         self.gauges.collect()
     }
+}
+
+/// A change to one of these files is taken up within a second, so they show what is in use.
+fn in_named_files(settings: &Settings) -> Vec<(&'static str, Certificate)> {
+    let origins = settings.route.iter().flat_map(|route| &route.origin_ca);
+    let server = settings.tls.certificate.iter().map(|path| ("server", path));
+    let named = server.chain(origins.map(|path| ("origin", path))).flat_map(|(role, path)| {
+        let all = files::load(path, Certificate::parse_all).unwrap_or_default();
+        all.into_iter().filter(Certificate::is_ca).map(move |ca| (role, ca))
+    });
+    named.collect()
 }
 
 fn name_of(ca: &Certificate) -> String {

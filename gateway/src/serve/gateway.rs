@@ -99,6 +99,7 @@ impl Gateway {
             self.edge.reload(&inputs).await?;
             let settings = loaded.settings.clone();
             *self.loaded.lock() = Arc::new(Loaded { settings, inputs, at: loaded.at });
+            super::ca::list_authorities(self);
             tracing::info!("the bridge authority is now {}", issuer.authority.bridge().id());
         }
         Ok(())

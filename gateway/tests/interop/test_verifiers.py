@@ -181,7 +181,7 @@ def test_the_manuals_examples_work(serve, tmp_path, monkeypatch):
     [(_, config)] = blocks("verifiers", "toml")
     config = config.replace("9480", str(port))
     gateway = serve("--demo", config=config, data_dir=tmp_path / ".drawbridge")
-    monkeypatch.setenv("PKI", f"http://127.0.0.1:{port}/v1/pki")
+    monkeypatch.setenv("PKI", f"http://127.0.0.1:{port}/.drawbridge/pki")
     printed = "".join(run_examples("verifiers", gateway))
     for expected in ("agent.crt: OK", "agent.crt: good", "agent.crt: revoked", "Published"):
         assert expected in printed

@@ -17,7 +17,7 @@ use crate::steps::{
 fn bundle(gateway: &Gateway) -> Vec<Crl> {
     let chains = column(&gateway.json("ca list")["authorities"], "chain_pem").concat();
     let cas = Certificate::parse_all(chains.as_bytes()).unwrap();
-    let pem = gateway.anonymous().get("/v1/pki/crl.pem").is_ok().body.clone();
+    let pem = gateway.anonymous().get("/.drawbridge/pki/crl.pem").is_ok().body.clone();
     Crl::verify_all(&pem, &cas.iter().collect::<Vec<_>>()).unwrap()
 }
 
@@ -57,7 +57,7 @@ fn a_renewed_certificate_is_listed_after_its_grace() {
 #[test]
 fn nothing_is_signed_again_until_the_content_changes() {
     let (_origin, gateway, agent) = stage();
-    let path = format!("/v1/pki/crl/{}", issuer_of(&agent));
+    let path = format!("/.drawbridge/pki/crl/{}", issuer_of(&agent));
     let fetch = || gateway.anonymous().get(&path).is_ok().body.clone();
     let first = fetch();
     gateway.issue("another");
@@ -66,7 +66,10 @@ fn nothing_is_signed_again_until_the_content_changes() {
     let crls = Crl::verify_all(&fetch(), &[&chain_of(&agent)[1]]).unwrap();
     assert_eq!(crls[0].serials, [agent.leaf().serial()]);
     for unknown in ["0123456789abcdef", "bridge"] {
-        gateway.anonymous().get(&format!("/v1/pki/crl/{unknown}")).is_error(404, "not_found");
+        gateway
+            .anonymous()
+            .get(&format!("/.drawbridge/pki/crl/{unknown}"))
+            .is_error(404, "not_found");
     }
 }
 
@@ -120,6 +123,31 @@ fn the_organisations_crl_is_checked_and_passed_on() {
 }
 
 #[test]
+fn importing_the_gateways_own_lists_ends_nobody_who_was_not_revoked() {
+    let (_origin, gateway, held) = stage_with("renewal.grace = '1s'", "");
+    let old = issue(&gateway, "bot");
+    let renewed = renew(&gateway, "bot");
+    gateway.run(&format!("suspend {}", held.serial)).succeeds();
+    wait_until("the grace ends", || listed(&gateway) == serials([&old, &held]));
+    gateway.run("ca crl --out own.pem").succeeds();
+    assert_eq!(gateway.json("import-crl own.pem")["changed"], 0);
+    gateway.client(&renewed).get("/").is_ok();
+    assert_eq!(gateway.state(&held.serial), "suspended");
+}
+
+#[test]
+fn importing_the_organisations_crl_revokes_the_authority_that_it_lists() {
+    let (_origin, gateway, earlier) = stage();
+    let root = Organisation::root(|_| {});
+    root.adopt(&gateway);
+    let agent = gateway.issue("under");
+    gateway.write("org.crl", root.crl(&[&chain_of(&agent)[1]], -1, 500));
+    gateway.run("import-crl org.crl").succeeds();
+    gateway.client(&agent).get("/").is_refused("certificate_revoked");
+    gateway.client(&earlier).get("/").is_ok();
+}
+
+#[test]
 fn the_plain_listener_serves_the_lists_and_nothing_else() {
     let (_origin, gateway, _) = stage_with("verifiers.listen = '127.0.0.1:0'", "");
     let address = wait_for("the address is logged", || {
@@ -141,7 +169,7 @@ fn the_plain_listener_serves_the_lists_and_nothing_else() {
         raw.send(format!("GET {path} HTTP/1.1\r\nHost: pki\r\n\r\n"));
         raw.reply()
     };
-    assert_eq!(fetch("/v1/pki/crl.pem").is_ok().text(), gateway.run("ca crl").stdout);
+    assert_eq!(fetch("/.drawbridge/pki/crl.pem").is_ok().text(), gateway.run("ca crl").stdout);
     for path in ["/", "/metrics", "/v1/ca", "/v1/signing/status"] {
         assert_eq!(fetch(path).status, 404, "{path}");
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use drawbridge_certs::Certificate;
 
-use crate::kit::{Gateway, OutsideCa, stage_trusting};
+use crate::kit::{Gateway, Home, OutsideCa, route, stage_trusting};
 use crate::steps::{Organisation, present};
 
 const METRIC: &str = "drawbridge_ca_expiry_timestamp_seconds";
@@ -47,4 +47,19 @@ fn the_series_follow_the_cas_in_use() {
     // A namesake gets a series of its own.
     department.adopt(&gateway);
     assert_eq!(series(&gateway).len(), expected.len() + 1);
+}
+
+#[test]
+fn the_cas_of_origins_and_of_an_own_server_certificate_have_series_too() {
+    let (home, origins) = (Home::new(), OutsideCa::new("Origins"));
+    let servers = OutsideCa::new("Web").intermediate("Servers");
+    let server = servers.server();
+    for (name, pem) in [("o.pem", &origins.pem), ("s.pem", &server.chain), ("s.key", &server.key)] {
+        home.write(name, pem);
+    }
+    let route = route("/", "https://localhost");
+    let config =
+        format!("tls = {{ certificate = 's.pem', key = 's.key' }}\n{route}origin_ca = 'o.pem'");
+    let expected = [line("origin", &origins.pem), line("server", &servers.pem)].into();
+    assert!(series(&Gateway::start_in(home, &config)).is_superset(&expected));
 }

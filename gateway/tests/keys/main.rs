@@ -13,6 +13,7 @@ mod crl;
 mod expiry;
 mod ocsp;
 mod own_root;
+mod restoring;
 mod revoking;
 mod rotation;
 mod signatures;

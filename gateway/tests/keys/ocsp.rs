@@ -71,7 +71,7 @@ impl Question {
 }
 
 fn ask(gateway: &Gateway, request: Vec<u8>) -> Bytes {
-    let reply = gateway.anonymous().send(post("/v1/pki/ocsp", request));
+    let reply = gateway.anonymous().send(post("/.drawbridge/pki/ocsp", request));
     assert_eq!(reply.is_ok().header("content-type"), Some("application/ocsp-response"));
     reply.body
 }
@@ -123,11 +123,14 @@ fn a_get_is_read_however_its_base64_is_escaped() {
     let escaped = raw.replace('/', "%2F").replace('+', "%2B").replace('=', "%3D");
     let for_urls = raw.replace('/', "_").replace('+', "-").replace('=', "");
     for spelling in [raw, escaped, for_urls] {
-        let reply = gateway.anonymous().get(&format!("/v1/pki/ocsp/{spelling}"));
+        let reply = gateway.anonymous().get(&format!("/.drawbridge/pki/ocsp/{spelling}"));
         assert_eq!(question.status_in(&reply.is_ok().body), GOOD, "{spelling}");
     }
     // The path is not normalised, and still leads nowhere else.
-    assert_eq!(gateway.client(&agent).get("/v1/pki/ocsp/../../../public").body, MALFORMED[..]);
+    assert_eq!(
+        gateway.client(&agent).get("/.drawbridge/pki/ocsp/../../../public").body,
+        MALFORMED[..]
+    );
     assert!(origin.requests().is_empty());
 }
 

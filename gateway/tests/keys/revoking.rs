@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use crate::git::url;
-use crate::kit::{Identity, get, stage};
+use crate::kit::{Identity, get, post, stage, wait_until};
 use crate::steps::{issue, issuer_of, present, renew, rotate, text};
 
 #[test]
@@ -79,6 +79,18 @@ fn a_certificate_in_its_grace_falls_with_its_successor() {
     renew(&gateway, "bot");
     gateway.run(&format!("ca revoke {new}")).succeeds();
     assert_eq!(gateway.state(&old.serial), "revoked");
+}
+
+#[test]
+fn a_token_falls_though_the_certificate_that_minted_it_has_expired() {
+    let (_origin, gateway, _) = stage();
+    let admin = gateway.issue_with("admin --sponsor alice --scope drawbridge:admin --ttl 6s");
+    let mint = post("/v1/enrollment-tokens", r#"{"label": "fleet"}"#);
+    let token = text(&gateway.client(&admin).send(mint).json()["id"]);
+    wait_until("the certificate ends", || gateway.state(&admin.serial) == "expired");
+    assert_eq!(gateway.state(&token), "active");
+    gateway.run(&format!("ca revoke {}", issuer_of(&admin))).succeeds();
+    assert_eq!(gateway.state(&token), "revoked");
 }
 
 #[test]

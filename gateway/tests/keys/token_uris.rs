@@ -32,3 +32,11 @@ fn a_module_that_cannot_be_loaded_changes_nothing() {
     assert_eq!(present(&gateway), issuer_of(&agent));
     assert!(!gateway.path("bot").exists());
 }
+
+#[test]
+fn a_key_that_waits_on_disk_is_not_enrolled_in_place_of_the_tokens() {
+    let (_origin, gateway, agent) = stage();
+    gateway.write("bot/enrolling.key", &agent.key);
+    let flags = "--ca data/ca.crt --out bot --token unused --pkcs11 pkcs11:?module-path=/m.so";
+    gateway.run(&format!("enroll {} {flags}", crate::git::url(&gateway))).fails("not in the token");
+}

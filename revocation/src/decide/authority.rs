@@ -57,7 +57,13 @@ impl Draft<'_> {
         let issued = self.ledger.index.live_where(|live| authorities.contains(&live.id.issuer));
         reached.extend(issued.iter().map(|live| (live.id, live.record())));
         let mut living = Vec::new();
-        for line in issued.iter().map(|live| live.line()).collect::<BTreeSet<_>>() {
+        // What derives from a certificate may outlive it.
+        let is_theirs = |line: &CredentialId| authorities.contains(&line.issuer);
+        let derived =
+            self.ledger.index.live_where(|live| live.terms.ancestors.iter().any(is_theirs));
+        let parents =
+            derived.iter().flat_map(|live| live.terms.ancestors.clone()).filter(is_theirs);
+        for line in issued.iter().map(|live| live.line()).chain(parents).collect::<BTreeSet<_>>() {
             let family = self.family(line);
             let is_carrier = |record: &&Record| {
                 record.line() == line

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use drawbridge_certs::{
     BACKDATING, Certificate, IssuerId, Listing, Serial, SigningCa, Timestamp, text,
 };
-use drawbridge_revocation::{CredentialId, Record, Registry, StoreError};
+use drawbridge_revocation::{CredentialId, Record, Recovery, RecoveryStage, Registry, StoreError};
 use http::{StatusCode, header};
 use tokio::sync::OwnedMutexGuard;
 
@@ -55,7 +55,7 @@ pub(super) struct Encoded {
 
 pub(super) async fn bundle(
     State(service): Shared,
-    Peer(address): Peer,
+    Peer { address, .. }: Peer,
 ) -> Result<impl IntoResponse, ApiError> {
     service.rates.statuses.check_network(address)?;
     Ok(([(header::CONTENT_TYPE, "application/x-pem-file")], service.crl_bundle().await?))
@@ -63,7 +63,7 @@ pub(super) async fn bundle(
 
 pub(super) async fn one(
     State(service): Shared,
-    Peer(address): Peer,
+    Peer { address, .. }: Peer,
     Path(id): Path<String>,
 ) -> Result<impl IntoResponse, ApiError> {
     service.rates.statuses.check_network(address)?;
@@ -111,9 +111,14 @@ impl Service {
     ) -> Result<Bytes, ApiError> {
         let lists = Arc::clone(&self.published.crls).lock_owned().await;
         self.ensure_store_is_current()?;
+        // Verifiers keep the list that they have, which knows more than the backup did.
+        let recovery = self.registry().document::<Recovery>(Recovery::NAME).await?;
+        if recovery.is_some_and(|recovery| recovery.stage == RecoveryStage::Closed) {
+            return Err(unavailable("no CRL is made between a restore and `recovery release`"));
+        }
         self.issuer.catch_up().await?;
         let done = tokio::spawn(work(Arc::clone(self), lists)).await;
-        done.map_err(|error| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error))?
+        done.map_err(unavailable)?
     }
 }
 
@@ -126,25 +131,24 @@ impl Lists {
         let (issuer, now) = (&service.issuer, Timestamp::now());
         let lifetime = service.settings.verifiers.crl_lifetime.duration();
         let is_fresh = |since| since <= now && now < since + lifetime / REFRESHES_PER_LIFETIME;
-        let mut root = None;
-        let entries = if issuer.authority.find_bridge(id).is_some() {
+        let is_bridge = issuer.authority.find_bridge(id).is_some();
+        let entries = if is_bridge {
             let followed = self.followed.remove(&id).filter(|it| is_fresh(it.scanned));
             let followed = Followed::advance(followed, &issuer.registry, id).await?;
             let entries = Arc::clone(&followed.entries);
             self.followed.insert(id, followed);
             entries
         } else {
-            if id == issuer.authority.root().as_issuer() {
-                root = issuer.authority.online_root();
-            }
-            if root.is_none() {
-                return Ok(service.kept_crl(id).await?.map(|crl| Encoded::new(crl.der)));
-            }
             Arc::new(service.revoked_under(id).await?)
         };
         let is_current = |signed: &&Signed| is_fresh(signed.at) && signed.entries == entries;
         if let Some(signed) = self.signed.get(&id).filter(is_current) {
             return Ok(Some(Arc::clone(&signed.crl)));
+        }
+        let is_root = id == issuer.authority.root().as_issuer();
+        let root = is_root.then(|| issuer.authority.online_root()).flatten();
+        if !is_bridge && root.is_none() {
+            return Ok(service.kept_crl(id).await?.map(|crl| Encoded::new(crl.der)));
         }
         // The time is the CRL's number, which must rise whatever the clock does.
         let at = self.signed.get(&id).map_or(0, |signed| signed.at.millis() + 1);
@@ -175,7 +179,11 @@ impl Followed {
         };
         while followed.event < head {
             let events = registry.events(followed.event, EVENTS_PER_READ).await?;
-            let Some(last) = events.last() else { return Self::scan(registry, id, head).await };
+            // A gateway that has caught up from a snapshot lacks the events that it skipped.
+            let is_whole = (followed.event + 1..).zip(&events).all(|(due, it)| it.number == due);
+            let Some(last) = events.last().filter(|_| is_whole) else {
+                return Self::scan(registry, id, head).await;
+            };
             let mentions = events.iter().flat_map(|event| &event.credentials);
             for serial in mentions.filter(|it| it.issuer == id).map(|it| it.serial) {
                 let record = registry.record(CredentialId { issuer: id, serial }).await?;
@@ -216,4 +224,8 @@ fn entry(record: &Record, now: Timestamp) -> Option<Listing> {
 
 fn unknown() -> ApiError {
     ApiError::new(StatusCode::NOT_FOUND, "not_found", "the gateway has no CRL of such a CA")
+}
+
+fn unavailable(cause: impl std::fmt::Display) -> ApiError {
+    ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", cause)
 }

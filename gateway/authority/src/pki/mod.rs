@@ -18,7 +18,8 @@ use crate::error::ApiError;
 use crate::service::Service;
 use crate::visitor::Visitor;
 
-pub const PATH: &str = "/v1/pki";
+/// Under the prefix that no route could ever have, so that it hides no origin's paths.
+pub const PATH: &str = "/.drawbridge/pki";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -33,16 +34,20 @@ pub(crate) struct Published {
 }
 
 /// The client's address: from the edge, or else an extension of its own.
-struct Peer(IpAddr);
+struct Peer {
+    address: IpAddr,
+    /// It came by the listener that is meant for verifiers alone.
+    is_inside: bool,
+}
 
 /// Each request must carry a [`Visitor`] or an [`IpAddr`] among its extensions.
 pub fn router() -> Router<Arc<Service>> {
     Router::new()
-        .route("/v1/pki/crl.pem", get(crl::bundle))
-        .route("/v1/pki/crl/{id}", get(crl::one))
-        .route("/v1/pki/ocsp", post(ocsp::by_post))
-        .route("/v1/pki/ocsp/", post(ocsp::by_post))
-        .route("/v1/pki/ocsp/{*request}", get(ocsp::by_get))
+        .route("/.drawbridge/pki/crl.pem", get(crl::bundle))
+        .route("/.drawbridge/pki/crl/{id}", get(crl::one))
+        .route("/.drawbridge/pki/ocsp", post(ocsp::by_post))
+        .route("/.drawbridge/pki/ocsp/", post(ocsp::by_post))
+        .route("/.drawbridge/pki/ocsp/{*request}", get(ocsp::by_get))
 }
 
 impl Default for Settings {
@@ -64,7 +69,8 @@ impl<S: Sync> FromRequestParts<S> for Peer {
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Self::Rejection> {
         let of_visitor = parts.extensions.get::<Visitor>().map(|visitor| &visitor.address);
         let address = of_visitor.or(parts.extensions.get()).copied();
-        address.map(Self).ok_or(http::StatusCode::INTERNAL_SERVER_ERROR)
+        let peer = address.map(|address| Self { address, is_inside: of_visitor.is_none() });
+        peer.ok_or(http::StatusCode::INTERNAL_SERVER_ERROR)
     }
 }
 

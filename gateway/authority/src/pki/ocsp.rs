@@ -2,7 +2,6 @@
 //! on an unchanged answer is used again.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +13,7 @@ use bytes::Bytes;
 use drawbridge_certs::jose::from_base64url;
 use drawbridge_certs::ocsp::{Answer, MAX_REQUEST_BYTES, Outcome, Request};
 use drawbridge_certs::{CrlReason, IssuerId, Serial, Sha256, SigningCa, Timestamp};
-use drawbridge_revocation::{CredentialId, StoreError};
+use drawbridge_revocation::{CredentialId, Standing, StoreError};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use http::header;
 use parking_lot::Mutex;
@@ -29,16 +28,23 @@ const LIFETIME: Duration = Duration::from_mins(5);
 const REUSE: Duration = Duration::from_mins(1);
 /// About 8 MiB of responses. A full cache is emptied.
 const MAX_CACHED: usize = 8192;
-/// From all clients together: a small part of one core.
-const SIGNATURES_PER_SECOND: NonZeroU32 = NonZeroU32::new(500).unwrap();
-/// So that issuance never waits in a token's queue behind more than these.
-const SIGNATURES_AT_ONCE: usize = 2;
+/// In each lane, from all clients together: a small part of one core.
+const SIGNATURES_PER_SECOND: NonZeroU32 = NonZeroU32::new(250).unwrap();
 const TURN_PATIENCE: Duration = Duration::from_secs(5);
 
+#[derive(Default)]
 pub(super) struct Responder {
     cache: Mutex<HashMap<Sha256, Cached>>,
+    /// For inside clients, and for answers that the cache will then give.
+    sheltered: Lane,
+    /// For nonces and made-up serials, of which anyone can send any number.
+    open: Lane,
+}
+
+struct Lane {
     budget: DefaultDirectRateLimiter,
-    turns: Arc<Semaphore>,
+    /// One at a time, so that issuance never waits in a token's queue behind more.
+    turn: Arc<Semaphore>,
 }
 
 struct Cached {
@@ -47,23 +53,24 @@ struct Cached {
     response: Bytes,
 }
 
-pub(super) async fn by_post(State(service): Shared, Peer(address): Peer, body: Body) -> Response {
+pub(super) async fn by_post(State(service): Shared, peer: Peer, body: Body) -> Response {
     let der = axum::body::to_bytes(body, MAX_REQUEST_BYTES).await;
-    reply(service.answer_ocsp(&der.unwrap_or_default(), address).await)
+    reply(service.answer_ocsp(&der.unwrap_or_default(), peer).await)
 }
 
 /// RFC 6960, A.1. Clients differ in what they escape, and some use the alphabet for URLs.
 pub(super) async fn by_get(
     State(service): Shared,
-    Peer(address): Peer,
+    peer: Peer,
     Path(base64): Path<String>,
 ) -> Response {
     let der = from_base64url(&base64.trim_start_matches('/').replace('+', "-").replace('/', "_"));
-    reply(service.answer_ocsp(&der.unwrap_or_default(), address).await)
+    reply(service.answer_ocsp(&der.unwrap_or_default(), peer).await)
 }
 
 impl Service {
-    async fn answer_ocsp(&self, der: &[u8], address: IpAddr) -> Result<Bytes, Outcome> {
+    async fn answer_ocsp(&self, der: &[u8], peer: Peer) -> Result<Bytes, Outcome> {
+        let Peer { address, is_inside } = peer;
         let request = Request::parse(der).ok_or(Outcome::MalformedRequest)?;
         let asked = || self.issuer.authority.bridges().find(|ca| request.is_for(ca.certificate()));
         if asked().is_none() {
@@ -73,22 +80,28 @@ impl Service {
         let ca: &SigningCa = asked().ok_or(Outcome::Unauthorized)?;
         let (id, now) = (ca.id(), Timestamp::now());
         self.ensure_store_is_current().map_err(try_later)?;
-        let mut answers = Vec::new();
-        for serial in request.serials_under(ca.certificate()) {
+        let (mut answers, serials) = (Vec::new(), request.serials_under(ca.certificate()));
+        for &serial in &serials {
             answers.push(match serial {
                 Some(serial) => self.standing(id, serial, now).await.map_err(try_later)?,
                 None => Answer::Unknown,
             });
         }
 
-        let (responder, key) = (&self.published.responder, request.cache_key());
+        let is_registered = |serial| {
+            let standing = self.registry().index().standing(CredentialId { issuer: id, serial });
+            !matches!(standing, Standing::Unknown)
+        };
+        let is_usual = matches!(serials[..], [Some(only)] if is_registered(only));
+        let (responder, key) =
+            (&self.published.responder, request.cache_key().filter(|_| is_usual));
         if let Some(response) = key.and_then(|key| responder.cached(key, &answers, now)) {
             return Ok(response);
         }
         self.rates.statuses.check_network(address).map_err(try_later)?;
-        responder.budget.check().map_err(try_later)?;
-        let turn =
-            tokio::time::timeout(TURN_PATIENCE, Arc::clone(&responder.turns).acquire_owned());
+        let lane = if is_inside || key.is_some() { &responder.sheltered } else { &responder.open };
+        lane.budget.check().map_err(try_later)?;
+        let turn = tokio::time::timeout(TURN_PATIENCE, Arc::clone(&lane.turn).acquire_owned());
         let (turn, said) = (turn.await.map_err(try_later)?, answers.clone());
         let signed = self.issuer.with_keys(move |authority| {
             let _turn = turn;
@@ -140,12 +153,11 @@ impl Responder {
     }
 }
 
-impl Default for Responder {
+impl Default for Lane {
     fn default() -> Self {
         Self {
-            cache: Mutex::default(),
             budget: RateLimiter::direct(Quota::per_second(SIGNATURES_PER_SECOND)),
-            turns: Arc::new(Semaphore::new(SIGNATURES_AT_ONCE)),
+            turn: Arc::new(Semaphore::new(1)),
         }
     }
 }

@@ -35,23 +35,21 @@ impl Service {
             other => ApiError::invalid(other),
         })?;
         let (mut kept, mut warnings) = (Vec::new(), Vec::new());
-        for Crl { issuer, this_update, next_update, serials, der, .. } in crls {
+        for crl in &crls {
+            let &Crl { issuer, this_update, next_update, ref der, .. } = crl;
             if let Some(end) = next_update.filter(|end| *end <= Timestamp::now()) {
                 return Err(ApiError::invalid(format_args!("the CRL expired at {end}")));
             }
             if der.len() > MAX_KEPT_BYTES {
                 return Err(ApiError::invalid("the CRL is larger than 512 KiB"));
             }
-            let is_listed = |ca: &&SigningCa| {
-                let mut links = ca.chain().zip(ca.above());
-                links.any(|(link, by)| by.as_issuer() == issuer && serials.contains(&link.serial()))
-            };
-            let listed = self.issuer.authority.bridges().filter(is_listed).map(SigningCa::id);
+            let listed = self.issuer.authority.bridges().filter(|ca| ca.is_revoked_by(crl));
+            let listed = listed.map(SigningCa::id);
             let admitted = listed.filter(|id| !self.registry().index().is_authority_revoked(*id));
             warnings.extend(admitted.map(|id| {
                 format!("the CRL revokes the chain of {id}, which this gateway admits until `drawbridge ca revoke {id}`")
             }));
-            kept.push((issuer, KeptCrl { pem: text::to_pem("X509 CRL", &der), this_update }));
+            kept.push((issuer, KeptCrl { pem: text::to_pem("X509 CRL", der), this_update }));
         }
         let issuers = kept.iter().map(|(issuer, _)| *issuer).collect();
         let commit = self.registry().grant(cause, move |draft| {
