@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::succession::{Named, Succession};
+use super::status::CODE_SIGNING;
 use super::{Envelope, FormatError};
 use crate::authority::Authority;
 use crate::certificate::Certificate;
@@ -20,15 +20,6 @@ pub struct Checkpoint {
     pub issued_at: Timestamp,
 }
 
-/// What is signed: the checkpoint, and the authorities that lead from the root to its signer.
-#[derive(Serialize, Deserialize)]
-struct Payload {
-    #[serde(flatten)]
-    checkpoint: Checkpoint,
-    #[serde(default)]
-    authorities: Vec<Named>,
-}
-
 #[derive(Debug, thiserror::Error)]
 pub enum CheckpointError {
     #[error("it is not an audit checkpoint")]
@@ -42,25 +33,29 @@ pub enum CheckpointError {
 impl Checkpoint {
     /// The envelope carries its signer, so it can be checked after that one has been replaced.
     pub fn sign(&self, authority: &Authority) -> Result<Envelope, FormatError> {
+        let payload = serde_json::to_vec(self).expect("a checkpoint is plain data");
+        let message = Envelope::message(PAYLOAD_TYPE, &payload);
         let signer = authority.bridge();
-        let payload = Payload { checkpoint: *self, authorities: Named::all(authority) };
-        let payload = serde_json::to_vec(&payload).expect("a checkpoint is plain data");
-        let signature = signer.sign_message(&Envelope::message(PAYLOAD_TYPE, &payload))?;
+        let signature = signer.sign_message(&message)?;
         Ok(Envelope::signed_by(PAYLOAD_TYPE, payload, signer.certificate(), signature))
     }
 
+    /// The signer is one of `roots`, or is directly under a root among them.
     pub fn open(json: &str, roots: &[Certificate]) -> Result<Self, CheckpointError> {
         let envelope = parse(json).ok_or(CheckpointError::Malformed)?;
         let [signer] = envelope.certificates().map_err(|_| CheckpointError::Malformed)?;
-        let key = signer.public_key().map_err(|_| CheckpointError::Untrusted)?;
+        // The usage keeps out the server CA, which is under the same root.
+        let is_bridge = signer.is_ca() && signer.has_usage(CODE_SIGNING);
+        let is_above =
+            |root: &Certificate| root.subject() == root.issuer() && signer.is_issued_by(root);
+        let is_trusted =
+            roots.iter().any(|it| it.der() == signer.der() || (is_bridge && is_above(it)));
+        let key = signer.public_key().ok().filter(|_| is_trusted);
+        let key = key.ok_or(CheckpointError::Untrusted)?;
         if !key.has_signed(&envelope.signed_bytes(), envelope.signature()) {
             return Err(CheckpointError::Altered);
         }
-        let Payload { checkpoint, authorities } =
-            serde_json::from_slice(&envelope.payload.0).map_err(|_| CheckpointError::Malformed)?;
-        let succession =
-            Succession::read(authorities, &signer).ok_or(CheckpointError::Malformed)?;
-        succession.leads_to(&signer, roots).then_some(checkpoint).ok_or(CheckpointError::Untrusted)
+        serde_json::from_slice(&envelope.payload.0).map_err(|_| CheckpointError::Malformed)
     }
 
     /// What an envelope says, whoever signed it.

@@ -9,6 +9,7 @@ mod enrollment;
 mod error;
 pub(crate) mod fleet;
 mod observe;
+mod own_crls;
 pub(crate) mod recovery;
 mod revoke;
 pub(crate) mod vault;
