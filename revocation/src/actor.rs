@@ -138,6 +138,7 @@ pub(crate) fn settle(
         let expired = expiries(ledger, now);
         ledger.withdraw(expired);
     }
+    ledger.let_cuts_go_first();
     // Grants read the store, so it has to recover first. If it does not, they fail below.
     let recovered = if ledger.fault.is_some() { ledger.commit(Changes::default()) } else { Ok(()) };
     for command in grants {

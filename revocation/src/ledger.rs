@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use drawbridge_certs::{IssuerId, Timestamp};
 use tokio_util::task::TaskTracker;
@@ -15,6 +16,12 @@ use crate::changes::Changes;
 use crate::index::Index;
 use crate::record::{CredentialId, Record};
 use crate::store::{OpenError, Store, StoreError, Writer};
+
+/// With more credentials than this being cut, a commit would take the workers' core from them.
+const MASS_CUT: usize = 200;
+/// How long it then stands back at most, and how often it looks.
+const CUT_HEAD_START: Duration = Duration::from_millis(200);
+const CUT_POLL: Duration = Duration::from_millis(5);
 
 pub(crate) struct Ledger {
     pub(crate) store: Arc<Store>,
@@ -69,6 +76,15 @@ impl Ledger {
         let severed = self.apply_all(&changes);
         self.unsaved.extend(changes);
         severed
+    }
+
+    /// Closing streams is more urgent than the commit, and a command is answered only after both.
+    pub(crate) fn let_cuts_go_first(&self) {
+        let Some(nearly_last) = self.closing.len().checked_sub(MASS_CUT) else { return };
+        let start = Instant::now();
+        while !self.closing[nearly_last].is_empty() && start.elapsed() < CUT_HEAD_START {
+            std::thread::sleep(CUT_POLL);
+        }
     }
 
     /// Writes all that is unsaved, and `grants`, in one transaction. Only then are the grants

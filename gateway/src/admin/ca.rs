@@ -186,7 +186,13 @@ async fn revoke(
             warnings.push("no certificate is issued from then until `drawbridge ca rotate`".into());
         }
         let (report, connections_closed) = (done.outcome, done.connections_closed);
-        Ok(Json(RevokeResponse { report, connections_closed, dry_run, warnings }))
+        Ok(Json(RevokeResponse {
+            report,
+            connections_closed,
+            dry_run,
+            warnings,
+            fleet: done.fleet,
+        }))
     })
     .await
 }

@@ -184,7 +184,8 @@ impl Registry {
         };
         let (outcome, settled) = self.submit(Queue::Withdrawals, command).await?;
         let closed = tokio::time::timeout(CLOSE_TIMEOUT, async {
-            for attached in settled.closing.iter() {
+            // They close in order, so starting with the last takes one wake-up instead of one each.
+            for attached in settled.closing.iter().rev() {
                 attached.wait().await;
             }
         });

@@ -87,7 +87,7 @@ impl KeyStore for Directory {
 
     fn generate(&self, slot: Slot, key_type: KeyType) -> Result<Arc<dyn Key>, Error> {
         let token = match slot {
-            Slot::Enrolling => self.1.clone(),
+            Slot::Enrolling | Slot::Durable(_) => self.1.clone(),
             Slot::Renewing => Identity::token_of(&self.0).map(|uri| uri.without_key()),
             Slot::Dpop => self.1.as_ref().map(TokenUri::without_key),
         };

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
+use std::sync::Arc;
 
 use drawbridge_certs::AgentName;
 use drawbridge_certs::vault::{
@@ -72,14 +73,14 @@ impl Service {
         let roster = self.registry().document::<Roster>(ONLY).await?;
         let takes_away =
             matches!(change.action, Action::Withdraw | Action::Reset | Action::Destroy);
-        let (basis, verified) = (change.basis, Verified::new(change, roster));
+        let (basis, verified) = (change.basis, Arc::new(Verified::new(change, roster)));
         let decide = move |draft: &mut Draft<'_>| {
             let before = stored::policy(draft)?;
             // First, since the operators may have changed after they were read.
             if before.revision != basis {
                 return Err(conflict("the vaults or grants have changed"));
             }
-            verified.as_ref().map_err(ApiError::invalid)?.decide(draft, &before)
+            Result::as_ref(&verified).map_err(ApiError::invalid)?.decide(draft, &before)
         };
         if takes_away {
             self.registry().withdraw(caller.into(), decide).await?;

@@ -34,8 +34,13 @@ pub(super) fn head_bytes<B>(request: &Request<B>) -> usize {
 /// The request's credential, unless it is of a kind that anyone can make for themselves.
 pub(super) fn vouched_for(exchange: &Exchange) -> Option<&Arc<Live>> {
     exchange.holder.get().map(|holder| &holder.live).filter(|live| match live.terms.kind {
-        Kind::Bridge | Kind::Workload | Kind::Outside { .. } | Kind::AgentKey => true,
-        Kind::EnrollmentToken | Kind::Work => false,
+        Kind::Bridge
+        | Kind::Workload
+        | Kind::Outside { .. }
+        | Kind::AgentKey
+        | Kind::Aauth
+        | Kind::SelfIssued => true,
+        Kind::EnrollmentToken | Kind::Work | Kind::Pseudonym => false,
     })
 }
 

@@ -23,7 +23,7 @@ use crate::route::Route;
 use crate::settings::OriginHeader;
 use crate::{headers, mcp};
 
-const ADDED_HEADERS: usize = 8;
+const ADDED_HEADERS: usize = 9;
 
 pub(crate) async fn forward(
     clearance: Clearance<'_>,
@@ -77,12 +77,16 @@ pub(crate) async fn forward(
     let is_websocket =
         switching && headers::lists(response.headers(), &header::UPGRADE, "websocket");
     let answered = response.headers_mut();
-    headers::clean_response(answered);
-    headers::rewrite_location(answered, origin, &host);
-    if let Some(id) = answered.remove(headers::SESSION) {
-        answered.extend(
-            sessions.seal(id.as_bytes(), origin, owner).map(|sealed| (headers::SESSION, sealed)),
-        );
+    if !headers::is_ordinary_response(answered) {
+        headers::clean_response(answered);
+        headers::rewrite_location(answered, origin, &host);
+        if let Some(id) = answered.remove(headers::SESSION) {
+            answered.extend(
+                sessions
+                    .seal(id.as_bytes(), origin, owner)
+                    .map(|sealed| (headers::SESSION, sealed)),
+            );
+        }
     }
     if switching {
         return upgrade(
