@@ -1,5 +1,7 @@
 //! Certificate revocation lists from an operator's own CA.
 
+use std::collections::BTreeSet;
+
 use der::oid::db::rfc5280::{ID_CE_CERTIFICATE_ISSUER, ID_CE_CRL_REASONS};
 use der::{AnyRef, Decode, Reader as _, SliceReader, Tag};
 use x509_cert::Version;
@@ -19,10 +21,14 @@ use crate::text::{self, TextError, quoted};
 #[derive(Debug)]
 pub struct Crl {
     pub issuer: IssuerId,
+    pub this_update: Timestamp,
     pub next_update: Option<Timestamp>,
     pub serials: Vec<Serial>,
     /// How many of `serials` the CA has only put on hold.
     pub on_hold: usize,
+    /// Those of `serials` that are on hold or superseded, which says nothing against their holder.
+    pub blameless: BTreeSet<Serial>,
+    pub der: Vec<u8>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -53,6 +59,7 @@ pub enum CrlError {
 /// `openssl ca` writes by default, and decodes all entries at once, though there can be millions.
 struct Content<'a> {
     issuer: Name,
+    this_update: Time,
     next_update: Option<Time>,
     entries: &'a [u8],
 }
@@ -64,11 +71,11 @@ impl Crl {
         if objects.is_empty() {
             return Err(CrlError::Missing);
         }
-        objects.iter().map(|der| Self::verify(der, authorities)).collect()
+        objects.into_iter().map(|der| Self::verify(der, authorities)).collect()
     }
 
-    fn verify(der: &[u8], authorities: &[&Certificate]) -> Result<Self, CrlError> {
-        let signed = Signed::from_der(der)?;
+    fn verify(der: Vec<u8>, authorities: &[&Certificate]) -> Result<Self, CrlError> {
+        let signed = Signed::from_der(&der)?;
         let content = signed.content.sequence(Content::read)?;
         let name = quoted(&content.issuer.to_string());
         let mut candidates =
@@ -86,16 +93,24 @@ impl Crl {
             return Err(CrlError::NotCrlSigner(name));
         }
 
-        let next_update = content.next_update.map(Timestamp::from_x509);
-        let mut crl = Self { issuer: ca.as_issuer(), next_update, serials: vec![], on_hold: 0 };
+        let mut crl = Self {
+            issuer: ca.as_issuer(),
+            this_update: Timestamp::from_x509(content.this_update),
+            next_update: content.next_update.map(Timestamp::from_x509),
+            serials: Vec::new(),
+            on_hold: 0,
+            blameless: BTreeSet::new(),
+            der: Vec::new(),
+        };
         let mut entries = SliceReader::new(content.entries)?;
         while !entries.is_finished() {
             crl.add(&entries.decode()?)?;
         }
-        Ok(crl)
+        Ok(Self { der, ..crl })
     }
 
     fn add(&mut self, entry: &RevokedCert) -> Result<(), CrlError> {
+        let serial = Serial::from_bytes(entry.serial_number.as_bytes())?;
         for extension in entry.crl_entry_extensions.iter().flatten() {
             if extension.extn_id == ID_CE_CERTIFICATE_ISSUER {
                 return Err(CrlError::Indirect);
@@ -104,12 +119,15 @@ impl Crl {
                 match CrlReason::from_der(extension.extn_value.as_bytes())? {
                     // In a delta CRL this entry says the opposite of "revoked".
                     CrlReason::RemoveFromCRL => return Ok(()),
-                    CrlReason::CertificateHold => self.on_hold += 1,
+                    reason @ (CrlReason::CertificateHold | CrlReason::Superseded) => {
+                        self.on_hold += usize::from(reason == CrlReason::CertificateHold);
+                        self.blameless.insert(serial);
+                    }
                     _ => {}
                 }
             }
         }
-        self.serials.push(Serial::from_bytes(entry.serial_number.as_bytes())?);
+        self.serials.push(serial);
         Ok(())
     }
 }
@@ -119,8 +137,8 @@ impl<'a> Content<'a> {
         let _version: Option<Version> = fields.decode()?;
         let _algorithm: AlgorithmIdentifierOwned = fields.decode()?;
         let issuer = fields.decode()?;
-        let _this_update: Time = fields.decode()?;
-        let mut content = Self { issuer, next_update: fields.decode()?, entries: &[] };
+        let this_update = fields.decode()?;
+        let mut content = Self { issuer, this_update, next_update: fields.decode()?, entries: &[] };
         if !fields.is_finished() && Tag::peek(fields)? == Tag::Sequence {
             content.entries = fields.decode::<AnyRef<'a>>()?.value();
         }

@@ -1,16 +1,15 @@
 //! JSON Web Keys and compact JSON Web Signatures (RFC 7515, 7517, 7518, 7638, 8037).
 
-use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, RsaPublicKeyComponents, UnparsedPublicKey};
+use aws_lc_rs::signature::{self as lc, RsaPublicKeyComponents, UnparsedPublicKey};
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use rcgen::SigningKey as _;
+use rcgen::PublicKeyData as _;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::digest::Sha256;
-use crate::keys::{KeyFamily, PrivateKey, PublicKey};
+use crate::keys::{KeyError, KeyFamily, PrivateKey, PublicKey};
 
 /// Far above a token that carries two ML-DSA certificates.
 const MAX_COMPACT_BYTES: usize = 48 << 10;
@@ -43,6 +42,8 @@ pub enum JoseError {
     BadSignature,
     #[error("the JWK holds a private key")]
     PrivateJwk,
+    #[error(transparent)]
+    Signing(KeyError),
     #[error("the key is not a well-formed P-256, P-384, Ed25519 or RSA (2048 to 8192 bits) key")]
     UnsupportedKey,
 }
@@ -99,6 +100,36 @@ impl Jwk {
             }
             KeyFamily::MlDsa => return Err(JoseError::UnsupportedKey),
         })
+    }
+
+    /// The reverse of [`Self::of`], for the keys that we sign with: Ed25519 and P-256.
+    pub fn public_key(&self) -> Result<PublicKey, JoseError> {
+        struct Point(&'static rcgen::SignatureAlgorithm, Vec<u8>);
+        impl rcgen::PublicKeyData for Point {
+            fn der_bytes(&self) -> &[u8] {
+                &self.1
+            }
+
+            fn algorithm(&self) -> &'static rcgen::SignatureAlgorithm {
+                self.0
+            }
+        }
+        let point = match &self.0 {
+            Material::Ed25519(key) => Point(&rcgen::PKCS_ED25519, key.clone()),
+            Material::P256(xy) => Point(&rcgen::PKCS_ECDSA_P256_SHA256, [&[4], &xy[..]].concat()),
+            Material::P384(_) | Material::Rsa { .. } => return Err(JoseError::UnsupportedKey),
+        };
+        PublicKey::from_spki(&point.subject_public_key_info())
+            .map_err(|_| JoseError::UnsupportedKey)
+    }
+
+    pub fn family(&self) -> KeyFamily {
+        match self.0 {
+            Material::P256(_) => KeyFamily::P256,
+            Material::P384(_) => KeyFamily::P384,
+            Material::Ed25519(_) => KeyFamily::Ed25519,
+            Material::Rsa { .. } => KeyFamily::Rsa,
+        }
     }
 
     /// RFC 7638. On the wire it is written with [`base64url`].
@@ -257,22 +288,18 @@ impl<'a> Jws<'a> {
             _ => return Err(JoseError::UnsupportedKey),
         };
         header.insert("alg".to_owned(), json!(if is_p256 { "ES256" } else { "EdDSA" }));
-        let signed = [json!(header).to_string(), claims.to_string()]
-            .map(|part| base64url(part.as_bytes()))
-            .join(".");
-        let signature = if is_p256 {
-            // JOSE wants the two numbers side by side, where X.509 wants them in DER.
-            let pair = EcdsaKeyPair::from_private_key_der(
-                &lc::ECDSA_P256_SHA256_FIXED_SIGNING,
-                key.der().secret_der(),
-            )
-            .ok();
-            pair.and_then(|pair| pair.sign(&SystemRandom::new(), signed.as_bytes()).ok())
-                .map(|signature| signature.as_ref().to_vec())
-        } else {
-            key.pair.sign(signed.as_bytes()).ok()
-        };
-        Ok(format!("{signed}.{}", base64url(&signature.ok_or(JoseError::UnsupportedKey)?)))
+        Self::compose(&json!(header), claims, |signed| {
+            key.sign_fixed(signed).map_err(JoseError::Signing)
+        })
+    }
+
+    pub(crate) fn compose<E>(
+        header: &serde_json::Value,
+        claims: &serde_json::Value,
+        sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
+    ) -> Result<String, E> {
+        let signed = [header, claims].map(|part| base64url(part.to_string().as_bytes())).join(".");
+        Ok(format!("{signed}.{}", base64url(&sign(signed.as_bytes())?)))
     }
 }
 

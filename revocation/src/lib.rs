@@ -33,7 +33,7 @@ pub use ban::{Ban, Subject};
 pub use decide::recovery::{Knowledge, Recovery, RecoveryStage, Replayed, Restore, Witness};
 pub use decide::{
     BanPolicy, Enrollment, HoldError, IssueError, LookupError, MAX_SCOPES, Quota, RenewError,
-    Report, Rescope, Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials,
+    Report, Rescope, Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials, Watch,
 };
 pub use draft::{Document, Draft};
 pub use fence::Fence;

@@ -4,6 +4,7 @@
 //! renewed, and [`stdio`] and [`Proxy`] lend it to an MCP client that cannot hold a certificate.
 //! A [`Signer`] signs commits and attestations with it.
 
+pub mod aauth;
 mod agent;
 mod credential;
 pub mod doctor;
@@ -13,6 +14,7 @@ pub mod git;
 mod jsonrpc;
 mod listener;
 mod notice;
+mod pass;
 mod proxy;
 mod renew;
 mod reply;
@@ -22,6 +24,7 @@ pub mod stdio;
 pub mod store;
 mod transport;
 mod url;
+pub mod vault;
 
 pub use agent::Agent;
 pub use enroll::{Enrollment, Method, Requester, Wish};

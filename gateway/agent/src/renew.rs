@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use drawbridge_certs::{BACKDATING, KeyFamily, KeyType, Timestamp};
+use drawbridge_certs::{BACKDATING, KeyType, Timestamp};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -13,6 +13,7 @@ use crate::credential::Credential;
 use crate::enroll::Issued;
 use crate::error::Error;
 use crate::notice::{Notice, Summary};
+use crate::pass::Pass;
 use crate::reply::answer;
 use crate::store::{self, Certified, Key, Slot};
 use crate::transport::Outgoing;
@@ -48,7 +49,7 @@ struct Schedule {
 impl Agent {
     /// Renews now, unless another process does so first.
     pub async fn renew(&self, policy: KeyPolicy) -> Result<Summary, Error> {
-        let credential = self.credential();
+        let credential = self.credential()?;
         match self.replace(&credential, policy).await {
             Err(Error::Broken(_)) => self.replace(&credential, policy).await?,
             outcome => outcome?,
@@ -65,20 +66,27 @@ impl Agent {
     ) -> Result<(), Error> {
         let mut is_fresh = false;
         while !stop.is_cancelled() {
-            self.see_out(&self.credential(), is_fresh, policy, stop).await?;
+            self.see_out(&self.credential()?, is_fresh, policy, stop).await?;
             is_fresh = true;
         }
         Ok(())
     }
 
-    /// Runs `work` with renewal in the background. After a final refusal, renewal starts again
+    /// Runs `work` with renewal or refresh in the background. After a final refusal, renewal starts again
     /// if someone puts a new identity in the store.
     pub async fn renewing<T>(&self, work: impl Future<Output = T>) -> T {
         let stop = CancellationToken::new();
         let renewal = async {
+            while let Pass::Signature(signatory) = self.pass() {
+                let fresh =
+                    signatory.replaced.run_until_cancelled(Box::pin(signatory.keep_fresh(self)));
+                if stop.run_until_cancelled(fresh).await.is_none() {
+                    return;
+                }
+            }
             while let Err(error) = self.keep_renewed(KeyPolicy::Rotate, &stop).await {
                 self.complain(format!("renewal has stopped: {error}"));
-                stop.run_until_cancelled(self.credential().replaced.cancelled()).await;
+                stop.run_until_cancelled(self.pass().replaced().cancelled()).await;
             }
         };
         let work = async {
@@ -108,7 +116,7 @@ impl Agent {
         if !is_fresh && matches!(store.key(Slot::Renewing), Ok(Some(_))) {
             urgent = now;
         }
-        while !stop.is_cancelled() && Arc::ptr_eq(credential, &self.credential()) {
+        while !stop.is_cancelled() && Arc::ptr_eq(credential, &self.credential()?) {
             let now = Timestamp::now();
             if now < earliest || (now < urgent && (now < due || credential.is_in_use(store))) {
                 stop.run_until_cancelled(tokio::time::sleep(tick)).await;
@@ -138,7 +146,7 @@ impl Agent {
         }
         // A waiting key goes before the policy, since the gateway may have bound it already.
         let waiting = store.key(Slot::Renewing)?;
-        let new_key = match (waiting, policy.next_type(old.key.public()?.family())) {
+        let new_key = match (waiting, policy.next_type(old.key.as_ref())?) {
             (None, Some(key_type)) => Some(store.generate(Slot::Renewing, key_type)?),
             (None, None) => {
                 // Shows that the store can be written, before the old certificate is given up.
@@ -160,14 +168,12 @@ impl Agent {
 }
 
 impl KeyPolicy {
-    fn next_type(self, present: KeyFamily) -> Option<KeyType> {
-        match (self, present) {
-            (Self::RotateTo(key_type), _) => Some(key_type),
-            (Self::Rotate, KeyFamily::Ed25519) => Some(KeyType::Ed25519),
-            (Self::Rotate, KeyFamily::P256) => Some(KeyType::P256),
-            (Self::Rotate, KeyFamily::MlDsa) => Some(KeyType::MlDsa65),
-            (Self::Rotate, KeyFamily::P384 | KeyFamily::Rsa) | (Self::Keep, _) => None,
-        }
+    fn next_type(self, present: &dyn Key) -> Result<Option<KeyType>, Error> {
+        Ok(match self {
+            Self::RotateTo(key_type) => Some(key_type),
+            Self::Rotate if present.is_replaceable() => present.public()?.family().key_type(),
+            Self::Rotate | Self::Keep => None,
+        })
     }
 }
 

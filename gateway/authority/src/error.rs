@@ -58,7 +58,7 @@ impl ApiError {
     }
 
     /// The cause is for the operator, and goes to the log.
-    fn unavailable(cause: &dyn Display) -> Self {
+    pub(crate) fn unavailable(cause: &dyn Display) -> Self {
         tracing::error!("a request to the authority failed: {cause}");
         Self::new(
             StatusCode::SERVICE_UNAVAILABLE,
@@ -128,9 +128,10 @@ impl From<IssueError> for ApiError {
             }
             IssueError::Ancestor(phase) => Self::of_phase(phase),
             IssueError::TooManyScopes => Self::invalid(error),
-            IssueError::Exists | IssueError::UnknownParent | IssueError::Store(_) => {
-                Self::unavailable(&error)
-            }
+            IssueError::Exists
+            | IssueError::AuthorityRevoked(_)
+            | IssueError::UnknownParent
+            | IssueError::Store(_) => Self::unavailable(&error),
         }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! [`Service`] holds the rules, and [`Service::router`] the endpoints that the edge serves.
 
+pub mod aauth;
 pub mod approval;
 pub mod console;
 mod cullis;
@@ -13,17 +14,21 @@ mod issuer;
 mod limits;
 pub mod oidc;
 mod once;
+pub mod pki;
 mod renewal;
+mod rotation;
 mod service;
 mod session_keys;
 pub mod settings;
 mod signatory;
 mod signing;
 pub mod tokens;
+pub mod vault;
 mod visitor;
 
 pub use error::ApiError;
 pub use issuer::{CertificateRequest, Delivery, IssuanceError, Issued, Issuer};
+pub use rotation::NextAuthority;
 pub use service::Service;
 pub use signatory::Signatory;
 pub use visitor::Visitor;

@@ -24,6 +24,8 @@ const MAX_SEEN_PER_AGENT: usize = 80_000;
 pub(crate) struct Rates {
     pub(crate) starts: Rate<IpAddr>,
     pub(crate) polls: Rate<IpAddr>,
+    /// New AAuth pseudonyms.
+    pub(crate) pseudonyms: Rate<IpAddr>,
     /// A good token is never held up by bad ones from the same address.
     pub(crate) bad_tokens: Rate<IpAddr>,
     /// By token.
@@ -42,6 +44,8 @@ pub(crate) struct Rates {
     pub(crate) signatures: Rate<CredentialId>,
     /// `git log --show-signature` fetches one a commit.
     pub(crate) statuses: Rate<IpAddr>,
+    /// By renewal line. Reading a vault takes five.
+    pub(crate) vault_requests: Rate<CredentialId>,
 }
 
 pub(crate) struct Rate<K: Hash + Eq + Clone>(DefaultKeyedRateLimiter<K>);
@@ -56,6 +60,7 @@ impl Rates {
         Self {
             starts: Rate::per_minute(starts_per_minute.get()),
             polls: Rate::per_minute(1200),
+            pseudonyms: Rate::per_minute(120),
             bad_tokens: Rate::per_minute(120),
             redemptions: Rate::per_minute(6000),
             issuances: Rate::per_minute(600),
@@ -65,15 +70,18 @@ impl Rates {
             exchanges: Rate::per_minute(1200),
             signatures: Rate::per_minute(6000),
             statuses: Rate::per_minute(6000),
+            vault_requests: Rate::per_minute(3000),
         }
     }
 
     pub(crate) fn sweep(&self) {
         self.exchanges.0.retain_recent();
+        self.vault_requests.0.retain_recent();
         for rate in [
             &self.starts,
             &self.statuses,
             &self.polls,
+            &self.pseudonyms,
             &self.bad_tokens,
             &self.sign_ins,
             &self.callbacks,

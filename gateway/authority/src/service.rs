@@ -19,7 +19,7 @@ use crate::limits::{Rates, SeenOnce};
 use crate::oidc::{self, Oidc, Person};
 use crate::session_keys::SessionKeys;
 use crate::settings::Settings;
-use crate::{approval, cullis, expiring, renewal, signing, tokens};
+use crate::{approval, cullis, expiring, pki, renewal, signing, tokens};
 
 const SWEEP: Duration = Duration::from_secs(10);
 
@@ -32,10 +32,13 @@ pub struct Service {
     pub(crate) session_keys: SessionKeys,
     /// Set once the console is listening.
     pub(crate) console: OnceLock<Weak<Console>>,
+    /// Set by [`Self::start_aauth`].
+    pub(crate) aauth: OnceLock<crate::aauth::Aauth>,
     pub(crate) rates: Rates,
     pub(crate) seen: SeenOnce,
     pub(crate) cullis: cullis::Sessions,
     pub(crate) last_status: signing::LastStatus,
+    pub(crate) published: pki::Published,
     /// Wakes the timer of pending enrollments.
     pub(crate) enrollment_started: Notify,
 }
@@ -59,9 +62,11 @@ impl Service {
             oidc: Mutex::new(Arc::new(oidc)),
             session_keys: SessionKeys::new(session_secret),
             console: OnceLock::new(),
+            aauth: OnceLock::new(),
             seen: SeenOnce::default(),
             cullis: cullis::Sessions::default(),
             last_status: signing::LastStatus::default(),
+            published: pki::Published::default(),
             enrollment_started: Notify::new(),
         });
         tokio::spawn(approval::keep_time(Arc::clone(&service)));
@@ -93,9 +98,12 @@ impl Service {
             .route("/v1/enrollment/start", post(approval::start))
             .route("/v1/enrollment/{id}/status", get(approval::status))
             .route("/proxy/enrollments", get(approval::to_console))
+            .merge(crate::aauth::router())
             .merge(cullis::router())
             .merge(oidc::router())
             .merge(signing::router())
+            .merge(crate::vault::router())
+            .merge(pki::router())
             .fallback(async || {
                 ApiError::new(
                     StatusCode::NOT_FOUND,
@@ -140,7 +148,7 @@ impl Service {
             let now = Timestamp::now();
             self.rates.sweep();
             self.seen.sweep(now);
-
+            self.aauth.get().inspect(|aauth| aauth.sweep(now));
             self.cullis.sweep(now);
         }
     }

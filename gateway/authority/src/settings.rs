@@ -12,6 +12,10 @@ pub struct Settings {
     pub approval: Approval,
     pub renewal: Renewal,
     pub signing: Signing,
+    /// Set if it is enabled.
+    pub aauth: Option<crate::aauth::Settings>,
+    pub has_vault: bool,
+    pub verifiers: crate::pki::Settings,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -71,9 +75,16 @@ impl Settings {
             "/v1/enrollment-tokens",
             "/v1/registry/agents",
             crate::signing::PATH,
+            crate::pki::PATH,
         ];
         if self.approval.enabled {
             paths.extend(["/v1/enrollment", "/proxy/enrollments"]);
+        }
+        if self.aauth.is_some() {
+            paths.extend(crate::aauth::PATHS);
+        }
+        if self.has_vault {
+            paths.push(drawbridge_certs::vault::PATH);
         }
         if self.approval.mcp_route.is_some() {
             paths.extend(crate::cullis::PATHS);

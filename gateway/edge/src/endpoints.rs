@@ -6,31 +6,59 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use drawbridge_revocation::Live;
+use drawbridge_certs::aauth::{BodyRule, Candidate};
+use drawbridge_revocation::{CredentialId, Live};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, header};
 use http_body_util::{BodyExt as _, Limited};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::admit::Admitted;
 use crate::body::{RequestBody, Source};
 use crate::exchange::Exchange;
+use crate::holder::Attribution;
 use crate::pipeline::{self, Inbound};
 use crate::refusal::{Code, Dialect, Refusal};
-use crate::{headers, path};
+use crate::{bearer, headers, path};
 
 /// Holds a CSR or a login assertion with ML-DSA keys several times over.
 const ANONYMOUS_BODY_BYTES: usize = 64 << 10;
 const RELAYED_RESPONSE_BYTES: usize = 32 << 20;
 
 pub type Answer = Pin<Box<dyn Future<Output = Response<Bytes>>>>;
+pub type Verdict<'a> = Pin<Box<dyn Future<Output = Result<Proof, Box<Response<Bytes>>>> + 'a>>;
 
 pub trait Endpoints: Send + Sync {
-    /// Answers a request under one of [`crate::Inputs::own_paths`].
+    /// Answers a request under one of [`crate::Inputs::own_paths`]. A [`CredentialId`] among the
+    /// response's extensions names the client in the log.
     fn answer(&self, request: Request<Bytes>, visitor: Visitor) -> Answer;
+
+    /// Whether a client without a certificate may present an agent key under this own path.
+    fn takes_agent_keys(&self, own_path: &str) -> bool;
 
     /// Checks the DPoP proof of a request whose credential is tied to a proof key. An error is
     /// the response to send.
     fn check_proof(&self, head: &Parts, host: &str, live: &Live) -> Result<(), Answer>;
+
+    /// Verifies the head of a request on a route that accepts AAuth. An error is the response to
+    /// send, which for an unsigned request is the challenge.
+    fn check_signature<'a>(&'a self, _request: Candidate<'a>) -> Verdict<'a> {
+        let refusal = Refusal::new(Code::NotReady, "AAuth is off").response(&Dialect::Plain);
+        Box::pin(std::future::ready(Err(Box::new(refusal))))
+    }
+
+    /// Whether an unsigned request is challenged on a route that takes other credentials too.
+    fn challenges_unsigned(&self) -> bool {
+        false
+    }
+}
+
+/// Whose signature a request bears. Whether that credential is admitted is for the edge to say.
+pub struct Proof {
+    pub id: CredentialId,
+    pub body: BodyRule,
+    /// Whether an agent token vouched for the key.
+    pub has_token: bool,
 }
 
 /// What the edge knows of the client of an endpoint.
@@ -49,13 +77,19 @@ pub(crate) fn find(own_paths: &[&'static str], path: &str) -> Option<&'static st
     own_paths.iter().copied().find(|own| path::covers(own, path))
 }
 
+/// An OCSP request in a path is base64, whose slashes the normaliser would refuse. Such a path
+/// is answered here and never forwarded, so no origin can read it differently.
+pub(crate) fn is_opaque(own_paths: &[&'static str], path: &str) -> bool {
+    path.starts_with("/.drawbridge/pki/ocsp/") && find(own_paths, path).is_some()
+}
+
 pub(crate) async fn serve(
     exchange: &Rc<Exchange>,
     inbound: &mut Inbound,
     host: &HeaderValue,
 ) -> Result<Response<Source>, Refusal> {
     let connection = &exchange.connection;
-    let limit = match connection.admit(exchange.began) {
+    let limit = match admit_visitor(exchange, &inbound.head, exchange.began) {
         Ok(_) => exchange.config.limits.inspected_body_size.as_usize(),
         Err(_) => ANONYMOUS_BODY_BYTES,
     };
@@ -63,13 +97,13 @@ pub(crate) async fn serve(
         Some(body) => body.buffer(limit).await?,
         None => Bytes::new(),
     };
-    // Published keys and metadata are all that does not rest on the registry.
-    if !inbound.head.uri.path().starts_with("/.well-known/") {
+    // Metadata is all that does not rest on the registry. A key may have been withdrawn since.
+    if !inbound.head.uri.path().starts_with("/.well-known/aauth-") {
         connection.ensure_in_touch()?;
         connection.guard();
     }
     // Asked again, since the body may have taken a while.
-    let admission = connection.admit(drawbridge_certs::Timestamp::now());
+    let admission = admit_visitor(exchange, &inbound.head, drawbridge_certs::Timestamp::now());
     let (relay, mut relayed) = mpsc::channel(1);
     let visitor = Visitor {
         address: connection.peer,
@@ -97,7 +131,30 @@ pub(crate) async fn serve(
     }) {
         connection.retire();
     }
+    if let Some(&id) = response.extensions().get::<CredentialId>() {
+        let live = connection.worker.shared.registry.index().live(id);
+        let names = live.as_ref().map(|live| (&live.terms.agent, &live.terms.sponsor));
+        exchange.attribution.set(Some(Rc::new(Attribution::new(id, names))));
+    }
     Ok(answered(exchange, response))
+}
+
+/// As on a route, a certificate decides if there is one, and a key's revocation cuts the request.
+fn admit_visitor(
+    exchange: &Exchange,
+    head: &Parts,
+    now: drawbridge_certs::Timestamp,
+) -> Result<Admitted, Refusal> {
+    let connection = &exchange.connection;
+    let takes_keys = |own| connection.worker.shared.endpoints.takes_agent_keys(own);
+    let by_key =
+        connection.admission.is_anonymous() && exchange.own_path.get().is_some_and(takes_keys);
+    let Some(key) = by_key.then(|| bearer::agent_key(&head.headers)).flatten() else {
+        return connection.admit(now);
+    };
+    let admitted = Admitted::by_key(&key?, exchange)?;
+    let _ = exchange.holder.set(Rc::clone(admitted.holder()));
+    Ok(admitted)
 }
 
 /// Passes on an answer that was made elsewhere, with its reason in the log.
@@ -114,6 +171,7 @@ async fn run_relayed(
     host: &HeaderValue,
 ) -> Response<Bytes> {
     request.headers_mut().insert(header::HOST, host.clone());
+    outer.trace.pass_on(request.headers_mut());
     let exchange = Exchange::open(&outer.connection, &request);
     exchange.is_relayed.set(true);
     let request = request.map(|text| RequestBody::whole(text, &exchange));

@@ -20,7 +20,7 @@ use crate::route::{OWN_PREFIX, Route};
 use crate::settings::{Accept, Access};
 use crate::site::CrossOrigin;
 use crate::sse::KeepAlive;
-use crate::{bearer, diagnosis, endpoints, headers, origin, path};
+use crate::{bearer, diagnosis, endpoints, headers, origin, path, signed};
 
 /// A refused request's body is read this far and this long, to find its JSON-RPC id.
 const REFUSED_BODY_BYTES: usize = 64 << 10;
@@ -56,11 +56,10 @@ pub(crate) async fn respond(
     if let Some(cross_origin) = inbound.cross_origin {
         cross_origin.allow(response.headers_mut());
     }
-    if exchange
-        .holder
-        .get()
-        .is_some_and(|holder| exchange.began >= holder.retire_at && holder.live.terms.key.is_some())
-    {
+    if exchange.holder.get().is_some_and(|holder| {
+        let terms = &holder.live.terms;
+        exchange.began >= holder.retire_at && terms.key.is_some() && !terms.kind.signs_requests()
+    }) {
         exchange.connection.retire();
     }
     if exchange.connection.is_retiring()
@@ -68,6 +67,11 @@ pub(crate) async fn respond(
         && !response.status().is_informational()
     {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    // So that whoever reports an error can name its line in the log.
+    if response.status().as_u16() >= 400 {
+        let id = exchange.trace.request_id.clone();
+        response.headers_mut().entry(crate::trace::REQUEST_ID).or_insert(id);
     }
     exchange.status.set(Some(response.status().as_u16()));
     let keep_alive = keep_alive(&exchange, &response);
@@ -91,6 +95,7 @@ async fn process(
     // Before the host check, since a load balancer names the gateway by its address.
     if let Some(name) =
         head.uri.path().strip_prefix(OWN_PREFIX).filter(|name| name.starts_with('/'))
+        && endpoints::find(&config.own_paths, head.uri.path()).is_none()
     {
         return probe(exchange, name);
     }
@@ -100,7 +105,9 @@ async fn process(
         return Ok(answer.map(|()| Source::Fixed(Bytes::new())));
     }
 
-    head.uri = normalised_target(&head.uri)?;
+    if !endpoints::is_opaque(&config.own_paths, head.uri.path()) || exchange.is_relayed.get() {
+        head.uri = normalised_target(&head.uri)?;
+    }
     let path = head.uri.path();
     if let Some(own) =
         endpoints::find(&config.own_paths, path).filter(|_| !exchange.is_relayed.get())
@@ -109,12 +116,27 @@ async fn process(
         return Box::pin(endpoints::serve(exchange, inbound, &host)).await;
     }
     let route = config.routes.find(path)?;
+
+    let declared = inbound.body.as_ref().map_or(0, |body| body.size_hint().lower());
+    let mut body_rule = None;
+    let is_signed = route.filter(|route| signed::decides(exchange, route, &head.headers));
+    // The fence comes first: only what is read while it is open is known to be current.
+    let admitted = match (connection.ensure_in_touch(), is_signed) {
+        (Err(fenced), _) => Err(fenced),
+        (Ok(()), Some(route)) => {
+            let signed = Box::pin(signed::admit(exchange, route, head, &host, declared)).await;
+            connection.ensure_in_touch().and(signed).map(|(admitted, rule)| {
+                body_rule = Some(rule);
+                admitted
+            })
+        }
+        (Ok(()), None) => admission(exchange, route, &head.headers),
+    };
+    // Only now, or a reload during the wait for an issuer's keys would find no holder, and cut.
     if let Some(route) = route {
         let _ = exchange.route.set(Arc::clone(route));
     }
 
-    let admitted =
-        connection.ensure_in_touch().and_then(|()| admission(exchange, route, &head.headers));
     let clearance = Clearance::grant(route, admitted)?;
     let route = clearance.route();
     if let Some(holder) = clearance.holder() {
@@ -135,7 +157,6 @@ async fn process(
         }
     }
 
-    let declared = inbound.body.as_ref().map_or(0, |body| body.size_hint().lower());
     if declared > config.limits.body_size.0 {
         return Err(body::fault(Code::BodyTooLarge));
     }
@@ -145,11 +166,20 @@ async fn process(
         && headers::lists(&head.headers, &header::UPGRADE, "websocket")
         && headers::lists(&head.headers, &header::CONNECTION, "upgrade");
     headers::clean_request(&mut head.headers)?;
-    match &route.rules {
-        Some(rules) => {
-            _ = exchange.verdict.set(mcp::decide(&clearance, rules, exchange, inbound).await?);
-        }
-        None => exchange.is_opaque.set(inbound.websocket || !exchange.request_complete.get()),
+    if route.takes_signatures {
+        signed::strip(&mut head.headers);
+    }
+    if route.rules.is_none() {
+        exchange.is_opaque.set(inbound.websocket || !exchange.request_complete.get());
+    }
+    if let Some(rule) = &body_rule {
+        Box::pin(signed::check_body(exchange, inbound, rule)).await?;
+    }
+    if let Some(rules) = &route.rules {
+        _ = exchange.verdict.set(mcp::decide(&clearance, rules, exchange, inbound).await?);
+    }
+    if body_rule.is_some() {
+        signed::ensure_still_authorised(exchange)?;
     }
     mcp::filter_lists(exchange, origin::forward(clearance, exchange, inbound, host).await?)
 }
@@ -161,7 +191,7 @@ fn admission(
     headers: &HeaderMap,
 ) -> Result<Admitted, Refusal> {
     let connection = &exchange.connection;
-    let accepts = |kind| route.is_some_and(|route| route.settings.accept.contains(&kind));
+    let accepts = |kind| route.is_some_and(|route| route.accepts(kind));
     let by_key = accepts(Accept::AgentKey)
         && (connection.admission.is_anonymous() || !accepts(Accept::BridgeCert));
     match by_key.then(|| bearer::agent_key(headers)).flatten() {
@@ -172,7 +202,7 @@ fn admission(
 
 async fn refuse(exchange: &Exchange, inbound: &mut Inbound, refusal: Refusal) -> Response<Bytes> {
     let connection = &exchange.connection;
-    exchange.refused(refusal.code.name().into());
+    exchange.refused(refusal.reason());
     // A client that waits for `100 Continue` is spared the upload.
     let is_waiting =
         inbound.head.headers.contains_key(header::EXPECT) && !exchange.request_complete.get();

@@ -1,14 +1,18 @@
 //! The admin socket: HTTP and JSON over a Unix socket that only its owner can use.
 
+pub(crate) mod aauth;
 pub(crate) mod api;
+pub(crate) mod ca;
 mod console;
 mod credentials;
 mod enrollment;
 mod error;
 pub(crate) mod fleet;
 mod observe;
+mod own_crls;
 pub(crate) mod recovery;
 mod revoke;
+pub(crate) mod vault;
 
 use std::os::unix::fs::PermissionsExt as _;
 use std::os::unix::net::UnixListener;
@@ -67,6 +71,7 @@ pub(crate) fn serve(
         .route("/v1/enrollments", get(enrollment::pending))
         .route("/v1/approve", post(enrollment::approve))
         .route("/v1/reject", post(enrollment::reject))
+        .route("/v1/aauth/rotate-key", post(aauth::rotate_key))
         .route("/v1/console", post(console::login_link))
         .route("/v1/unban", post(revoke::unban))
         .route("/v1/signing-status", get(revoke::signing_status))
@@ -88,6 +93,8 @@ pub(crate) fn serve(
         .route("/v1/watch", get(observe::watch))
         .route("/v1/status", get(observe::status))
         .route("/v1/reload", post(observe::reload))
+        .merge(vault::routes())
+        .merge(ca::routes())
         .with_state(Arc::clone(gateway))
         .merge(monitoring.clone())
         .layer(axum::middleware::map_response(error::as_json));
@@ -120,15 +127,16 @@ async fn accept_operators(listener: tokio::net::UnixListener, routes: Router) {
     }
 }
 
-async fn accept_probes(listener: tokio::net::TcpListener, routes: Router) {
+/// Plain HTTP, for metrics or for CRLs and OCSP. Each request carries the client's address.
+pub(crate) async fn accept_probes(listener: tokio::net::TcpListener, routes: Router) {
     let places = Arc::new(Semaphore::new(PROBE_CONNECTIONS));
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
+        let Ok((stream, peer)) = listener.accept().await else {
             tokio::time::sleep(ACCEPT_BACKOFF).await;
             continue;
         };
-        let connection =
-            tokio::time::timeout(PROBE_LIFETIME, serve_connection(stream, routes.clone()));
+        let routes = routes.clone().layer(Extension(peer.ip().to_canonical()));
+        let connection = tokio::time::timeout(PROBE_LIFETIME, serve_connection(stream, routes));
         tokio::spawn(async move { drop((connection.await, place)) });
     }
 }

@@ -1,8 +1,10 @@
 //! The command line. Exit status: 0 done, 1 refused or failed, 2 usage.
 
+mod aauth;
 mod agent;
 mod audit;
 mod backup;
+mod ca;
 mod check;
 mod client;
 mod console;
@@ -19,6 +21,7 @@ mod service;
 mod signing;
 mod status;
 mod tokens;
+mod vault;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -75,6 +78,11 @@ enum Command {
     /// List, approve and reject agents that have asked to enroll
     #[command(subcommand)]
     Enrollments(enrollments::Command),
+    /// Manage the AAuth provider's signing key
+    #[command(subcommand)]
+    Aauth(aauth::Command),
+    /// Hand agents secrets that the gateway cannot read
+    Vault(vault::VaultArgs),
     /// Print a one-time link that logs you in to the web console
     Console,
     /// Show one credential
@@ -87,6 +95,9 @@ enum Command {
     Bans,
     /// Lift a ban; what was revoked stays revoked
     Unban(revoke::UnbanArgs),
+    /// Rotate and revoke the bridge authority, and publish revocation lists
+    #[command(subcommand)]
+    Ca(ca::Command),
     /// Print changes as they happen
     Watch,
     /// Print the audit log, or verify its hash chain
@@ -166,9 +177,12 @@ impl Cli {
             Command::SetScopes(args) => credentials::set_scopes(args, &admin).await,
             Command::Token(command) => tokens::run(command, &admin).await,
             Command::Enrollments(command) => enrollments::run(command, &admin).await,
+            Command::Aauth(command) => aauth::run(command, &admin).await,
+            Command::Vault(args) => Box::pin(vault::run(args, &admin)).await,
             Command::Console => console::run(&admin).await,
             Command::Show(args) => credentials::show(&args, &admin).await,
             Command::List(args) => credentials::list(args, &admin).await,
+            Command::Ca(command) => ca::run(command, &admin).await,
             Command::Watch => audit::watch(&admin).await,
             Command::Audit(args) => audit::run(args, &admin).await,
             Command::Backup(args) => backup::run(args, &admin).await,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, anyhow, bail};
 use drawbridge_authority::oidc::{self, Oidc};
-use drawbridge_certs::{Authority, Certificate, ClientTrust, Timestamp, files};
-use drawbridge_edge::{Inputs, KeyedChain, OutsideDefaults, host_matches};
+use drawbridge_certs::{Authority, Certificate, ClientTrust, SigningCa, Timestamp, files};
+use drawbridge_edge::{Inputs, KeyedChain, NamedChain, OutsideDefaults, host_matches};
 
 use super::{Host, PublicUrl, Settings};
 
@@ -13,16 +13,11 @@ impl Settings {
     /// Unless the operator brings a server certificate, each call issues a new one.
     pub(crate) fn inputs(&self, authority: &Authority, now: Timestamp) -> anyhow::Result<Inputs> {
         let mut hosts = self.hosts();
+        let named: Vec<NamedChain> =
+            self.tls.sni.iter().map(|sni| sni.load(now)).collect::<Result<_, _>>()?;
         let server = match (&self.tls.certificate, &self.tls.key) {
             (Some(certificate), Some(key)) => {
-                let own = KeyedChain::load(certificate, key)?;
-                if own.leaf.not_after() <= now {
-                    bail!(
-                        "{}: the certificate expired at {}",
-                        certificate.display(),
-                        own.leaf.not_after()
-                    );
-                }
+                let own = KeyedChain::load_current(certificate, key, now)?;
                 let covered = own.leaf.hosts();
                 if covered.is_empty() {
                     tracing::warn!(
@@ -30,7 +25,8 @@ impl Settings {
                         certificate.display()
                     );
                 } else if let Some(url) = self.public_url.as_ref().filter(|url| {
-                    !covered.iter().any(|name| host_matches(name, url.host().as_str()))
+                    let by_sni = named.iter().flat_map(|named| &named.hosts);
+                    !by_sni.chain(&covered).any(|name| host_matches(name, url.host().as_str()))
                 }) {
                     tracing::warn!(
                         "{} does not cover the host of public_url, {url}",
@@ -62,20 +58,19 @@ impl Settings {
             _ => bail!("tls.certificate and tls.key go together"),
         };
         let trust = match &self.client_ca.file {
-            Some(path) => {
-                let client_cas = files::load(path, Certificate::parse_all)?;
-                ClientTrust::new(authority.bridge_authority(), &client_cas)
-                    .with_context(|| path.display().to_string())?
-            }
-            None => ClientTrust::new(authority.bridge_authority(), &[])?,
+            Some(path) => trust(authority, &files::load(path, Certificate::parse_all)?)
+                .with_context(|| path.display().to_string())?,
+            None => trust(authority, &[])?,
         };
         let own_origin = self.public_url.iter().map(PublicUrl::to_string);
         let oidc_path = self.oidc.is_in_use().then_some(oidc::PATH);
         Ok(Inputs {
             routes: self.route.clone(),
             limits: self.limits.clone(),
+            proxy_protocol: self.proxy_protocol.clone(),
             server,
-            trust: Arc::new(trust),
+            named,
+            trust,
             client_auth: self.tls.client_auth,
             outside: OutsideDefaults {
                 sponsor: self.client_ca.sponsor.clone(),
@@ -106,4 +101,15 @@ impl Settings {
         hosts.dedup();
         hosts
     }
+}
+
+/// The same inputs, trusting every bridge authority that there is by now. No file is read.
+pub(crate) fn with_bridges_of(authority: &Authority, inputs: &Inputs) -> anyhow::Result<Inputs> {
+    let client_cas: Vec<_> = inputs.trust.client_cas().cloned().collect();
+    Ok(Inputs { trust: trust(authority, &client_cas)?, ..inputs.clone() })
+}
+
+fn trust(authority: &Authority, client_cas: &[Certificate]) -> anyhow::Result<Arc<ClientTrust>> {
+    let bridges = authority.bridges().map(SigningCa::certificate);
+    Ok(ClientTrust::of_bridges(bridges, client_cas)?.into())
 }

@@ -1,10 +1,13 @@
 //! The configuration file, and the flags of `serve` that stand in for it.
 
+mod aauth;
 mod address;
 mod console;
 mod file;
 mod fleet;
 mod inputs;
+mod sni;
+mod verifiers;
 
 use std::net::Ipv4Addr;
 use std::num::NonZeroUsize;
@@ -12,8 +15,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{oidc, settings as ways_in};
-use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor};
-use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, RoutePath, RouteSettings};
+use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor, TokenUri};
+use drawbridge_edge::settings::{
+    Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath, RouteSettings,
+};
 use drawbridge_edge::{Destination, OriginAddress};
 use serde::Deserialize;
 
@@ -24,6 +29,9 @@ use self::file::parse;
 #[cfg(feature = "fleet")]
 pub(crate) use self::fleet::Compact;
 pub(crate) use self::fleet::FleetSettings;
+pub(crate) use self::inputs::with_bridges_of;
+use self::sni::SniSettings;
+use self::verifiers::VerifierSettings;
 use crate::data_dir::DataDir;
 use crate::webhook::{Receiver, WebhookSettings};
 
@@ -45,12 +53,16 @@ pub(crate) struct Settings {
     pub(crate) authority: AuthoritySettings,
     access_log: AccessLogSettings,
     pub(crate) metrics: MetricsSettings,
+    pub(crate) verifiers: VerifierSettings,
     pub(crate) console: ConsoleSettings,
     limits: Limits,
+    proxy_protocol: ProxyProtocol,
     enrollment: ways_in::Enrollment,
     approval: ways_in::Approval,
     renewal: ways_in::Renewal,
     signing: ways_in::Signing,
+    aauth: Option<drawbridge_authority::aauth::Settings>,
+    vault: Option<drawbridge_authority::vault::Settings>,
     pub(crate) oidc: oidc::settings::Settings,
     pub(crate) fleet: Option<FleetSettings>,
 }
@@ -60,6 +72,7 @@ pub(crate) struct Settings {
 pub(crate) struct TlsSettings {
     pub(crate) certificate: Option<PathBuf>,
     key: Option<PathBuf>,
+    sni: Vec<SniSettings>,
     client_auth: ClientAuth,
     anonymous_hosts: Vec<Host>,
     /// Of the gateway's own certificate, which renews itself.
@@ -79,6 +92,8 @@ struct ClientCaSettings {
 pub(crate) struct AuthoritySettings {
     /// Used when the CA is created.
     pub(crate) key_type: KeyType,
+    /// Where the keys of a new CA, and of each later bridge authority, are made.
+    pub(crate) pkcs11: Option<TokenUri>,
     trust_domain: Option<String>,
     organisation: Option<String>,
 }
@@ -168,6 +183,9 @@ impl Settings {
             approval: self.approval.clone(),
             renewal: self.renewal.clone(),
             signing: self.signing.clone(),
+            aauth: self.enabled_aauth().cloned(),
+            has_vault: self.vault.is_some_and(|vault| vault.enabled),
+            verifiers: self.verifiers.for_authority(),
         }
     }
 
@@ -190,7 +208,10 @@ impl Settings {
             ("[authority]", self.authority == next.authority),
             ("[access_log]", self.access_log == next.access_log),
             ("[metrics]", self.metrics == next.metrics),
+            ("[verifiers]", self.verifiers == next.verifiers),
             ("[console]", self.console == next.console),
+            ("[aauth]", self.enabled_aauth() == next.enabled_aauth()),
+            ("[vault]", self.ways_in().has_vault == next.ways_in().has_vault),
             ("[fleet]", self.fleet == next.fleet),
             ("[enrollment], [approval], [renewal] or [signing]", self.ways_in() == next.ways_in()),
         ];
@@ -214,6 +235,7 @@ impl Settings {
             .chain(self.oidc.files())
             .chain(self.webhook.iter_mut().flat_map(WebhookSettings::files))
             .flatten()
+            .chain(self.tls.sni.iter_mut().flat_map(SniSettings::files))
     }
 
     /// Relative paths start at the file.
@@ -221,6 +243,7 @@ impl Settings {
         let anchor = |path: &mut PathBuf| *path = directory.join(&*path);
         self.files().for_each(anchor);
         self.data_dir.iter_mut().for_each(anchor);
+        self.aauth.iter_mut().for_each(|aauth| aauth.anchor(directory));
         self.fleet.iter_mut().flat_map(FleetSettings::files).for_each(anchor);
         self.access_log
             .path
@@ -234,13 +257,15 @@ impl Settings {
     }
 
     fn apply(&mut self, overrides: &Overrides) -> anyhow::Result<()> {
-        let Overrides { listen, origin, public, tls_cert, tls_key, client_ca, demo_routes } =
+        let Overrides { listen, origin, public, tls_cert, tls_key, client_ca, mut demo_routes } =
             overrides.clone();
         self.listen = listen.unwrap_or(self.listen);
         self.tls.certificate = tls_cert.or(self.tls.certificate.take());
         self.tls.key = tls_key.or(self.tls.key.take());
         self.client_ca.file = client_ca.or(self.client_ca.file.take());
         if !demo_routes.is_empty() {
+            self.add_aauth_to_demo(&mut demo_routes);
+            self.vault.get_or_insert_default();
             self.approval.mcp_route.get_or_insert_with(|| crate::demo::MCP_PATH.to_owned());
         }
         self.route.extend(demo_routes);
@@ -263,6 +288,7 @@ impl Settings {
         self.validate_console()?;
         self.fleet.iter().try_for_each(FleetSettings::validate)?;
         Receiver::load_all(&self.webhook)?;
+        self.validate_aauth()?;
         let own = self.listen.0;
         let is_own = |origin: &OriginAddress| origin.to_string().ends_with(&format!("//{own}"));
         let is_routed = |path: RoutePath| self.route.iter().any(|route| route.path.covers(&path));
@@ -284,6 +310,12 @@ impl Settings {
             (
                 own.port() != 0 && self.metrics.listen == Some(self.listen),
                 "metrics.listen is the same as listen",
+            ),
+            (
+                self.verifiers.listen.is_some_and(|it| {
+                    it.0.port() != 0 && [Some(self.listen), self.metrics.listen].contains(&Some(it))
+                }),
+                "verifiers.listen is the same as listen or metrics.listen",
             ),
             (
                 self.workers.is_some_and(|workers| workers.get() > MAX_WORKERS),
@@ -335,12 +367,16 @@ impl Default for Settings {
             authority: AuthoritySettings::default(),
             access_log: AccessLogSettings::default(),
             metrics: MetricsSettings::default(),
+            verifiers: VerifierSettings::default(),
             console: ConsoleSettings::default(),
             limits: Limits::default(),
+            proxy_protocol: ProxyProtocol::default(),
             enrollment: ways_in::Enrollment::default(),
             approval: ways_in::Approval::default(),
             renewal: ways_in::Renewal::default(),
             signing: ways_in::Signing::default(),
+            aauth: None,
+            vault: None,
             oidc: oidc::settings::Settings::default(),
             fleet: None,
         }
@@ -352,6 +388,7 @@ impl Default for TlsSettings {
         Self {
             certificate: None,
             key: None,
+            sni: Vec::new(),
             client_auth: ClientAuth::default(),
             anonymous_hosts: Vec::new(),
             certificate_lifetime: Span::from_secs(30 * 24 * 3600),

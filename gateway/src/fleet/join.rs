@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use anyhow::{Context as _, bail, ensure};
 use drawbridge_certs::files::{self, Readers};
-use drawbridge_certs::{
-    Authority, Certificate, KeyType, PrivateKey, Timestamp, random_bytes, text,
-};
+use drawbridge_certs::{Authority, Certificate, PrivateKey, Timestamp, random_bytes, text};
 use drawbridge_revocation::fleet::{Charter, Keys, Newcomer, Problem, Settings};
 
+use crate::config::AuthoritySettings;
 use crate::data_dir::{DataDir, History};
 
 const ROOT: &str = "root.crt";
@@ -29,7 +28,7 @@ pub(crate) struct Joined {
 pub(super) fn join(
     settings: Settings,
     data_dir: &DataDir,
-    key_type: KeyType,
+    wanted: &AuthoritySettings,
 ) -> anyhow::Result<Joined> {
     let _lock = data_dir.lock()?;
     let marker = data_dir.fleet_id();
@@ -51,7 +50,7 @@ pub(super) fn join(
         if has_authority && !data_dir.store().exists() {
             history = History::StoreLost;
         }
-        let authority = founding_authority(data_dir, key_type)?;
+        let authority = founding_authority(data_dir, wanted)?;
         match newcomer.found(&data_dir.open_store()?, keys(&authority, data_dir)?) {
             Ok(()) => {
                 tracing::info!("founded a fleet with the data in {}", data_dir.path().display());
@@ -95,14 +94,15 @@ fn candidate(data_dir: &DataDir) -> PathBuf {
     data_dir.path().join("ca-candidate")
 }
 
-fn founding_authority(data_dir: &DataDir, key_type: KeyType) -> anyhow::Result<PathBuf> {
+fn founding_authority(data_dir: &DataDir, wanted: &AuthoritySettings) -> anyhow::Result<PathBuf> {
     if data_dir.authority().exists() {
         Authority::open(&data_dir.authority())?;
         return Ok(data_dir.authority());
     }
     data_dir.ensure_authority_not_lost()?;
     if !candidate(data_dir).exists() {
-        Authority::create(&candidate(data_dir), key_type, Timestamp::now())?;
+        let token = wanted.pkcs11.as_ref();
+        Authority::create_in(&candidate(data_dir), wanted.key_type, token, Timestamp::now())?;
     }
     Ok(candidate(data_dir))
 }

@@ -32,8 +32,8 @@ impl Membership {
     pub(crate) fn settle(settings: &Settings, data_dir: &DataDir) -> anyhow::Result<Self> {
         #[cfg(feature = "fleet")]
         if let Some(fleet) = &settings.fleet {
-            let (loaded, key_type) = (inputs::load(fleet, data_dir)?, settings.authority.key_type);
-            let joined = tokio::task::block_in_place(|| join::join(loaded, data_dir, key_type))?;
+            let (loaded, authority) = (inputs::load(fleet, data_dir)?, &settings.authority);
+            let joined = tokio::task::block_in_place(|| join::join(loaded, data_dir, authority))?;
             return Ok(Self::Node(Box::new(joined)));
         }
         ensure!(

@@ -1,5 +1,6 @@
 //! The rules: what each command may do to which credentials.
 
+mod authority;
 mod compromise;
 mod enrollment;
 mod hold;
@@ -9,6 +10,7 @@ pub(crate) mod recovery;
 mod revoke;
 mod scopes;
 mod upkeep;
+mod watch;
 
 use drawbridge_certs::{IssuerId, Serial};
 
@@ -17,6 +19,7 @@ pub use self::hold::HoldError;
 pub use self::issue::{IssueError, MAX_SCOPES, RenewError};
 pub use self::revoke::{BanPolicy, Report, Revoke, RevokeError, Selection, UnknownSerials};
 pub use self::scopes::{Rescope, ScopeError};
+pub use self::watch::Watch;
 use crate::audit::Mention;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Record};

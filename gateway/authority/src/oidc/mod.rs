@@ -19,7 +19,7 @@ use drawbridge_revocation::MAX_SCOPES;
 
 pub use self::fetch::{FetchError, Fetcher, is_fetchable};
 pub(crate) use self::login::{CONSOLE, Person};
-use self::provider::Provider;
+pub(crate) use self::provider::{Failure, Provider, Published};
 use self::settings::{IssuerUrl, Settings};
 pub(crate) use self::workload::purge_used_tokens;
 use crate::service::Service;

@@ -196,6 +196,9 @@ impl Supervisor {
         if connection.review_guard() {
             return Err("fenced");
         }
+        if connection.is_flooding.get() {
+            return Err("reset_flood");
+        }
         let (config, now) = (worker.config(), Timestamp::now());
         let reloaded =
             self.generation.replace(worker.generation.get()) != Some(worker.generation.get());

@@ -23,7 +23,7 @@ use crate::route::Route;
 use crate::settings::OriginHeader;
 use crate::{headers, mcp};
 
-const ADDED_HEADERS: usize = 8;
+const ADDED_HEADERS: usize = 9;
 
 pub(crate) async fn forward(
     clearance: Clearance<'_>,
@@ -77,12 +77,16 @@ pub(crate) async fn forward(
     let is_websocket =
         switching && headers::lists(response.headers(), &header::UPGRADE, "websocket");
     let answered = response.headers_mut();
-    headers::clean_response(answered);
-    headers::rewrite_location(answered, origin, &host);
-    if let Some(id) = answered.remove(headers::SESSION) {
-        answered.extend(
-            sessions.seal(id.as_bytes(), origin, owner).map(|sealed| (headers::SESSION, sealed)),
-        );
+    if !headers::is_ordinary_response(answered) {
+        headers::clean_response(answered);
+        headers::rewrite_location(answered, origin, &host);
+        if let Some(id) = answered.remove(headers::SESSION) {
+            answered.extend(
+                sessions
+                    .seal(id.as_bytes(), origin, owner)
+                    .map(|sealed| (headers::SESSION, sealed)),
+            );
+        }
     }
     if switching {
         return upgrade(
@@ -114,7 +118,7 @@ async fn acquire<'a>(
 }
 
 async fn connect(exchange: &Exchange, route: &Route, origin: &Origin) -> Result<Link, Refusal> {
-    let descriptor = exchange.connection.worker.shared.descriptors.take();
+    let descriptor = exchange.connection.descriptor_for(exchange).await;
     let descriptor = descriptor
         .ok_or_else(|| Refusal::new(Code::Overloaded, "the gateway is out of sockets"))?;
     let patience = exchange.config.limits.connect_timeout.duration();
@@ -161,6 +165,7 @@ fn outbound(
     if inbound.websocket {
         ask_for_websocket(sent);
     }
+    exchange.trace.pass_on(sent);
     sent.insert(headers::FORWARDED_FOR, connection.address.clone());
     sent.insert(headers::FORWARDED_PROTO, HeaderValue::from_static("https"));
     sent.insert(headers::FORWARDED_HOST, host.clone());
