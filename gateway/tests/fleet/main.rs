@@ -3,6 +3,9 @@
 #![cfg(test)]
 #![cfg(feature = "fleet")]
 
+#[path = "../aauth/steps.rs"]
+#[allow(dead_code, reason = "this suite takes a few of the steps")]
+mod aauth_steps;
 #[path = "../restart/browser.rs"]
 mod browser;
 #[path = "../oidc/issuer.rs"]
@@ -10,9 +13,15 @@ mod browser;
 mod issuer;
 #[path = "../api/kit/mod.rs"]
 mod kit;
+#[path = "../aauth/signer.rs"]
+#[allow(dead_code, reason = "the AAuth tests use the rest")]
+mod signer;
 #[path = "../enrollment/steps.rs"]
 #[allow(dead_code, reason = "this suite takes a few of the steps")]
 mod steps;
+#[path = "../vault/steps.rs"]
+#[allow(dead_code, reason = "this suite takes a few of the steps")]
+mod vault_steps;
 
 mod etcd;
 mod fleet;
@@ -21,6 +30,7 @@ mod site;
 
 mod access;
 mod faults;
+mod features;
 mod fencing;
 mod joining;
 mod restoring;

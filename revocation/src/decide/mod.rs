@@ -19,6 +19,8 @@ pub use self::hold::HoldError;
 pub use self::issue::{IssueError, MAX_SCOPES, RenewError};
 pub use self::revoke::{BanPolicy, Report, Revoke, RevokeError, Selection, UnknownSerials};
 pub use self::scopes::{Rescope, ScopeError};
+#[cfg(feature = "fleet")]
+pub(crate) use self::watch::Stamp;
 pub use self::watch::Watch;
 use crate::audit::Mention;
 use crate::draft::Draft;

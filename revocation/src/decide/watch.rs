@@ -24,8 +24,8 @@ const EVERYONE: &str = "all";
 pub struct Watch(BTreeMap<String, Stamp>);
 
 /// When something was last revoked in one way. Stamps are never purged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-struct Stamp(Option<Timestamp>);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Stamp(Option<Timestamp>);
 
 impl Document for Stamp {
     const COLLECTION: &'static str = "watches";

@@ -13,7 +13,7 @@ use super::replica::stored;
 use crate::actor::{Again, Reply, Verdict};
 use crate::audit::{Caller, Cause};
 use crate::ban::{Ban, Subject};
-use crate::decide::{BanPolicy, Enrollment, Quota, Rescope, Revoke, Selection};
+use crate::decide::{BanPolicy, Enrollment, Quota, Rescope, Revoke, Selection, Stamp};
 use crate::draft::{Document, Draft, key, read_documents};
 use crate::record::{CredentialId, Kind, Record};
 use crate::state::{Phase, State};
@@ -32,6 +32,8 @@ pub(super) struct Carried {
     compromises: BTreeMap<String, Compromise>,
     /// Of tokens' agents that the fleet has never heard of, and that must not enroll again.
     enrollments: BTreeMap<String, Enrollment>,
+    /// What tells the vault that a reader was revoked, even one whose records are gone.
+    stamps: BTreeMap<String, Stamp>,
     spent: Vec<(CredentialId, Quota)>,
 }
 
@@ -62,6 +64,11 @@ pub(super) fn gather(
         if new.document(&key::<Compromise>(&name))?.is_none() {
             carried.compromises.insert(name, compromise);
         }
+    }
+    for (name, ours) in read_documents::<Stamp>(old, "")? {
+        let theirs = new.document(&key::<Stamp>(&name))?;
+        let theirs = theirs.map(|json| serde_json::from_slice::<Stamp>(&json)).transpose()?;
+        carried.stamps.extend(theirs.filter(|theirs| *theirs < ours).map(|_| (name, ours)));
     }
     Ok(Some(carried))
 }
@@ -145,6 +152,11 @@ impl Carried {
         }
         for (name, enrollment) in &self.enrollments {
             draft.put_document(name, enrollment);
+        }
+        for (name, ours) in &self.stamps {
+            if draft.document::<Stamp>(name).ok().flatten() < Some(*ours) {
+                draft.put_document(name, ours);
+            }
         }
         for (token, ours) in &self.spent {
             let Ok(theirs) = draft.quota(*token) else { continue };

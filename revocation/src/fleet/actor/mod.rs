@@ -233,6 +233,7 @@ impl Actor<'_> {
 
     /// Writes what has been applied to memory. Only then may the others hear that it is here.
     fn save(&mut self) -> Result<(), Problem> {
+        self.replica.ledger.let_cuts_go_first();
         let saved = self.writing(|replica| replica.ledger.commit(Changes::default()));
         announce(&self.replica.ledger, self.progress);
         saved?;

@@ -1,0 +1,60 @@
+//! The vault and AAuth, with each step on another node.
+
+use crate::aauth_steps::{self, Agent, assert_fault};
+use crate::etcd::Etcd;
+use crate::fleet::{Fleet, LONG_LEASE, home, together};
+use crate::kit::{Gateway, Origin};
+use crate::signer::Request;
+use crate::site::Site;
+use crate::vault_steps::{self, Caller, Stage, new_key};
+
+#[test]
+fn of_two_rotations_of_a_vault_key_one_wins_and_a_revocation_flags_the_vault_everywhere() {
+    let fleet = Fleet::on(Etcd::start(1), LONG_LEASE);
+    let wirings = ["a", "b"].map(|name| fleet.wire(name));
+    let [a, b] = wirings.each_ref().map(|wiring| {
+        let home = home();
+        home.write("operator/operator.key", new_key().to_pem().unwrap());
+        Stage(Gateway::start_in(home, &vault_steps::config(&wiring.table)))
+    });
+    a.fill("db");
+    a.enroll("bot");
+    let callers =
+        [a.caller("bot"), Caller { client: b.client(&a.identity("bot")), ..a.caller("bot") }];
+    let (old, new) = (new_key(), [new_key(), new_key()]);
+    callers[1].register(&old);
+    a.vault("grant db --agent bot").succeeds();
+
+    let requests = [0, 1].map(|node| callers[node].rotation(&old, &new[node]));
+    let has_won = together([0, 1], |node| callers[node].post(&requests[node]).status == 201);
+    assert_ne!(has_won[0], has_won[1]);
+    for caller in &callers {
+        assert_eq!(caller.data_keys(&new[usize::from(has_won[1])]).len(), 1);
+    }
+
+    b.run("revoke --agent bot").succeeds();
+    callers[0].get("").is_refused("certificate_revoked");
+    assert_eq!([a.flags("db"), b.flags("db")], [["bot was revoked"]; 2]);
+}
+
+#[test]
+fn an_aauth_agent_enrolls_refreshes_and_is_revoked_on_any_node() {
+    let origin = Origin::start();
+    let mut site = Site::start(&aauth_steps::config(&origin, ""));
+    let secret = aauth_steps::mint(&site, "");
+    site.hop();
+    let mut agent = Agent::redeem(&site, &secret, "bot");
+    site.hop();
+    agent.get(&site, "/api").is_ok();
+    agent.token = aauth_steps::text(&agent.refresh(&site).is_ok().json()["agent_token"]);
+    site.hop();
+    let stream =
+        site.anonymous().connect().open(agent.sign(Request::get(&site, "/api/sse")).call());
+    stream.head.is_ok();
+    site.hop();
+    site.run(&format!("revoke {}", agent.serial)).succeeds();
+    site.hop();
+    stream.is_cut();
+    assert_fault(&agent.get(&site, "/api"), "revoked_jwt");
+    agent.refresh(&site).is_refused("certificate_revoked");
+}
