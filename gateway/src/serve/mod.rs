@@ -1,10 +1,11 @@
-//! `drawbridge serve`: start-up in order, the signals, and shutdown in order.
+//! `drawbridge serve`: start-up in order, and shutdown in order.
 
 mod ca;
 mod console;
 mod endpoints;
 mod gateway;
 mod notify;
+mod signals;
 mod upkeep;
 mod welcome;
 
@@ -19,13 +20,14 @@ use drawbridge_edge::{AccessLog, Edge, Lasting, Metrics, Resources};
 use drawbridge_revocation::{Caller, Cause, Registry, Subject};
 use rustix::process::{Resource, Rlimit};
 use socket2::{Domain, Socket, Type};
-use tokio::signal::unix::{SignalKind, signal};
+
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use self::endpoints::AuthorityEndpoints;
 pub(crate) use self::gateway::Gateway;
 use self::gateway::Loaded;
+use self::signals::Signals;
 use self::welcome::Sample;
 use crate::config::{ListenAddress, Overrides, PublicUrl, Settings};
 use crate::data_dir::{DataDir, History, Opened};
@@ -52,11 +54,7 @@ pub(crate) async fn run(
 ) -> anyhow::Result<()> {
     log_to_standard_error();
     // Registered first: until then each of these would end the process.
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut hang_up = signal(SignalKind::hangup())?;
-    // A file-size limit then fails the write, like a full disk.
-    let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    let mut signals = Signals::register()?;
 
     let ServeArgs { mut overrides, demo } = args;
     if demo {
@@ -138,25 +136,7 @@ pub(crate) async fn run(
     welcome::print(&gateway, sample, history).await;
     notify::ready();
 
-    let outcome = loop {
-        tokio::select! {
-            _ = terminate.recv() => break Ok(()),
-            _ = interrupt.recv() => break Ok(()),
-            _ = hang_up.recv() => drop(gateway.reload("SIGHUP").await),
-            // Nothing could be revoked any more, so nothing may be served.
-            () = registry.stopped() => break Err(anyhow::anyhow!("the registry has stopped")),
-        }
-    };
-    notify::stopping();
-    if outcome.is_ok() {
-        tracing::info!("draining");
-        // The admin socket still answers, so a stream can be revoked while it drains.
-        tokio::select! {
-            () = gateway.edge.drain() => {}
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    }
+    let outcome = signals.serve_until_told(&gateway).await;
     gateway.edge.stop().await;
     let closed = close_store(&gateway);
     upkeep.finish().await;

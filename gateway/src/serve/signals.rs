@@ -1,0 +1,52 @@
+//! The signals that a running gateway obeys.
+
+use std::io;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::{Gateway, notify};
+
+pub(super) struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hang_up: Signal,
+    /// Caught, so that a file-size limit fails the write like a full disk.
+    _file_size: Signal,
+}
+
+impl Signals {
+    pub(super) fn register() -> io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hang_up: signal(SignalKind::hangup())?,
+            _file_size: signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?,
+        })
+    }
+
+    /// Reloads on request, and returns once the gateway has drained or is told a second time.
+    pub(super) async fn serve_until_told(&mut self, gateway: &Gateway) -> anyhow::Result<()> {
+        let outcome = loop {
+            tokio::select! {
+                _ = self.terminate.recv() => break Ok(()),
+                _ = self.interrupt.recv() => break Ok(()),
+                _ = self.hang_up.recv() => drop(gateway.reload("SIGHUP").await),
+                // Nothing could be revoked any more, so nothing may be served.
+                () = gateway.registry().stopped() => {
+                    break Err(anyhow::anyhow!("the registry has stopped"));
+                }
+            }
+        };
+        notify::stopping();
+        if outcome.is_ok() {
+            tracing::info!("draining");
+            // The admin socket still answers, so a stream can be revoked while it drains.
+            tokio::select! {
+                () = gateway.edge.drain() => {}
+                _ = self.terminate.recv() => {}
+                _ = self.interrupt.recv() => {}
+            }
+        }
+        outcome
+    }
+}
