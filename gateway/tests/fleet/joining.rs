@@ -125,19 +125,18 @@ fn a_node_that_was_away_past_a_compaction_catches_up_before_it_serves() {
     let [kept, revoked] = ["kept", "revoked"].map(|name| a.issue(name));
     b.stop(Signal::TERM).succeeds();
     a.revoke(&revoked);
-    let needed = format!("log/{:016x}", a.fleet()["commit"].as_u64().unwrap());
+    // So many events are more than a snapshot of this size holds.
+    let far_on = format!("log/{:016x}", a.fleet()["commit"].as_u64().unwrap() + 80);
     let churn = |action: &str| {
         a.admin("POST", action, &json!({ "serial": kept.serial }).to_string()).is_ok();
     };
-    let mut rounds = 0;
     wait_until("the log is trimmed", || {
         (0..10).for_each(|_| ["/v1/suspend", "/v1/resume"].into_iter().for_each(churn));
-        rounds += 1;
-        rounds > 2 && !fleet.etcd.keys("log/").contains(&needed)
+        fleet.etcd.keys("log/").first().is_some_and(|first| *first > far_on)
     });
     let late = a.issue("late");
     wait_until("the history is compacted", || fleet.etcd.is_compacted());
-    assert_eq!(fleet.etcd.keys("snapshots/").len(), 1);
+    wait_until("one snapshot is left", || fleet.etcd.keys("snapshots/").len() == 1);
 
     b.start_again();
     for node in [&b, &fleet.node("c")] {
