@@ -1,8 +1,13 @@
 //! More sockets than the gateway may open.
 
-use crate::kit::{Frame, Frames, Gateway, Origin, get, wait_until};
+use drawbridge_certs::Timestamp;
+use drawbridge_certs::aauth::{Presenting, Signer};
+use http::uri::PathAndQuery;
+use http::{HeaderMap, Method};
+
+use crate::kit::{Frame, Frames, Gateway, Origin, get, route, wait_until};
 use crate::siege::{FEW_DESCRIPTORS, Siege};
-use crate::steps::{Token, with_key};
+use crate::steps::{Token, new_key, with_key};
 
 #[test]
 fn silent_connections_give_way_to_agents_and_to_their_origin_sockets() {
@@ -70,6 +75,31 @@ fn an_agent_key_keeps_its_connection_only_while_it_is_good() {
     connection.send(with_key(get("/keys"), &key)).is_refused("certificate_revoked");
     let _second = flood();
     connection.wait_closed();
+    siege.holds();
+}
+
+#[test]
+fn a_key_that_anyone_can_make_keeps_no_connection() {
+    let siege = Siege::start(FEW_DESCRIPTORS, "[aauth]");
+    let open = route("/open", &siege.origin.url);
+    siege.reconfigure(&format!(
+        "limits.connections = 5\n[aauth]\n{open}accept = ['aauth_pseudonym']"
+    ));
+    let signer = Signer::of(new_key()).unwrap();
+    let host = format!("localhost:{}", siege.address.port());
+    let stream = |_| {
+        let mut headers = HeaderMap::new();
+        let request = (&Method::GET, &*host, &PathAndQuery::from_static("/open/sse"));
+        signer.sign_request(request, &mut headers, b"", Presenting::Key, Timestamp::now()).unwrap();
+        let call = headers.iter().fold(get("/open/sse"), |call, (name, value)| {
+            call.header(name.as_str(), value.to_str().unwrap())
+        });
+        let stream = siege.anonymous().connect().open(call);
+        stream.head.is_ok();
+        stream
+    };
+    let mut crowd: Vec<_> = (0..10).map(stream).collect();
+    crowd.swap_remove(0).is_cut();
     siege.holds();
 }
 
