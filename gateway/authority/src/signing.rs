@@ -68,10 +68,7 @@ impl Service {
         // Taken before the read, so that the export never claims to know more than it does.
         let issued_at = Timestamp::now();
         let version = (self.registry().audit_head().number, issued_at.seconds());
-        // A compromise may be in force that the store has not taken.
-        if let Some(fault) = self.registry().fault() {
-            return Err(fault.into());
-        }
+        self.ensure_store_is_current()?;
         if let Some((_, export)) = last.as_ref().filter(|(made, _)| *made == version) {
             return Ok(export.clone());
         }

@@ -76,7 +76,9 @@ pub(crate) fn keys(directory: &Path, data_dir: &DataDir) -> anyhow::Result<Keys>
         };
         if path.is_file() {
             let content = files::read(&path, files::SMALL_FILE)?;
-            if !PrivateKey::parse(&content).is_ok_and(|key| key.fingerprint() == root) {
+            // A URI is no copy of a key, and following it would log in to its token.
+            let is_uri = matches!(PrivateKey::uri_in(&content), Ok(Some(_)));
+            if is_uri || !PrivateKey::parse(&content).is_ok_and(|key| key.fingerprint() == root) {
                 authority.insert(name.to_owned(), content);
             }
         }

@@ -20,6 +20,7 @@ mod link;
 mod site;
 
 mod access;
+mod authorities;
 mod faults;
 mod fencing;
 mod joining;

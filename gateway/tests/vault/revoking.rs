@@ -170,3 +170,15 @@ fn a_request_that_is_under_way_gets_nothing_once_revoke_returns() {
     }
     assert_eq!(stage.json("vault keys"), json!([]));
 }
+
+#[test]
+fn revoking_an_authority_takes_the_keys_of_those_who_have_not_left_it() {
+    let stage = Stage::granted();
+    stage.join("other");
+    stage.vault("grant db --agent other").succeeds();
+    let old: String = parsed(stage.json("ca rotate")["replaced"].clone());
+    stage.run("renew --identity other").succeeds();
+    stage.run(&format!("ca revoke {old}")).succeeds();
+    assert_eq!(stage.flags("db"), FLAG);
+    stage.assert_reads("other", "db");
+}

@@ -154,9 +154,13 @@ impl Draft<'_> {
         });
         let families = lines.iter().flat_map(|line| self.family(*line));
         reached.extend(families.map(|record| (record.id, record)));
-        self.tell_watches(&request.selection, &lines, &reached);
-
         let renewed = self.reach_signed_by(&authorities, &mut reached);
+        // An agent that goes on under another authority has not been revoked.
+        let living: BTreeSet<_> = renewed.iter().map(Record::line).collect();
+        let left_behind: Vec<_> =
+            reached.extract_if(.., |_, record| living.contains(&record.line())).collect();
+        self.tell_watches(&request.selection, &lines, &reached);
+        reached.extend(left_behind);
 
         let detail = request.detail.as_deref();
         let mut changed =

@@ -11,7 +11,7 @@ use axum::Router;
 use axum::extract::FromRequestParts;
 use axum::routing::{get, post};
 use drawbridge_certs::{CrlReason, Listing, Span, Timestamp};
-use drawbridge_revocation::{Cause, Record, Revocation, State};
+use drawbridge_revocation::{Cause, Fence, Record, Revocation, State};
 use http::request::Parts;
 
 use crate::error::ApiError;
@@ -57,8 +57,13 @@ impl Default for Settings {
 }
 
 impl Service {
-    /// A revocation may be in force that the store has not taken, and then nothing is vouched for.
-    fn ensure_store_is_current(&self) -> Result<(), ApiError> {
+    /// Nothing is vouched for while a revocation may be in force that the store does not have: one
+    /// that the disk has refused, or that the rest of a fleet has made.
+    pub(crate) fn ensure_store_is_current(&self) -> Result<(), ApiError> {
+        if !self.registry().fence().is_open() {
+            let status = http::StatusCode::SERVICE_UNAVAILABLE;
+            return Err(ApiError::new(status, "not_ready", Fence::CLOSED));
+        }
         self.registry().fault().map_or(Ok(()), |fault| Err(fault.into()))
     }
 }

@@ -137,6 +137,7 @@ async fn revoke(request: &RevokeAuthority, admin: &Admin) -> anyhow::Result<()> 
             counted(done.report.changed, "credential"),
             counted(done.connections_closed, "connection"),
         );
+        super::fleet::print_confirmation(done.fleet.as_deref());
     });
     Ok(())
 }
