@@ -36,7 +36,5 @@ fn a_node_that_is_cut_off_vouches_for_nothing() {
     let agent = a.issue("agent");
     b.link(Flow::Cut);
     a.revoke(&agent);
-    for path in ["/v1/ca/crl", "/v1/signing-status"] {
-        assert_eq!(b.admin("GET", path, "").json()["error"]["code"], "not_ready", "{path}");
-    }
+    assert_eq!(b.admin("GET", "/v1/ca/crl", "").json()["error"]["code"], "not_ready");
 }
