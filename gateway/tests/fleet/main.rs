@@ -29,6 +29,7 @@ mod link;
 mod site;
 
 mod access;
+mod authorities;
 mod faults;
 mod features;
 mod fencing;
