@@ -24,6 +24,9 @@ pub(crate) const PATH: &str = "/.drawbridge/doctor";
 pub(crate) async fn answer(exchange: &Exchange, head: &Parts) -> Response<Source> {
     let mut report = json!({ "time": Timestamp::now() });
     if let Err(refusal) = examine(exchange, head, &mut report).await {
+        if refusal.code.is_dead_certificate() {
+            exchange.connection.retire();
+        }
         report["refusal"] = json!({ "code": refusal.code.name(), "message": refusal.message() });
     }
     let mut response = Response::new(Source::Fixed(Bytes::from(format!("{report}\n"))));
@@ -36,8 +39,10 @@ pub(crate) async fn answer(exchange: &Exchange, head: &Parts) -> Response<Source
 /// Takes the steps of the pipeline, and notes each that passes.
 async fn examine(exchange: &Exchange, head: &Parts, report: &mut Value) -> Result<(), Refusal> {
     exchange.config.site.check_host(head)?;
+    exchange.connection.ensure_in_touch()?;
     let admitted = exchange.connection.admit(exchange.began)?;
-    let holder = Rc::clone(admitted.holder());
+    let holder = exchange.holder.get_or_init(|| Rc::clone(admitted.holder()));
+    exchange.connection.guard();
     let (live, terms) = (&holder.live, &*holder.live.terms);
     report["credential"] = json!({
         "state": live.state.phase(),

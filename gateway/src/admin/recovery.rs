@@ -104,12 +104,7 @@ pub(super) async fn verify_against(
     State(gateway): Shared,
     Json(given): Json<Vec<AuditHead>>,
 ) -> Result<Json<AuditHead>, ApiError> {
-    blocking(gateway, move |gateway| {
-        let registry = gateway.registry();
-        let heads = [checkpoints::own(&gateway.data_dir)?, given, vec![registry.audit_head()]];
-        checkpoints::verify(&registry.store(), &heads.concat())
-    })
-    .await
+    blocking(gateway, move |gateway| checkpoints::verify_running(gateway, given)).await
 }
 
 async fn blocking<T: Send + 'static>(

@@ -83,7 +83,13 @@ async fn verify(files: &[PathBuf], admin: &Admin) -> anyhow::Result<()> {
         heads.extend(checkpoints::read(file, &admin.data_dir)?);
     }
     let path = admin.data_dir.store();
-    let head: AuditHead = match admin.post("/v1/audit/verify", &heads).await {
+    // A gateway that has been running since before there were checkpoints knows only the GET.
+    let answer = if heads.is_empty() {
+        admin.get("/v1/audit/verify", &()).await
+    } else {
+        admin.post("/v1/audit/verify", &heads).await
+    };
+    let head: AuditHead = match answer {
         Err(error) if error.is::<NotRunning>() && path.exists() => {
             let store = Store::open(&path).with_context(|| path.display().to_string())?;
             checkpoints::verify(&store, &heads)?

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, ensure};
 use drawbridge_certs::files::{self, LARGE_FILE};
 use drawbridge_certs::text;
-use drawbridge_revocation::{AuditEvent, Backup, RecoveryStage, Replayed};
+use drawbridge_revocation::{AuditEvent, Backup, Mention, RecoveryStage, Replayed};
 use serde_json::Value;
 
 use super::client::Admin;
-use super::output::{self, counted, joined, say};
+use super::output::{self, counted, joined, or_dash, say};
 use crate::admin::recovery::{RecoveryStatus, Released};
 use crate::recovery::{self, Restored};
 
@@ -109,11 +109,13 @@ fn print_restored(restored: &Restored) {
     let Restored { recovery, held, doubt, kept_ca, replaced_files, .. } = restored;
     say!("Restored the backup of {}", recovery.backup_at);
     match doubt {
-        None => say!("The later store was sound: what it had revoked or spent stays so."),
+        None => say!(
+            "The later store was sound, so it stays, with all that it has revoked, spent or destroyed."
+        ),
         Some(doubt) => say!("What was revoked after the backup is unknown: {doubt}."),
     }
     if *kept_ca {
-        say!("The directory's own CA stays.");
+        say!("The files in ca/ stay. `drawbridge ca list` shows which authority issues.");
     }
     if let Some(directory) = replaced_files {
         say!("The files that were replaced are in {}", directory.display());
@@ -159,7 +161,7 @@ fn print_next_steps(stage: RecoveryStage, held: usize, lead: &str) {
 }
 
 fn print_replayed(replayed: &Replayed) {
-    let Replayed { events, unbroken_until, last_event, repeated, skipped } = replayed;
+    let Replayed { events, unbroken_until, last_event, repeated, skipped, missed } = replayed;
     let tally = |counts: &BTreeMap<String, usize>| {
         joined(
             &counts.iter().map(|(action, count)| format!("{action}={count}")).collect::<Vec<_>>(),
@@ -177,5 +179,12 @@ fn print_replayed(replayed: &Replayed) {
     }
     if let Some(skipped) = tally(skipped) {
         output::complain("warning", &format!("these cannot be repeated; look them up: {skipped}"));
+    }
+    for (action, Mention { serial, issuer, agent, .. }) in missed {
+        let who = format!("{serial} (issuer {issuer}, agent {})", or_dash(agent.as_ref()));
+        output::complain(
+            "warning",
+            &format!("{who} is unknown, and can return without its `{action}`"),
+        );
     }
 }

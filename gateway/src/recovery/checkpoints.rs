@@ -110,6 +110,16 @@ pub(crate) fn verify(store: &Store, checkpoints: &[AuditHead]) -> anyhow::Result
     Ok(end)
 }
 
+/// Holds a running gateway's chain to its own checkpoints, to its newest event, and to these.
+pub(crate) fn verify_running(
+    gateway: &Gateway,
+    given: Vec<AuditHead>,
+) -> anyhow::Result<AuditHead> {
+    let registry = gateway.registry();
+    let heads = [own(&gateway.data_dir)?, given, vec![registry.audit_head()]];
+    verify(&registry.store(), &heads.concat())
+}
+
 /// The highest event of the directory's checkpoints that a store lacks.
 pub(super) fn unmet(data_dir: &DataDir, store: &Store) -> anyhow::Result<Option<u64>> {
     Ok(evidence(data_dir, store)?.iter().map(|(number, _)| *number).max())

@@ -19,7 +19,7 @@ pub(super) const SESSION_SECRET: &str = "session.key";
 const MAX_FILES: usize = 1000;
 const ATTEMPTS: usize = 5;
 
-/// Reads until two readings agree, since a rotation of the CA changes several files.
+/// Reads until two readings agree, since an operator may be moving a key of the CA.
 pub(crate) fn files_to_back_up(data_dir: &DataDir) -> io::Result<Vec<BackupFile>> {
     let mut last = read_all(data_dir.path());
     for _ in 0..ATTEMPTS {

@@ -3,12 +3,14 @@
 use std::fs::File;
 use std::io::Seek as _;
 use std::os::unix::fs::MetadataExt as _;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail, ensure};
 use drawbridge_certs::{Authority, Certificate, files};
 use drawbridge_revocation::{
-    Backup, Cause, Knowledge, OpenError, Recovery, Registry, Restore, Store, Witness,
+    AuditHead, Backup, Cause, Kinship, Knowledge, OpenError, Recovery, Registry, Restore, Store,
+    Witness,
 };
 use serde::Serialize;
 
@@ -24,7 +26,7 @@ pub(crate) struct Restored {
     pub(crate) held: usize,
     /// Why it cannot be known what happened after the backup.
     pub(crate) doubt: Option<String>,
-    /// Whether the directory's own CA stays, since it may have been rotated after the backup.
+    /// Whether the directory's `ca/` stays. Later authorities are not there, but in the store.
     pub(crate) kept_ca: bool,
     pub(crate) replaced_files: Option<PathBuf>,
     pub(crate) warnings: Vec<String>,
@@ -33,7 +35,7 @@ pub(crate) struct Restored {
 /// The store that is in the data directory.
 enum Present {
     /// Its audit chain runs through the backup's and on to the last checkpoint.
-    Later(Store),
+    Later(Store, AuditHead),
     /// With the reason why it may lack something.
     Doubtful(Option<Store>, String),
 }
@@ -51,6 +53,11 @@ pub(crate) async fn restore(
     Backup::check(&mut file).with_context(in_backup)?;
     file.rewind().context("a backup is read twice, so it cannot come from a pipe")?;
     ensure_own(data_dir)?;
+    ensure!(
+        data_dir.at_socket(|socket| UnixStream::connect(socket)).is_err(),
+        "nothing was restored: the gateway in {} is running; stop it, restore, and start it again",
+        data_dir.path().display()
+    );
     let _lock = data_dir.lock().context("nothing was restored")?;
 
     let staging = Staging::new(data_dir)?;
@@ -65,24 +72,21 @@ pub(crate) async fn restore(
     let present = Present::examine(data_dir, &backup, has_same_root, distrust)?;
 
     let new_files = staging.new_files();
-    let (store, made_at, knowledge, doubt) = match present {
-        Present::Later(later) => {
+    let (store, made_at, head, knowledge, doubt) = match present {
+        Present::Later(later, head) => {
             let copy = staging.scratch("later.redb");
-            (later.copy_to(&copy)?, copy, Knowledge::Whole(Witness::of(&backed_up)?), None)
+            (later.copy_to(&copy)?, copy, head, Knowledge::Whole(Witness::of(&backed_up)?), None)
         }
-        Present::Doubtful(store, doubt) => {
-            let witness = store.as_ref().map(Witness::of).transpose();
-            let witness = witness.inspect_err(|error| {
-                warnings.push(format!("nothing is carried over from the old store: {error}"));
-            });
-            (backed_up, imported, Knowledge::Partial(witness.ok().flatten()), Some(doubt))
+        Present::Doubtful(old, doubt) => {
+            let witness = old.and_then(|old| hear(&old, &backup, has_same_root, &mut warnings));
+            (backed_up, imported, backup.audit, Knowledge::Partial(witness), Some(doubt))
         }
     };
     if let Some(unmet) = checkpoints::unmet(data_dir, &store)? {
         warnings.push(format!("a checkpoint shows that the audit log had reached event {unmet}"));
         staging.retire(checkpoints::FILE)?;
     }
-    let restore = Restore { backup_at: backup.created_at, knowledge };
+    let restore = Restore { backup_at: backup.created_at, head, knowledge };
     let (recovery, held) = decide(store, restore, cause).await.with_context(in_backup)?;
     files::rename(&made_at, &DataDir::new(&new_files)?.store())?;
 
@@ -121,21 +125,48 @@ impl Present {
         };
         // Every chain runs through an empty one, even another gateway's.
         let is_related = backup.audit.number > 0 || has_same_root;
+        let head = store.verify_audit();
         let doubt = if distrust {
             "--hold was given"
         } else if data_dir.fleet_id().exists() {
             "the old store is one node's, and may be behind its fleet"
         } else if !is_related || store.has_event(backup.audit) != Ok(true) {
             "the old store does not continue the backup"
-        } else if store.verify_audit().is_err() {
+        } else if head.is_err() {
             "the old store's audit chain is broken"
         } else if !matches!(checkpoints::unmet(data_dir, &store), Ok(None)) {
             "the old store contradicts a checkpoint"
         } else {
-            return Ok(Self::Later(store));
+            return Ok(Self::Later(store, head?));
         };
         Ok(Self::Doubtful(Some(store), doubt.to_owned()))
     }
+}
+
+/// Reads a store that may lack something, and warns of what cannot be carried over from it.
+fn hear(
+    old: &Store,
+    backup: &Backup,
+    has_same_root: bool,
+    warnings: &mut Vec<String>,
+) -> Option<(Witness, Kinship)> {
+    let continues = old.has_event(backup.audit) == Ok(true);
+    let kinship = match (continues, has_same_root) {
+        (true, _) if has_same_root || backup.audit.number > 0 => Kinship::Later,
+        (_, true) => Kinship::Related,
+        (_, false) => Kinship::Foreign,
+    };
+    // A vault is what its operators have signed, so the gateway cannot merge two versions of it.
+    let mut lost = Vec::from_iter(old.actions_after(backup.audit.number).unwrap_or_default());
+    lost.retain(|action| action.starts_with("vault-"));
+    if kinship != Kinship::Foreign && !lost.is_empty() {
+        let lost = lost.join(", ");
+        warnings.push(format!("the vaults are as in the backup; repeat what came after: {lost}"));
+    }
+    let witness = Witness::of(old).inspect_err(|error| {
+        warnings.push(format!("nothing is carried over from the old store: {error}"));
+    });
+    Some((witness.ok()?, kinship))
 }
 
 /// Commits the restore to the new store, and closes it. Returns how many credentials are held.

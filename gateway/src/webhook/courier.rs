@@ -77,9 +77,14 @@ impl Courier {
             let attempt = self.receiver.send(event).await;
             let result = if matches!(attempt, Attempt::Delivered) { "delivered" } else { "failed" };
             self.meters.attempts.with_label_values(&[name, result]).inc();
-            let (cause, retry_after) = match attempt {
+            let (cause, retry_after, wait) = match attempt {
                 Attempt::Delivered => return true,
-                Attempt::Failed { cause, retry_after } => (cause, retry_after.unwrap_or_default()),
+                Attempt::Failed { cause, retry_after } => {
+                    (cause, retry_after.unwrap_or_default(), waits.next())
+                }
+                Attempt::Rejected(status) => {
+                    (format!("it answered {status}"), Duration::ZERO, None)
+                }
                 Attempt::Gone => {
                     tracing::error!(
                         "webhook {} answered 410, and is off until a reload",
@@ -88,7 +93,7 @@ impl Courier {
                     return false;
                 }
             };
-            let Some(wait) = waits.next() else {
+            let Some(wait) = wait else {
                 tracing::error!("webhook {} gave up on event {number}: {cause}", quoted(name));
                 self.meters.dropped.with_label_values(&[name]).inc();
                 return true;

@@ -58,6 +58,8 @@ pub(super) enum Attempt {
     Delivered,
     /// The receiver wants no more.
     Gone,
+    /// It will not take this event, however often it is sent.
+    Rejected(StatusCode),
     Failed {
         cause: String,
         retry_after: Option<Duration>,
@@ -125,6 +127,10 @@ impl Receiver {
         let (cause, retry_after) = match tokio::time::timeout(timeout.duration(), answer).await {
             Ok(Ok(answer)) if answer.status().is_success() => return Attempt::Delivered,
             Ok(Ok(answer)) if answer.status() == StatusCode::GONE => return Attempt::Gone,
+            // Not 400, with which receivers also answer while they lack the right secret.
+            Ok(Ok(answer)) if matches!(answer.status().as_u16(), 413 | 422) => {
+                return Attempt::Rejected(answer.status());
+            }
             Ok(Ok(answer)) => {
                 let wait = answer.headers().get(header::RETRY_AFTER);
                 let seconds = wait.and_then(|wait| wait.to_str().ok()?.parse().ok());

@@ -1,13 +1,16 @@
 //! Signed checkpoints show a tail that was cut, and a chain that was written anew.
 
 use std::fs;
+use std::io::{BufRead as _, BufReader, Write as _};
+use std::os::unix::net::UnixListener;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::kit::{Gateway, as_people_save_it, assert_contains, stage, wait_until};
+use crate::browser::Browser;
+use crate::kit::{Gateway, Home, as_people_save_it, assert_contains, stage, wait_for, wait_until};
 use crate::steps::{STORE, assert_refused, decoded, snapshot};
 
 const FILE: &str = "data/audit.checkpoints";
@@ -104,4 +107,38 @@ fn a_checkpoint_that_cannot_be_written_stops_no_revocation() {
     let log = gateway.stop(Signal::TERM).succeeds().stderr.clone();
     assert_eq!(log.matches("no audit checkpoint was written").count(), 1, "{log}");
     assert_contains(&log, "audit checkpoint {");
+}
+
+#[test]
+fn the_consoles_button_holds_the_chain_to_its_checkpoints() {
+    let (_origin, mut gateway, agent) = stage();
+    let press = |gateway: &Gateway| {
+        let mut browser = Browser::operator(gateway);
+        let csrf = browser.csrf(gateway);
+        browser.post(gateway, "verify", &csrf)
+    };
+    let older = snapshot(&mut gateway);
+    gateway.revoke(&agent);
+    assert_eq!(press(&gateway).status, 303);
+    gateway.stop(Signal::TERM).succeeds();
+    gateway.write(STORE, older);
+    gateway.start_again();
+    assert_contains(&press(&gateway).text(), "audit log was cut");
+}
+
+/// The mock stands for a gateway that was started before the program was upgraded.
+#[test]
+fn without_checkpoints_verify_asks_as_every_version_understands() {
+    let home = Home::new();
+    fs::create_dir(home.path("data")).unwrap();
+    let listener = UnixListener::bind(home.path("data/admin.sock")).unwrap();
+    listener.set_nonblocking(true).unwrap();
+    let mut verify = home.spawn("audit verify");
+    let (mut socket, _) = wait_for("it connects", || listener.accept().ok());
+    let lines = BufReader::new(&socket).lines().map(Result::unwrap);
+    let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+    assert!(head[0].starts_with("GET /v1/audit/verify"), "{head:?}");
+    let body = json!({ "number": 3, "hash": "0".repeat(64) }).to_string();
+    write!(socket, "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+    verify.finish().succeeds().prints("intact: 3 events");
 }

@@ -209,3 +209,27 @@ fn a_wrong_clock_is_told_from_an_expired_certificate() {
         doctor.finish().fails(verdict);
     }
 }
+
+#[test]
+fn a_visit_is_attributed_and_a_dead_certificates_connection_closes() {
+    let (_origin, gateway) = agents::stage("");
+    let (agent, path) = (gateway.issue("bot"), "/.drawbridge/doctor");
+    let visit = || {
+        let mut raw = gateway.client(&agent).raw();
+        raw.request(&format!("GET {path}"), &[]);
+        raw.reply()
+    };
+    assert_eq!(visit().is_ok().header("connection"), None);
+    assert_eq!(gateway.logged(path)["agent"], "bot");
+    gateway.revoke(&agent);
+    assert_eq!(visit().is_ok().header("connection"), Some("close"));
+}
+
+#[test]
+fn an_aauth_identity_is_not_told_to_enroll_again() {
+    let (_origin, gateway) = crate::provider::stage("");
+    let token = Token::mint(&gateway, "").secret;
+    let flags = format!("--ca data/ca.crt --out bot --aauth --name bot --token {token}");
+    gateway.run(&format!("enroll {} {flags}", url(&gateway))).succeeds();
+    assert_fault(&gateway, "--identity bot", "identity", "examines only certificates");
+}

@@ -1,11 +1,12 @@
 //! Telling a restored gateway, from an exported audit log, what it has forgotten.
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::agents::{Token, call, new_key, renew};
+use crate::agents::{Token, call, new_key, renew, wait_expired};
 use crate::kit::{Gateway, as_people_save_it, assert_contains};
 use crate::steps::{
-    assert_admitted, assert_refused, decoded, lose_everything, restore_after, run_all, stage,
+    Left, assert_admitted, assert_refused, decoded, lose_everything, restore_after, run_all, stage,
 };
 
 /// Exports the audit log to `log.json`, loses the data directory and restores the backup.
@@ -172,4 +173,63 @@ fn a_log_is_read_however_it_was_saved_and_anything_else_is_refused() {
         gateway.write("bad", file);
         gateway.run("recovery replay bad").fails(cause);
     }
+}
+
+#[test]
+fn a_resumption_lifts_only_the_suspension_that_it_named() {
+    let (_origin, mut gateway, _) = stage();
+    let (token, key) = (Token::mint(&gateway, ""), new_key());
+    let [own, free] = ["own", "free"].map(|name| token.enroll(&gateway, name, &key));
+    gateway.run("backup backup").succeeds();
+    let [late, _] = ["late", "late-free"].map(|name| token.enroll(&gateway, name, &key));
+    for serial in [&own.serial, &late.serial, &token.id] {
+        gateway.run(&format!("suspend {serial}")).succeeds();
+    }
+    gateway.run(&format!("resume {}", token.id)).succeeds();
+    // This puts the release of an earlier recovery in the log, which names them all.
+    gateway.run("backup recent").succeeds();
+    gateway.stop(Signal::TERM).succeeds();
+    gateway.run("restore recent --hold").succeeds();
+    gateway.start_again();
+    gateway.run("recovery release").succeeds();
+
+    assert_eq!(Left::Log.recover(&mut gateway)["skipped"], json!({}));
+    assert_refused(&gateway, &own, "suspended");
+    assert_admitted(&gateway, &free);
+    token.ask_certificate(&gateway, "late", &key).is_refused("agent_suspended");
+    token.ask_certificate(&gateway, "late-free", &key).is_ok();
+}
+
+#[test]
+fn what_cannot_be_kept_for_an_unknown_holder_is_named() {
+    let (_origin, mut gateway, ca) = stage();
+    let token = Token::mint(&gateway, "--scope read --scope send");
+    gateway.run("backup backup").succeeds();
+    let (outside, issued) = (ca.issue("outside"), gateway.issue("issued"));
+    assert_admitted(&gateway, &outside);
+    let young = token.enroll(&gateway, "young", &new_key());
+    for serial in [&outside.serial, &issued.serial] {
+        gateway.run(&format!("suspend {serial}")).succeeds();
+    }
+    gateway.run(&format!("set-scopes {} --scope read", young.serial)).succeeds();
+    export_and_restore(&mut gateway);
+
+    let skipped = gateway.json("recovery replay log.json")["skipped"].clone();
+    assert_eq!(skipped, json!({ "narrow": 1, "suspend": 1 }));
+    let warnings = gateway.run("recovery replay log.json").stderr;
+    assert_contains(&warnings, "agent outside) is unknown, and can return without its `suspend`");
+    assert_contains(&warnings, &young.serial);
+    run_all(&gateway, &["revoke --agent outside --even-if-unknown", "recovery release"]);
+    assert_eq!(gateway.client(&outside).get("/any").status, 403);
+}
+
+#[test]
+fn a_log_is_unbroken_though_the_backup_holds_a_certificate_that_has_ended_since() {
+    let (_origin, mut gateway, _) = stage();
+    let brief = gateway.issue_with("brief --sponsor alice --ttl 2s");
+    gateway.run("backup backup").succeeds();
+    gateway.issue("later");
+    wait_expired(&gateway, &brief.serial);
+    let replayed = Left::Log.recover(&mut gateway);
+    assert_eq!(replayed["unbroken_until"], replayed["last_event"]);
 }

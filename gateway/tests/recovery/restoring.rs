@@ -249,3 +249,15 @@ fn an_agent_whose_certificate_expires_while_it_is_held_can_enroll_after_the_rele
     gateway.run("recovery release").succeeds();
     token.ask_certificate(&gateway, "agent", &key).is_ok();
 }
+
+#[test]
+fn a_mistake_is_undone_only_once_the_store_is_moved_aside() {
+    let (_origin, mut gateway, _) = stage();
+    let agent = gateway.issue("agent");
+    run_all(&gateway, &["backup backup", "revoke --all"]);
+    restore_after(&mut gateway, |_| {});
+    assert_refused(&gateway, &agent, "revoked");
+    restore_after(&mut gateway, |it| fs::rename(it.path(STORE), it.path("aside")).unwrap());
+    gateway.run("recovery release").succeeds();
+    assert_admitted(&gateway, &agent);
+}

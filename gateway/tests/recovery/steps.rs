@@ -14,10 +14,14 @@ pub(crate) const STORE: &str = "data/store.redb";
 
 /// With the routes of the enrollment tests, and a client CA.
 pub(crate) fn stage() -> (Origin, Gateway, OutsideCa) {
+    stage_with("")
+}
+
+pub(crate) fn stage_with(settings: &str) -> (Origin, Gateway, OutsideCa) {
     let (origin, home, ca) = (Origin::start(), Home::new(), OutsideCa::new("Corp"));
     home.write("clients.pem", &ca.pem);
-    let gateway =
-        Gateway::start_in(home, &agents::config(&origin, "client_ca.file = 'clients.pem'"));
+    let settings = format!("client_ca.file = 'clients.pem'\n{settings}");
+    let gateway = Gateway::start_in(home, &agents::config(&origin, &settings));
     (origin, gateway, ca)
 }
 
@@ -36,6 +40,40 @@ pub(crate) fn restore_after(gateway: &mut Gateway, mishap: impl FnOnce(&Gateway)
     let restored = gateway.json("restore backup");
     gateway.start_again();
     restored
+}
+
+/// What is left of the time after the backup.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Left {
+    SoundStore,
+    DoubtedStore,
+    Log,
+}
+
+impl Left {
+    pub(crate) const ALL: [Self; 3] = [Self::SoundStore, Self::DoubtedStore, Self::Log];
+
+    /// Restores `backup` with it, and releases. Returns the restore's report, or the replay's.
+    #[track_caller]
+    pub(crate) fn recover(self, gateway: &mut Gateway) -> Value {
+        gateway.write("log.json", gateway.json("audit").to_string());
+        gateway.stop(Signal::TERM).succeeds();
+        if self == Self::Log {
+            lose_everything(gateway);
+        }
+        let flags = if self == Self::DoubtedStore { "--hold" } else { "" };
+        let mut report = gateway.json(&format!("restore backup {flags}"));
+        let is_held = report["stage"] != "released";
+        gateway.start_again();
+        if self == Self::Log {
+            report = gateway.json("recovery replay log.json");
+        }
+        if is_held {
+            gateway.run("recovery release").succeeds();
+        }
+        gateway.run("audit verify").succeeds();
+        report
+    }
 }
 
 pub(crate) fn lose_everything(gateway: &Gateway) {

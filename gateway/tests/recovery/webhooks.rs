@@ -227,3 +227,15 @@ fn bad_settings_are_named_and_no_secret_is_quoted() {
         check(config(url, settings)).fails(cause);
     }
 }
+
+#[test]
+fn an_event_that_the_receiver_rejects_holds_up_no_later_one() {
+    let (receiver, gateway) = stage("retry = ['1h']");
+    let [agent, _] = ["agent", "other"].map(|name| gateway.issue(name));
+    gateway.revoke(&agent);
+    for status in ["413 Too Large", "422 Unprocessable"] {
+        assert_eq!(Delivery::next(&receiver).answer(status)["action"], "issue");
+    }
+    assert_eq!(Delivery::next(&receiver).answer("200 OK")["action"], "revoke");
+    assert_eq!(metric(&gateway, "dropped_total"), 2);
+}

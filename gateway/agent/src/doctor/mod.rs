@@ -69,6 +69,11 @@ impl Examination {
             let advice = "Check --identity. Its files must come from one enrollment and be readable; if they cannot be put right, enroll again.";
             Check::Identity.fails(error, advice)
         };
+        if store.profile().map_err(unusable)?.is_some() {
+            let detail = "this is an AAuth identity, and `doctor` examines only certificates";
+            let advice = "Nothing need be wrong with it. Try `drawbridge connect`, which says why it is refused; an operator sees its state with `drawbridge list`.";
+            return Err(Check::Identity.fails(detail, advice));
+        }
         let (certified, key) = store.load().map_err(unusable)?;
         let chain = std::iter::once(&certified.leaf).chain(&certified.intermediates);
         let chain = chain.map(|certificate| certificate.der().clone()).collect();

@@ -136,6 +136,10 @@ impl Patient<'_> {
                 Check::State,
                 "The gateway may have been restored from a backup that is older than the certificate. Enroll again.",
             ),
+            "not_ready" => (
+                Check::State,
+                "The fault is the gateway's: it cannot read its store, or is out of touch with its fleet. Try again or try another node; an operator sees why with `drawbridge status`.",
+            ),
             "certificate_required" => (
                 Check::Route,
                 "Check the URL: this host, port or route takes no client certificate.",

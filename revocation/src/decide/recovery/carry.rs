@@ -1,100 +1,62 @@
 //! Carrying one store's withdrawals into another, so that nothing is admitted that either refuses.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use drawbridge_certs::signing::Compromise;
-use drawbridge_certs::{Scope, Timestamp};
+use drawbridge_certs::Scope;
 
-use super::HOLD;
+use super::witness::{Enrolled, Kinship, Witness, is_token};
 use crate::audit::Mention;
-use crate::ban::Ban;
+use crate::ban::{Ban, Subject};
 use crate::decide::{Quota, Revoke, Selection};
-use crate::draft::{self, Draft};
-use crate::record::{CredentialId, Kind, Record};
+use crate::draft::Draft;
+use crate::record::{Kind, Record, Terms};
 use crate::state::{Event, Phase, Revocation, State};
-use crate::store::{Store, StoreError};
+use crate::store::StoreError;
 
 const DETAIL: Option<&str> = Some("carried over by a restore");
 
-/// What another store of this gateway has to say against credentials.
-#[derive(Default)]
-pub struct Witness {
-    /// Every renewal line that it knows.
-    lines: BTreeMap<CredentialId, Line>,
-    revoked: Vec<(Record, Revocation)>,
-    /// When its expired and superseded credentials end.
-    ends: BTreeMap<CredentialId, Timestamp>,
-    quotas: Vec<(CredentialId, Quota)>,
-    bans: BTreeMap<String, Ban>,
-    compromises: BTreeMap<String, Compromise>,
-}
-
-/// What the live credentials of a line have, all together.
-#[derive(Default)]
-struct Line {
-    /// `None` if none is live.
-    scopes: Option<BTreeSet<Scope>>,
-    holds: BTreeSet<CredentialId>,
-}
-
-impl Witness {
-    pub fn of(store: &Store) -> Result<Self, StoreError> {
-        store.read(|reader| {
-            let mut witness = Self {
-                bans: draft::read_documents(reader, "")?,
-                compromises: draft::read_documents(reader, "")?,
-                ..Self::default()
-            };
-            let mut tokens = Vec::new();
-            reader.each_record(None, |record| {
-                tokens.extend(is_token(&record).then_some(record.id));
-                witness.note(record);
-                ControlFlow::Continue(())
-            })?;
-            for token in tokens {
-                if let Some(json) = reader.document(&draft::key::<Quota>(&Quota::name(token)))? {
-                    witness.quotas.push((token, serde_json::from_slice(&json)?));
-                }
-            }
-            Ok(witness)
-        })
-    }
-
-    /// Whether it has never heard of a credential's line. It would register an outside CA's.
-    pub(super) fn would_refuse(&self, record: &Record) -> bool {
-        let kind = record.terms.as_ref().map(|terms| &terms.kind);
-        !self.lines.contains_key(&record.line()) && !matches!(kind, Some(Kind::Outside { .. }))
-    }
-
-    fn note(&mut self, record: Record) {
-        let line = self.lines.entry(record.line()).or_default();
-        match &record.state {
-            State::Revoked(revocation) => {
-                let revocation = revocation.clone();
-                return self.revoked.push((record, revocation));
-            }
-            State::Expired(at) => return self.ends.extend([(record.id, *at)]),
-            State::Suspended { holds, .. } => {
-                line.holds.extend(holds.iter().filter(|hold| **hold != HOLD));
-            }
-            State::Active | State::Superseded(_) => {}
-        }
-        self.ends.extend(record.state.supersession().map(|grace| (record.id, grace.grace_ends)));
-        let scopes = record.terms.iter().flat_map(|terms| terms.scopes.iter().cloned());
-        line.scopes.get_or_insert_default().extend(scopes);
-    }
-}
-
 impl Draft<'_> {
-    pub(super) fn carry(&mut self, witness: &Witness) -> Result<(), StoreError> {
+    /// For the backup's store. The witness may know of credentials that it has never seen.
+    pub(super) fn catch_up_with(
+        &mut self,
+        witness: &Witness,
+        kinship: Kinship,
+    ) -> Result<(), StoreError> {
+        if kinship != Kinship::Foreign {
+            self.advance_to(&witness.advancing)?;
+            witness.registered.iter().try_for_each(|record| self.register_again(record))?;
+        }
+        // Of a revoked line, we may know only the start. It may have ended, and still be the
+        // last word on an enrollment.
+        let mut starts = Vec::new();
+        for (theirs, revocation) in &witness.revoked {
+            if self.phase(theirs.id).is_none() {
+                starts.extend(self.record(theirs.line())?.map(|it| (it, revocation.clone())));
+            }
+        }
+        self.carry(witness, &starts)?;
+        // Last, since every change to a credential rewrites its enrollment.
+        witness.enrolled.iter().try_for_each(|theirs| self.merge_enrollment(theirs, kinship))
+    }
+
+    /// `also` is revoked together with what the witness has revoked.
+    pub(super) fn carry(
+        &mut self,
+        witness: &Witness,
+        also: &[(Record, Revocation)],
+    ) -> Result<(), StoreError> {
+        // First, or revoking an authority would end the lines that had moved on from it.
+        for record in self.live_records()? {
+            if witness.ends.get(&record.id).is_some_and(|end| *end < record.deadline()) {
+                self.end_again(record, DETAIL);
+            }
+        }
         // One that has been purged here is over by date, and need not come back.
         let is_news = |(theirs, _): &&(Record, _)| match self.phase(theirs.id) {
             Some(phase) => phase != Phase::Revoked,
             None => theirs.not_after() > self.now(),
         };
-        let news: Vec<_> = witness.revoked.iter().filter(is_news).cloned().collect();
+        let news: Vec<_> = witness.revoked.iter().chain(also).filter(is_news).cloned().collect();
         self.revoke_again(&news, DETAIL)?;
         for record in self.live_records()? {
             self.restrict(record, witness);
@@ -168,21 +130,63 @@ impl Draft<'_> {
     }
 
     fn restrict(&mut self, mut record: Record, witness: &Witness) {
-        if witness.ends.get(&record.id).is_some_and(|end| *end < record.deadline()) {
-            return self.end_again(record, DETAIL);
-        }
-        let Some(Line { scopes, holds }) = witness.lines.get(&record.line()) else { return };
-        if let Some(scopes) = scopes {
+        let Some(terms) = record.terms.clone() else { return };
+        // An agent that the witness has never seen would have had its token's scopes there.
+        let token = terms.allowance.as_ref().and_then(|it| witness.lines.get(&it.token));
+        let own = witness.lines.get(&record.line());
+        if let Some(scopes) = own.or(token).and_then(|line| line.scopes.as_ref()) {
             self.narrow_again(&mut record, |scope| scopes.contains(scope));
         }
-        for &hold in holds {
+        let above = terms.ancestors.iter().filter_map(|line| witness.lines.get(line));
+        for &hold in above.chain(own).flat_map(|line| &line.holds) {
             let event = Event::Suspend { hold };
             self.transition("suspend", DETAIL, [record.clone()], &event);
             record = record.after(event, self.now());
         }
     }
-}
 
-pub(super) fn is_token(record: &Record) -> bool {
-    record.terms.as_ref().is_some_and(|terms| terms.kind == Kind::EnrollmentToken)
+    /// Unknown, it would come back without its suspension and with the scopes of its rule.
+    fn register_again(&mut self, theirs: &Record) -> Result<(), StoreError> {
+        let is_new = self.phase(theirs.id).is_none() && self.now() < theirs.deadline();
+        let Some(terms) = theirs.terms.as_ref().filter(|_| is_new) else { return Ok(()) };
+        if terms.ancestors.iter().any(|line| self.phase(*line) == Some(Phase::Revoked)) {
+            return Ok(());
+        }
+        for subject in Subject::all_of(terms) {
+            if self.document::<Ban>(&subject.document_name())?.is_some_and(|it| it.covers(terms)) {
+                return Ok(());
+            }
+        }
+        self.claim_name(terms)?;
+        self.audit("register", DETAIL, &[Mention::from(theirs)]);
+        self.put(theirs.clone());
+        Ok(())
+    }
+
+    /// Leaves an agent of a token the worse phase and the common scopes.
+    fn merge_enrollment(&mut self, theirs: &Enrolled, kinship: Kinship) -> Result<(), StoreError> {
+        let Enrolled { token, agent, enrollment, binding } = theirs;
+        let Some(granted) = self.record(*token)?.and_then(|it| it.terms) else { return Ok(()) };
+        let ours = self.enrollment(*token, agent)?;
+        let mut merged = enrollment.clone();
+        if let Some(ours) = &ours {
+            (merged.line, merged.phase) = (ours.line, ours.phase.max(merged.phase));
+            merged.scopes.retain(|scope| ours.scopes.contains(scope));
+        } else if merged.phase.is_admitted() {
+            merged.scopes.retain(|scope| granted.scopes.contains(scope));
+            // One that has lost nothing enrolls afresh. An enrollment is a right to its name.
+            if merged.scopes == granted.scopes || self.is_name_taken(agent)? {
+                return Ok(());
+            }
+            let agent = agent.clone();
+            self.claim_name(&Terms { kind: Kind::Bridge, agent, ..Terms::clone(&granted) })?;
+        }
+        self.put_document(&token.attached(format_args!("agent/{agent}")), &merged);
+        if let Some((key, json)) = binding
+            && (ours.is_none() || kinship == Kinship::Later)
+        {
+            self.changes.documents.insert(key.clone(), Some(json.clone().into()));
+        }
+        Ok(())
+    }
 }

@@ -3,16 +3,18 @@
 //!
 //! The hold is a suspension under a name of its own. So lifting it leaves other suspensions alone.
 
+mod advancing;
 mod carry;
 mod replay;
+mod witness;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use drawbridge_certs::Timestamp;
 use serde::{Deserialize, Serialize};
 
-pub use self::carry::Witness;
 pub use self::replay::Replayed;
+pub use self::witness::{Kinship, Witness};
 use super::IssueError;
 use crate::audit::{AuditHead, Mention};
 use crate::draft::{Document, Draft};
@@ -23,6 +25,8 @@ use crate::store::StoreError;
 
 /// No credential has this id.
 const HOLD: CredentialId = CredentialId::MIN;
+/// The detail of a `resume` event that lifts no operator's suspension.
+const LIFTS_HOLD: &str = "the hold of a restore";
 
 /// The latest restore.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,6 +50,8 @@ pub enum RecoveryStage {
 
 pub struct Restore {
     pub backup_at: Timestamp,
+    /// The store's last event as it was found. The expiry timer may have added one since.
+    pub head: AuditHead,
     pub knowledge: Knowledge,
 }
 
@@ -53,8 +59,8 @@ pub struct Restore {
 pub enum Knowledge {
     /// The store is the later one, and the witness is the backup.
     Whole(Witness),
-    /// Perhaps not everything. A witness is some other store of this gateway.
-    Partial(Option<Witness>),
+    /// Perhaps not everything. A witness is the store that was in the directory.
+    Partial(Option<(Witness, Kinship)>),
 }
 
 impl Recovery {
@@ -74,11 +80,13 @@ impl Draft<'_> {
     pub fn restore(&mut self, restore: &Restore) -> Result<Recovery, StoreError> {
         let detail = format!("the backup of {}", restore.backup_at);
         self.audit("restore", Some(&detail), &[]);
-        let (witness, newer_than) = match &restore.knowledge {
-            Knowledge::Whole(backup) => (Some(backup), Some(backup)),
-            Knowledge::Partial(witness) => (witness.as_ref(), None),
+        let newer_than = match &restore.knowledge {
+            Knowledge::Whole(backup) => self.carry(backup, &[]).map(|()| Some(backup))?,
+            Knowledge::Partial(Some((old, kinship))) => {
+                self.catch_up_with(old, *kinship).map(|()| None)?
+            }
+            Knowledge::Partial(None) => None,
         };
-        witness.map(|witness| self.carry(witness)).transpose()?;
         let mut doubtful = self.live_records()?;
         doubtful.retain(|record| newer_than.is_none_or(|backup| backup.would_refuse(record)));
         self.transition("hold", Some(&detail), doubtful.clone(), &Event::Suspend { hold: HOLD });
@@ -94,7 +102,7 @@ impl Draft<'_> {
             stage,
             backup_at: restore.backup_at,
             restored_at: self.now(),
-            known_until: earlier.map_or(self.ledger.head, |it| it.known_until),
+            known_until: earlier.map_or(restore.head, |it| it.known_until),
         };
         self.put_document(Recovery::NAME, &recovery);
         Ok(recovery)
@@ -107,7 +115,8 @@ impl Draft<'_> {
             return Ok(None);
         };
         let held = self.live_records()?;
-        let released = self.transition("resume", None, held, &Event::Resume { hold: HOLD });
+        let released =
+            self.transition("resume", Some(LIFTS_HOLD), held, &Event::Resume { hold: HOLD });
         self.audit("release", Some(&format!("the backup of {}", recovery.backup_at)), &[]);
         self.put_document(Recovery::NAME, &Recovery { stage: RecoveryStage::Released, ..recovery });
         Ok(Some(released))
@@ -116,9 +125,9 @@ impl Draft<'_> {
     /// Lifts a line's own suspension, and a restore's hold on it.
     pub(super) fn lift_holds(&mut self, line: CredentialId) -> Vec<Mention> {
         let mut changed = BTreeMap::new();
-        for hold in [line, HOLD] {
+        for (hold, detail) in [(line, None), (HOLD, Some(LIFTS_HOLD))] {
             let lifted =
-                self.transition("resume", None, self.family(line), &Event::Resume { hold });
+                self.transition("resume", detail, self.family(line), &Event::Resume { hold });
             changed.extend(lifted.into_iter().map(|it| ((it.issuer, it.serial), it)));
         }
         changed.into_values().collect()
@@ -154,7 +163,9 @@ impl Draft<'_> {
 
     /// With this draft's changes.
     fn live_records(&self) -> Result<Vec<Record>, StoreError> {
-        self.live_among(self.ledger.index.live_where(|_| true).iter().map(|live| live.id))
+        let mut ids: BTreeSet<_> = self.changes.records.keys().copied().collect();
+        ids.extend(self.ledger.index.live_where(|_| true).iter().map(|live| live.id));
+        self.live_among(ids.into_iter())
     }
 
     /// Like [`Self::family`], for a command that adds no credential and may have changed many.

@@ -1,26 +1,30 @@
 //! Repeating the withdrawals of an exported audit log. It gives no access, so it need not be trusted.
 
+mod holds;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use drawbridge_certs::signing::{Compromise, Window};
 use drawbridge_certs::{AgentName, Scope, SecretKind, Sha256};
 use serde::{Deserialize, Serialize};
 
-use super::carry::is_token;
-use super::{Recovery, is_held};
+use super::Recovery;
+use super::witness::is_token;
 use crate::audit::{AuditEvent, AuditHead, Cause, MENTIONS_PER_EVENT, Mention};
 use crate::ban::Subject;
-use crate::decide::{Enrollment, Quota};
+use crate::decide::{BanPolicy, Enrollment, Quota, Selection};
 use crate::draft::{Document, Draft};
 use crate::record::{CredentialId, Record};
 use crate::registry::{CommitError, Registry};
-use crate::state::{Event, Phase, Revocation, State};
+use crate::state::{Phase, Revocation, State};
 use crate::store::StoreError;
 
 const DETAIL: Option<&str> = Some("replayed from an audit log");
 /// These give access, or follow from the date, so there is nothing to repeat.
 const HARMLESS: &str =
-    "approve countersign expire hold purge recognise release request restore resume unban widen";
+    "approve countersign expire hold purge recognise release request restore unban widen";
+/// A report names this many missed withdrawals. It counts them all.
+const LISTED: usize = 1000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Replayed {
@@ -33,6 +37,10 @@ pub struct Replayed {
     pub repeated: BTreeMap<String, usize>,
     /// How many events cannot be repeated, by action.
     pub skipped: BTreeMap<String, usize>,
+    /// The first thousand suspensions and narrowings among those, with whom each concerns.
+    /// The holder is unknown here, and can come back without it.
+    #[serde(default)]
+    pub missed: Vec<(String, Mention)>,
 }
 
 /// What the events so far have told of credentials that came after the backup.
@@ -44,8 +52,13 @@ struct Replay {
     successor: Option<CredentialId>,
     /// Agents with a withdrawn credential whose line is not known.
     unexplained: BTreeSet<AgentName>,
-    /// The last event that resumes a credential, and that lifts a ban.
-    resumed: BTreeMap<CredentialId, u64>,
+    /// The lines that are suspended so far, each with one of its credentials.
+    suspended: BTreeMap<CredentialId, Mention>,
+    /// The credentials that came with no operator's doing, and so can come again.
+    registered: BTreeSet<CredentialId>,
+    missed: BTreeMap<(CredentialId, &'static str), Mention>,
+    revoked_tokens: BTreeSet<CredentialId>,
+    /// The last event that lifts a ban.
     unbanned: BTreeMap<String, u64>,
     report: Replayed,
 }
@@ -56,7 +69,7 @@ struct Origin {
     token: Option<CredentialId>,
 }
 
-/// An event has been counted against a quota, which a second replay must not do again.
+/// An event has had an effect that a second replay must not have again.
 #[derive(Serialize, Deserialize)]
 struct Counted;
 
@@ -71,6 +84,7 @@ impl Registry {
         events.sort_by_key(|event| (event.number, event.time));
         events.dedup();
         let mut replay = Replay::of(&events, recovery.known_until);
+        holds::join_parts(&mut events);
         let mut events = events.into_iter().peekable();
         while events.peek().is_some() {
             let (mut step, mut weight) = (Vec::new(), 0);
@@ -81,7 +95,7 @@ impl Registry {
             let is_last = events.peek().is_none();
             let done = self.withdraw(cause.clone(), move |draft| {
                 step.iter().try_for_each(|event| replay.take(draft, event))?;
-                if is_last { replay.suspend_unexplained(draft) } else { Ok(()) }.map(|()| replay)
+                if is_last { replay.finish(draft) } else { Ok(()) }.map(|()| replay)
             });
             replay = done.await?.outcome;
         }
@@ -99,10 +113,8 @@ impl Replay {
                 .ok()
                 .filter(|next| Some(next.hash) == event.hash)
                 .unwrap_or(head);
-            match event.action.as_str() {
-                "resume" => replay.resumed.extend(ids(event).map(|id| (id, event.number))),
-                "unban" => replay.unbanned.extend(event.detail.clone().zip(Some(event.number))),
-                _ => {}
+            if event.action == "unban" {
+                replay.unbanned.extend(event.detail.clone().zip(Some(event.number)));
             }
             replay.report.last_event = event.number;
         }
@@ -115,7 +127,7 @@ impl Replay {
         if draft.ledger.store.has_event(head)? {
             return Ok(());
         }
-        self.report.events += 1;
+        self.report.events += event.credentials.len().div_ceil(MENTIONS_PER_EVENT).max(1);
         let detail = event.detail.as_deref().unwrap_or_default();
         let changes = match event.action.as_str() {
             "issue" | "register" => Some(self.issue(draft, event)?),
@@ -125,15 +137,10 @@ impl Replay {
             }
             "supersede" => Some(self.supersede(draft, event)?),
             "revoke" => Some(self.revoke(draft, event)?),
-            "suspend" => Some(self.suspend(draft, event)?),
+            "suspend" | "resume" => self.note_hold(draft, event).map(|()| Some(0))?,
             "narrow" => Some(self.narrow(draft, event, detail)?),
             "spend" => Some(self.spend(draft, event, detail)?),
-            "ban" if self.unbanned.get(detail) > Some(&event.number) => Some(0),
-            "ban" => Subject::described_as(detail).map(|subject| {
-                let before = draft.changes.events.len();
-                draft.ban(subject);
-                draft.changes.events.len() - before
-            }),
+            "ban" => self.ban(draft, event, detail)?,
             "compromise" => compromise(draft, detail)?,
             action => HARMLESS.split(' ').any(|known| known == action).then_some(0),
         };
@@ -143,6 +150,25 @@ impl Replay {
             None => (&mut self.report.skipped, 1),
         };
         *tally.entry(event.action.clone()).or_default() += count;
+        Ok(())
+    }
+
+    fn finish(&mut self, draft: &mut Draft<'_>) -> Result<(), StoreError> {
+        self.repeat_holds(draft)?;
+        // Only an agent that lives on shows that its token was revoked alone.
+        let mut fallen = BTreeSet::new();
+        for &token in &self.revoked_tokens {
+            fallen.extend(draft.live_family(token)?.is_empty().then_some(token));
+        }
+        draft.tell_watches(&Selection::Certificates(BTreeMap::new()), &fallen, &BTreeMap::new());
+
+        for ((id, action), mention) in std::mem::take(&mut self.missed) {
+            if draft.phase(id) != Some(Phase::Revoked) {
+                *self.report.skipped.entry(action.to_owned()).or_default() += 1;
+                self.report.missed.push((action.to_owned(), mention));
+            }
+        }
+        self.report.missed.truncate(LISTED);
         Ok(())
     }
 
@@ -164,6 +190,7 @@ impl Replay {
                 changes = count(draft, event, token, 0, 1)?;
             }
         }
+        self.registered.extend((event.action == "register").then_some(id));
         self.origins.insert(id, Origin { line: line.unwrap_or(id), token });
         Ok(changes)
     }
@@ -190,7 +217,13 @@ impl Replay {
             let record = draft.record(id)?;
             let origin = self.withdrawn(draft, mention, |it| it.phase = Phase::Revoked)?;
             if let Some(Origin { line, .. }) = origin.filter(|_| record.is_none()) {
+                // Its start has the terms that name the holder, even if it has ended.
+                named.extend(draft.record(line)?);
                 named.extend(draft.live_family(line)?);
+            }
+            if record.as_ref().is_some_and(|it| is_token(it) && it.state.phase() != Phase::Revoked)
+            {
+                self.revoked_tokens.insert(id);
             }
             named.push(record.unwrap_or(Record { id, state: State::Active, terms: None }));
         }
@@ -199,25 +232,26 @@ impl Replay {
         draft.revoke_again(&revoked, DETAIL)
     }
 
-    fn suspend(&mut self, draft: &mut Draft<'_>, event: &AuditEvent) -> Result<usize, StoreError> {
-        let mut lines = BTreeSet::new();
-        for mention in &event.credentials {
-            if self.resumed.get(&id_of(mention)) < Some(&event.number) {
-                let suspend = |it: &mut Enrollment| it.phase = it.phase.max(Phase::Suspended);
-                lines.extend(self.withdrawn(draft, mention, suspend)?.map(|origin| origin.line));
-            }
+    /// A ban comes of a revocation by name, which ends what is watched even if it is lifted.
+    fn ban(
+        &self,
+        draft: &mut Draft<'_>,
+        event: &AuditEvent,
+        detail: &str,
+    ) -> Result<Option<usize>, StoreError> {
+        let Some(subject) = Subject::described_as(detail) else { return Ok(None) };
+        if is_first_time(draft, event)? {
+            let selection = match subject.clone() {
+                Subject::Unseen => Selection::All(BanPolicy::Ban),
+                subject => Selection::Holder { subject, ban: BanPolicy::Ban, expired: Vec::new() },
+            };
+            draft.tell_watches(&selection, &BTreeSet::new(), &BTreeMap::new());
         }
-        let mut changes = 0;
-        for &hold in &lines {
-            // The event does not say which line was named. The others derive from it.
-            let terms = draft.record(hold)?.and_then(|record| record.terms);
-            if !terms.is_some_and(|terms| terms.ancestors.iter().any(|it| lines.contains(it))) {
-                let family = draft.live_family(hold)?;
-                changes +=
-                    draft.transition("suspend", DETAIL, family, &Event::Suspend { hold }).len();
-            }
+        let before = draft.changes.events.len();
+        if self.unbanned.get(detail) <= Some(&event.number) {
+            draft.ban(subject);
         }
-        Ok(changes)
+        Ok(Some(draft.changes.events.len() - before))
     }
 
     fn narrow(
@@ -229,6 +263,7 @@ impl Replay {
         let is_left = |scope: &Scope| detail.split(' ').skip(1).any(|it| it == scope.as_str());
         let mut changes = 0;
         for mention in &event.credentials {
+            self.note_if_missed(draft, "narrow", mention)?;
             let Some(origin) = self.withdrawn(draft, mention, |it| it.scopes.retain(is_left))?
             else {
                 continue;
@@ -278,20 +313,24 @@ impl Replay {
         Ok(origin)
     }
 
-    /// A log with gaps can withdraw a renewal without showing what it renewed.
-    fn suspend_unexplained(&mut self, draft: &mut Draft<'_>) -> Result<(), StoreError> {
-        let mut suspects = draft.live_records()?;
-        suspects.retain(|record| {
-            let agent = record.terms.as_ref().map(|terms| &terms.agent);
-            is_held(&record.state) && agent.is_some_and(|it| self.unexplained.contains(it))
-        });
-        let detail = Some("an audit log withdraws another credential of this agent");
-        for hold in suspects.iter().map(Record::line) {
-            let family = draft.live_family(hold)?;
-            let changes = draft.transition("suspend", detail, family, &Event::Suspend { hold });
-            if !changes.is_empty() {
-                *self.report.repeated.entry("suspend".to_owned()).or_default() += changes.len();
+    /// A log has no terms, so what it takes from an unknown holder has nowhere to be kept.
+    fn note_if_missed(
+        &mut self,
+        draft: &Draft<'_>,
+        action: &'static str,
+        mention: &Mention,
+    ) -> Result<(), StoreError> {
+        let id = id_of(mention);
+        let can_return = match (self.origin(draft, id)?, &mention.agent) {
+            (Some(Origin { token: Some(token), .. }), Some(agent)) => {
+                draft.phase(token).is_some_and(Phase::is_live)
+                    && draft.enrollment(token, agent)?.is_none()
             }
+            (Some(_), _) => self.registered.contains(&id),
+            (None, _) => true,
+        };
+        if can_return && draft.phase(id).is_none() {
+            self.missed.insert((id, action), mention.clone());
         }
         Ok(())
     }
@@ -317,16 +356,21 @@ fn count(
     uses: u64,
     agents: u64,
 ) -> Result<usize, StoreError> {
-    let name = format!("{} {}", event.number, event.time);
     let Some(mut quota) = draft.document::<Quota>(&Quota::name(token))? else { return Ok(0) };
-    if draft.document::<Counted>(&name)?.is_some() {
+    if !is_first_time(draft, event)? {
         return Ok(0);
     }
     quota.used = quota.used.saturating_add(uses);
     quota.agents = quota.agents.saturating_add(agents);
     draft.set_quota(token, &quota);
-    draft.put_document(&name, &Counted);
     Ok(1)
+}
+
+fn is_first_time(draft: &mut Draft<'_>, event: &AuditEvent) -> Result<bool, StoreError> {
+    let name = format!("{} {}", event.number, event.time);
+    let is_first = draft.document::<Counted>(&name)?.is_none();
+    draft.put_document(&name, &Counted);
+    Ok(is_first)
 }
 
 /// The detail is a mark, which may hold spaces, and then a window.

@@ -1,5 +1,6 @@
 //! Rows as they are stored, for copying a store without knowing what they mean.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use minicbor::{Decode, Encode};
@@ -58,6 +59,13 @@ impl Store {
         let found = self.read(|reader| reader.links_after(before)?.next().transpose())?;
         Ok(found.is_some_and(|link| link.head == head)
             || self.audit_gaps()?.iter().any(|gap| gap.last == head))
+    }
+
+    /// The actions of the events that follow the one numbered `after`.
+    pub fn actions_after(&self, after: u64) -> Result<BTreeSet<String>, StoreError> {
+        self.read(|reader| {
+            reader.links_after(after)?.map(|link| Ok(link?.event()?.action)).collect()
+        })
     }
 
     /// Makes a new store with the same rows, for a gateway that stands alone.

@@ -1,0 +1,141 @@
+//! Reading another store of this gateway, for what a restore must not forget.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::ControlFlow;
+
+use drawbridge_certs::signing::Compromise;
+use drawbridge_certs::{AgentName, Scope, Timestamp};
+
+use super::{HOLD, advancing};
+use crate::ban::Ban;
+use crate::changes::DocumentKey;
+use crate::decide::{Enrollment, Quota};
+use crate::draft;
+use crate::record::{CredentialId, Kind, Record};
+use crate::state::{Phase, Revocation, State};
+use crate::store::{Reader, Store, StoreError};
+
+/// What another store has to say against credentials.
+#[derive(Default)]
+pub struct Witness {
+    /// Every renewal line that it knows.
+    pub(super) lines: BTreeMap<CredentialId, Line>,
+    pub(super) revoked: Vec<(Record, Revocation)>,
+    /// When its expired and superseded credentials end.
+    pub(super) ends: BTreeMap<CredentialId, Timestamp>,
+    /// Its live credentials that would register afresh where they are unknown.
+    pub(super) registered: Vec<Record>,
+    pub(super) quotas: Vec<(CredentialId, Quota)>,
+    pub(super) enrolled: Vec<Enrolled>,
+    pub(super) bans: BTreeMap<String, Ban>,
+    pub(super) compromises: BTreeMap<String, Compromise>,
+    pub(super) advancing: Vec<advancing::Rows>,
+}
+
+/// How a store stands to the backup.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kinship {
+    /// It may be another gateway's, so none of its keys or records is taken over.
+    Foreign,
+    /// It is this gateway's, and older than the backup or a fork of it.
+    Related,
+    /// Its audit chain runs through the backup's.
+    Later,
+}
+
+/// What the live credentials of a line have, all together.
+#[derive(Default)]
+pub(super) struct Line {
+    /// `None` if none is live.
+    pub(super) scopes: Option<BTreeSet<Scope>>,
+    pub(super) holds: BTreeSet<CredentialId>,
+}
+
+/// One agent of a token.
+pub(super) struct Enrolled {
+    pub(super) token: CredentialId,
+    pub(super) agent: AgentName,
+    pub(super) enrollment: Enrollment,
+    /// The document that binds it to a key, as it is stored.
+    pub(super) binding: Option<(DocumentKey, Vec<u8>)>,
+}
+
+impl Witness {
+    pub fn of(store: &Store) -> Result<Self, StoreError> {
+        store.read(|reader| {
+            let mut witness = Self {
+                bans: draft::read_documents(reader, "")?,
+                compromises: draft::read_documents(reader, "")?,
+                advancing: advancing::read(reader)?,
+                ..Self::default()
+            };
+            let mut tokens = Vec::new();
+            reader.each_record(None, |record| {
+                tokens.extend(is_token(&record).then_some(record.id));
+                witness.note(record);
+                ControlFlow::Continue(())
+            })?;
+            for token in tokens {
+                witness.note_token(reader, token)?;
+            }
+            Ok(witness)
+        })
+    }
+
+    /// Whether it has never heard of a credential's line, and would not register it either.
+    pub(super) fn would_refuse(&self, record: &Record) -> bool {
+        !self.lines.contains_key(&record.line()) && !registers_itself(record)
+    }
+
+    fn note(&mut self, record: Record) {
+        let line = self.lines.entry(record.line()).or_default();
+        match &record.state {
+            State::Revoked(revocation) => {
+                let revocation = revocation.clone();
+                return self.revoked.push((record, revocation));
+            }
+            State::Expired(at) => return self.ends.extend([(record.id, *at)]),
+            State::Suspended { holds, .. } => {
+                line.holds.extend(holds.iter().filter(|hold| **hold != HOLD));
+            }
+            State::Active | State::Superseded(_) => {}
+        }
+        self.ends.extend(record.state.supersession().map(|grace| (record.id, grace.grace_ends)));
+        let scopes = record.terms.iter().flat_map(|terms| terms.scopes.iter().cloned());
+        line.scopes.get_or_insert_default().extend(scopes);
+        if registers_itself(&record) {
+            self.registered.push(record);
+        }
+    }
+
+    fn note_token(&mut self, reader: &Reader, token: CredentialId) -> Result<(), StoreError> {
+        if let Some(json) = reader.document(&draft::key::<Quota>(&Quota::name(token)))? {
+            self.quotas.push((token, serde_json::from_slice(&json)?));
+        }
+        let prefix = token.attached("agent/");
+        for (name, mut enrollment) in draft::read_documents::<Enrollment>(reader, &prefix)? {
+            let agent = name.strip_prefix(&prefix).unwrap_or_default();
+            let agent: AgentName = agent.parse().map_err(StoreError::new)?;
+            // A hold from above ends there, and its lifting could not reach an enrollment.
+            let live = self.lines.get(&enrollment.line).filter(|line| line.scopes.is_some());
+            if enrollment.phase == Phase::Suspended
+                && live.is_some_and(|line| !line.holds.contains(&enrollment.line))
+            {
+                enrollment.phase = Phase::Active;
+            }
+            let key = draft::key::<Enrollment>(&token.attached(format_args!("key/{agent}")));
+            let binding = reader.document(&key)?.map(|json| (key, json[..].to_vec()));
+            self.enrolled.push(Enrolled { token, agent, enrollment, binding });
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn is_token(record: &Record) -> bool {
+    record.terms.as_ref().is_some_and(|terms| terms.kind == Kind::EnrollmentToken)
+}
+
+fn registers_itself(record: &Record) -> bool {
+    let kind = record.terms.as_ref().map(|terms| &terms.kind);
+    matches!(kind, Some(Kind::Outside { .. } | Kind::SelfIssued | Kind::Pseudonym))
+}
