@@ -17,6 +17,7 @@ use tokio_rustls::TlsAcceptor;
 use super::Gateway;
 use crate::admin::ACCEPT_BACKOFF;
 use crate::config::ConsoleSettings;
+use crate::recovery::checkpoints;
 
 /// They come out of the edge's share, so the admin socket's reserve stays whole.
 pub(super) const DESCRIPTORS: usize = CONNECTIONS + 1;
@@ -38,6 +39,10 @@ pub(super) fn serve(gateway: &Arc<Gateway>, listener: std::net::TcpListener) -> 
     let observed = Arc::clone(gateway);
     let console = gateway.console.get_or_init(|| {
         Console::new(Arc::clone(&gateway.service), url, move || traffic(&observed))
+    });
+    let audited = Arc::clone(gateway);
+    console.verify_audit_with(move || {
+        checkpoints::verify_running(&audited, Vec::new()).map_err(|error| format!("{error:#}"))
     });
     tokio::spawn(accept(TcpListener::from_std(listener)?, Arc::clone(gateway), console.router()));
     Ok(())

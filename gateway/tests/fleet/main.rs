@@ -20,6 +20,7 @@ mod link;
 mod site;
 
 mod access;
+mod doctor;
 mod faults;
 mod fencing;
 mod joining;

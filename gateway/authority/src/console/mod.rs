@@ -12,13 +12,14 @@ mod sessions;
 mod url;
 mod viewer;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use axum::Router;
 use axum::middleware::from_fn_with_state;
 use axum::response::Redirect;
 use axum::routing::get;
 use drawbridge_certs::{AgentName, Sponsor, Timestamp};
+use drawbridge_revocation::AuditHead;
 use http::header;
 use maud::Markup;
 use serde::{Deserialize, Serialize};
@@ -39,6 +40,8 @@ const ASSETS: [(&str, &str, &str); 3] = [
     ("/icon.svg", "image/svg+xml", include_str!("assets/icon.svg")),
 ];
 
+type Verifier = Arc<dyn Fn() -> Result<AuditHead, String> + Send + Sync>;
+
 pub struct Console {
     service: Arc<Service>,
     url: ConsoleUrl,
@@ -49,6 +52,7 @@ pub struct Console {
     sessions: Sessions,
     traffic: Box<dyn Fn() -> Traffic + Send + Sync>,
     scans: Arc<Semaphore>,
+    verifier: OnceLock<Verifier>,
 }
 
 /// What the edge has seen.
@@ -89,9 +93,18 @@ impl Console {
             url,
             traffic: Box::new(traffic),
             scans: Arc::new(Semaphore::new(SCANS)),
+            verifier: OnceLock::new(),
         });
         console.service.console.get_or_init(|| Arc::downgrade(&console));
         console
+    }
+
+    /// Replaces the check of the audit chain alone with one that knows its checkpoints. It may block.
+    pub fn verify_audit_with(
+        &self,
+        verify: impl Fn() -> Result<AuditHead, String> + Send + Sync + 'static,
+    ) {
+        self.verifier.get_or_init(|| Arc::new(verify));
     }
 
     pub fn url(&self) -> &ConsoleUrl {

@@ -163,7 +163,11 @@ impl Viewer {
     pub(super) async fn verify_audit(&self) -> Result<AuditHead, Failure> {
         self.ensure_admin()?;
         let _turn = self.turn_to_scan().await?;
-        self.registry().verify_audit().await.map_err(Failure::unavailable)
+        let Some(verify) = self.console.verifier.get().cloned() else {
+            return self.registry().verify_audit().await.map_err(Failure::unavailable);
+        };
+        let verdict = tokio::task::spawn_blocking(move || verify()).await;
+        verdict.map_err(Failure::unavailable)?.map_err(Failure::unavailable)
     }
 
     fn registry(&self) -> &Registry {
