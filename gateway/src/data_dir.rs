@@ -13,6 +13,7 @@ use drawbridge_revocation::Store;
 pub(crate) const DEFAULT: &str = ".drawbridge";
 /// It is there only in the directory of a fleet's node.
 pub(crate) const FLEET_ID: &str = "fleet.id";
+pub(crate) const SESSION_SECRET: &str = "session.key";
 const SOCKET: &str = "admin.sock";
 /// The shortest limit on a socket's path among Unix systems.
 const MAX_SOCKET_PATH: usize = 103;
@@ -60,12 +61,17 @@ impl DataDir {
         self.0.join("ca")
     }
 
+    /// It is there once the first has been replaced.
+    pub(crate) fn bridge_authorities(&self) -> PathBuf {
+        self.0.join("authorities.crt")
+    }
+
     pub(crate) fn store(&self) -> PathBuf {
         self.0.join("store.redb")
     }
 
     pub(crate) fn session_key(&self) -> PathBuf {
-        self.0.join("session.key")
+        self.0.join(SESSION_SECRET)
     }
 
     pub(crate) fn fleet_id(&self) -> PathBuf {
@@ -117,7 +123,11 @@ impl DataDir {
         Ok(lock)
     }
 
-    pub(crate) fn open(&self, authority_key: KeyType, token: Option<&TokenUri>) -> anyhow::Result<Opened> {
+    pub(crate) fn open(
+        &self,
+        authority_key: KeyType,
+        token: Option<&TokenUri>,
+    ) -> anyhow::Result<Opened> {
         let lock = self.lock()?;
         // The store is made before the CA, so a CA without a store is never a first start.
         let (store_path, has_authority) = (self.store(), self.authority().try_exists()?);

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use drawbridge_certs::files::{self, FileError, Readers};
-use drawbridge_certs::{Certificate, Identity, KeyType, PrivateKey, text, TokenUri};
+use drawbridge_certs::{Certificate, Identity, KeyType, PrivateKey, TokenUri, text};
 use serde_json::json;
 
 use super::{Certified, Key, KeyStore, Lock, Slot, Ticket};
@@ -76,12 +76,18 @@ impl KeyStore for Directory {
     }
 
     fn key(&self, slot: Slot) -> Result<Option<Arc<dyn Key>>, Error> {
-        Ok(self.private_key(slot)?.map(|key| Arc::new(key) as _))
+        let key = self.private_key(slot)?;
+        let is_on_disk = key.as_ref().is_some_and(|key| key.token().is_none());
+        if is_on_disk && self.1.is_some() && matches!(slot, Slot::Enrolling | Slot::Dpop) {
+            let cause = "an earlier enrollment left this key, which is not in the token; remove it";
+            return Err(FileError::new(&self.path_of(slot), cause).into());
+        }
+        Ok(key.map(|key| Arc::new(key) as _))
     }
 
     fn generate(&self, slot: Slot, key_type: KeyType) -> Result<Arc<dyn Key>, Error> {
         let token = match slot {
-            Slot::Enrolling => self.1.clone(),
+            Slot::Enrolling | Slot::Durable(_) => self.1.clone(),
             Slot::Renewing => Identity::token_of(&self.0).map(|uri| uri.without_key()),
             Slot::Dpop => self.1.as_ref().map(TokenUri::without_key),
         };
