@@ -30,7 +30,9 @@ mod tests;
 pub use audit::{AuditError, AuditEvent, AuditGap, AuditHead, Caller, Cause, Mention};
 pub use backup::{Backup, BackupError, BackupFile};
 pub use ban::{Ban, Subject};
-pub use decide::recovery::{Kinship, Knowledge, Recovery, RecoveryStage, Replayed, Restore, Witness};
+pub use decide::recovery::{
+    Kinship, Knowledge, Recovery, RecoveryStage, Replayed, Restore, Witness,
+};
 pub use decide::{
     BanPolicy, Enrollment, HoldError, IssueError, LookupError, MAX_SCOPES, Quota, RenewError,
     Report, Rescope, Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials, Watch,

@@ -134,11 +134,16 @@ fn without_checkpoints_verify_asks_as_every_version_understands() {
     let listener = UnixListener::bind(home.path("data/admin.sock")).unwrap();
     listener.set_nonblocking(true).unwrap();
     let mut verify = home.spawn("audit verify");
-    let (mut socket, _) = wait_for("it connects", || listener.accept().ok());
-    let lines = BufReader::new(&socket).lines().map(Result::unwrap);
-    let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
-    assert!(head[0].starts_with("GET /v1/audit/verify"), "{head:?}");
-    let body = json!({ "number": 3, "hash": "0".repeat(64) }).to_string();
-    write!(socket, "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+    let end = json!({ "number": 3, "hash": "0".repeat(64) }).to_string();
+    for (request, status, body) in
+        [("GET /v1/audit/verify", "200 OK", end.as_str()), ("GET /v1/audit/gaps", "404 No", "")]
+    {
+        let (mut socket, _) = wait_for("it connects", || listener.accept().ok());
+        let lines = BufReader::new(&socket).lines().map(Result::unwrap);
+        let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+        assert!(head[0].starts_with(request), "{head:?}");
+        let reply = format!("HTTP/1.1 {status}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        socket.write_all(reply.as_bytes()).unwrap();
+    }
     verify.finish().succeeds().prints("intact: 3 events");
 }

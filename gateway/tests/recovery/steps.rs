@@ -8,6 +8,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::agents;
+pub(crate) use crate::agents::text;
 use crate::kit::{Gateway, Home, Identity, Origin, OutsideCa};
 
 pub(crate) const STORE: &str = "data/store.redb";

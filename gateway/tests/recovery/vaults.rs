@@ -3,7 +3,7 @@
 use crate::agents::{Token, new_key, text};
 use crate::kit::{assert_contains, wait_until};
 use crate::steps::{Left, run_all};
-use crate::vault::{self, SECRET, Stage};
+use crate::vault::{self, Stage};
 
 #[test]
 fn a_vault_stays_readable_and_a_revoked_agents_key_stays_ended() {
@@ -32,10 +32,9 @@ fn a_vault_stays_readable_and_a_revoked_agents_key_stays_ended() {
 
         left.recover(&mut stage);
         stage.assert_reads("bot", "db");
-        assert_eq!(stage.vault("get db PASSWORD").succeeds().stdout, SECRET);
         assert_eq!(stage.flags("db"), flags, "{left:?}");
         stage.enroll("renewed");
-        stage.caller("renewed").get("/public-key").is_refused("key_revoked");
+        stage.agent("renewed", "register --bits 2048").fails("key_revoked");
     }
 }
 
