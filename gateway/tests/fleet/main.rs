@@ -30,6 +30,7 @@ mod site;
 
 mod access;
 mod authorities;
+mod doctor;
 mod faults;
 mod features;
 mod fencing;
