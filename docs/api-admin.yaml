@@ -1,0 +1,740 @@
+openapi: 3.1.0
+info:
+  title: Drawbridge admin API
+  version: 0.1.0
+  license: {name: Apache-2.0, identifier: Apache-2.0}
+  description: >-
+    HTTP/1.1 on the Unix socket `admin.sock` in the data directory. The kernel names the caller, and only the
+    gateway's user and root are served. OpenAPI has no scheme for that, so `security` is empty. Lists that take
+    `after` come in pages of 1,000, and a shorter page is the last. See api.md.
+servers:
+  - {url: "http://localhost", description: Through the socket. The host is not read.}
+security: []
+
+paths:
+  /v1/issue:
+    post:
+      operationId: issue
+      summary: Issue a bridge certificate
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [agent, sponsor, csr]
+              additionalProperties: false
+              properties:
+                agent: {$ref: "api-schemas.yaml#/Segment"}
+                sponsor: {$ref: "api-schemas.yaml#/Name"}
+                csr: {$ref: "api-schemas.yaml#/Pem", description: Only its key is used.}
+                ttl: {$ref: "api-schemas.yaml#/Duration", description: "8h by default, and 24h at most."}
+                not_after: {$ref: "api-schemas.yaml#/Time", description: Instead of `ttl`.}
+                scopes: {$ref: "api-schemas.yaml#/Scopes"}
+      responses:
+        "200":
+          description: The credential, with its chain and the root.
+          content:
+            application/json:
+              schema:
+                allOf: [{$ref: "api-schemas.yaml#/Credential"}]
+                required: [cert_pem, ca_pem, gateway_url]
+                properties: {cert_pem: {$ref: "api-schemas.yaml#/Pem"}, ca_pem: {$ref: "api-schemas.yaml#/Pem"}, gateway_url: {type: string}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/credential:
+    get:
+      operationId: showCredential
+      summary: Show one credential
+      parameters:
+        - {name: serial, in: query, required: true, schema: {$ref: "api-schemas.yaml#/Serial"}}
+        - {name: issuer, in: query, schema: {$ref: "api-schemas.yaml#/IssuerId"}}
+      responses:
+        "200":
+          description: The credential.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Credential"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/credentials:
+    get:
+      operationId: listCredentials
+      summary: List credentials
+      parameters:
+        - {name: agent, in: query, schema: {$ref: "api-schemas.yaml#/Name"}}
+        - {name: sponsor, in: query, schema: {$ref: "api-schemas.yaml#/Name"}}
+        - {name: state, in: query, schema: {$ref: "api-schemas.yaml#/State"}}
+        - {name: after_issuer, in: query, schema: {$ref: "api-schemas.yaml#/IssuerId"}, description: Counts only with `after_serial`.}
+        - {name: after_serial, in: query, schema: {$ref: "api-schemas.yaml#/Serial"}}
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {type: array, items: {$ref: "api-schemas.yaml#/Credential"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/suspend:
+    post:
+      operationId: suspend
+      summary: Suspend a credential's line, and close its streams
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "api-schemas.yaml#/OneCredential"}}}}
+      responses:
+        "200":
+          description: Suspended.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Hold"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/resume:
+    post:
+      operationId: resume
+      summary: Lift a suspension
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "api-schemas.yaml#/OneCredential"}}}}
+      responses:
+        "200":
+          description: Resumed.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Hold"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/scopes:
+    post:
+      operationId: setScopes
+      summary: Replace a credential's scopes
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [credential, scopes]
+              additionalProperties: false
+              properties: {credential: {$ref: "api-schemas.yaml#/OneCredential"}, scopes: {$ref: "api-schemas.yaml#/Scopes"}}
+      responses:
+        "200":
+          description: The credential.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Credential"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/revoke:
+    post:
+      operationId: revoke
+      summary: Revoke credentials
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [select]
+              additionalProperties: false
+              properties:
+                select: {$ref: "api-schemas.yaml#/Selection"}
+                reason: {$ref: "api-schemas.yaml#/Reason"}
+                since: {$ref: "api-schemas.yaml#/Time", description: Only with the reason `key-compromise`.}
+                ban: {type: string, enum: [ban, no_ban, ban_even_if_unknown], default: ban}
+                dry_run: {type: boolean, default: false}
+      responses:
+        "200":
+          description: It is on disk, and the streams are closed.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Revoked"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/import-crl:
+    post:
+      operationId: importCrl
+      summary: Revoke what a trusted CA's CRL lists
+      parameters:
+        - {name: reason, in: query, schema: {$ref: "api-schemas.yaml#/Reason"}}
+        - {name: dry_run, in: query, schema: {type: boolean, default: false}}
+      requestBody: {$ref: "#/components/requestBodies/Crls"}
+      responses:
+        "200":
+          description: What was revoked.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Revoked"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/bans:
+    get:
+      operationId: listBans
+      summary: List bans
+      responses:
+        "200":
+          description: Every ban.
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  type: object
+                  required: [subject, at, caller, reason]
+                  properties: {subject: {$ref: "api-schemas.yaml#/BanSubject"}, at: {$ref: "api-schemas.yaml#/Time"}, caller: {type: string}, reason: {$ref: "api-schemas.yaml#/MaybeText"}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/unban:
+    post:
+      operationId: unban
+      summary: Lift a ban
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "api-schemas.yaml#/BanSubject"}}}}
+      responses:
+        "200":
+          description: Lifted.
+          content:
+            application/json:
+              schema: {type: object, required: [unbanned], properties: {unbanned: {$ref: "api-schemas.yaml#/BanSubject"}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/tokens:
+    get:
+      operationId: listTokens
+      summary: List enrollment tokens
+      parameters: [{name: after, in: query, schema: {$ref: "api-schemas.yaml#/Serial"}}]
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {type: array, items: {$ref: "api-schemas.yaml#/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: mintToken
+      summary: Mint an enrollment token
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [sponsor, token]
+              additionalProperties: false
+              properties: {sponsor: {$ref: "api-schemas.yaml#/Name"}, token: {$ref: "api-schemas.yaml#/MintRequest"}}
+      responses:
+        "200":
+          description: The token.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Minted"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/enrollments:
+    get:
+      operationId: listEnrollments
+      summary: List the requests that wait for approval
+      responses:
+        "200":
+          description: Oldest first.
+          content: {application/json: {schema: {type: array, items: {$ref: "api-schemas.yaml#/Pending"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/approve:
+    post:
+      operationId: approve
+      summary: Approve a request, and become its sponsor
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [id, approval]
+              additionalProperties: false
+              properties:
+                id: {type: string}
+                approval:
+                  type: object
+                  required: [agent]
+                  additionalProperties: false
+                  properties: {agent: {$ref: "api-schemas.yaml#/Segment"}, scopes: {$ref: "api-schemas.yaml#/Scopes"}, ttl: {$ref: "api-schemas.yaml#/Duration"}}
+      responses:
+        "200":
+          description: What the agent will fetch.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Delivery"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/reject:
+    post:
+      operationId: reject
+      summary: Reject a request
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [id, reason]
+              additionalProperties: false
+              properties: {id: {type: string}, reason: {type: string, description: The requester is told.}}
+      responses:
+        "200":
+          description: Rejected.
+          content:
+            application/json:
+              schema: {type: object, required: [id, status], properties: {id: {type: string}, status: {const: rejected}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/aauth/rotate-key:
+    post:
+      operationId: rotateAauthKey
+      summary: Replace the key that signs agent tokens
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [overlap]
+              additionalProperties: false
+              properties: {overlap: {type: string, enum: [until_tokens_expire, none]}, reason: {$ref: "api-schemas.yaml#/Reason"}}
+      responses:
+        "200":
+          description: The new key, and when the earlier ones are withdrawn.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [key_id, overlap_ends]
+                properties: {key_id: {type: string}, overlap_ends: {$ref: "api-schemas.yaml#/MaybeTime"}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/ca:
+    get:
+      operationId: listAuthorities
+      summary: List the bridge authorities
+      responses:
+        "200":
+          description: Oldest first, with what the published CRLs lack.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [authorities, warnings]
+                properties: {authorities: {type: array, items: {$ref: "api-schemas.yaml#/BridgeAuthority"}}, warnings: {$ref: "api-schemas.yaml#/Texts"}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/ca/csr:
+    post:
+      operationId: requestAuthority
+      summary: Make the key of the next bridge authority
+      description: The key's type and token are the present authority's, unless they are given.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                key_type: {type: string, enum: [ed25519, p256, ml-dsa-65]}
+                pkcs11: {type: string, description: A PKCS#11 URI.}
+                name: {type: string, minLength: 1, maxLength: 64}
+      responses:
+        "200":
+          description: A request to sign.
+          content:
+            application/json:
+              schema: {type: object, required: [csr], properties: {csr: {$ref: "api-schemas.yaml#/Pem"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/ca/import:
+    post:
+      operationId: importAuthority
+      summary: Rotate to the authority of a signed request
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [pem]
+              additionalProperties: false
+              properties:
+                pem: {$ref: "api-schemas.yaml#/Pem", description: "Its certificate, and every one above it."}
+      responses:
+        "200":
+          description: The new authority.
+          content:
+            application/json:
+              schema:
+                allOf: [{$ref: "api-schemas.yaml#/BridgeAuthority"}]
+                required: [replaced, warnings]
+                properties: {replaced: {$ref: "api-schemas.yaml#/IssuerId"}, warnings: {$ref: "api-schemas.yaml#/Texts"}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/ca/revoke:
+    post:
+      operationId: revokeAuthority
+      summary: Revoke a bridge authority and all that it signed
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [id]
+              additionalProperties: false
+              properties: {id: {$ref: "api-schemas.yaml#/IssuerId"}, reason: {$ref: "api-schemas.yaml#/Reason"}, dry_run: {type: boolean, default: false}}
+      responses:
+        "200":
+          description: What was revoked.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Revoked"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/ca/crl:
+    get:
+      operationId: exportCrls
+      summary: Get the published CRLs
+      parameters: [{name: id, in: query, schema: {$ref: "api-schemas.yaml#/IssuerId"}}]
+      responses:
+        "200":
+          description: With `id` that CA's as DER, and otherwise all as PEM.
+          content: {application/octet-stream: {}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: addCrls
+      summary: Publish the CRL of a CA above a bridge authority
+      requestBody: {$ref: "#/components/requestBodies/Crls"}
+      responses:
+        "200":
+          description: The CAs whose CRLs were kept.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [issuers, warnings]
+                properties: {issuers: {type: array, items: {$ref: "api-schemas.yaml#/IssuerId"}}, warnings: {$ref: "api-schemas.yaml#/Texts"}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/signing-status:
+    get:
+      operationId: exportSigningStatus
+      summary: Get the signed status that signatures are checked against
+      responses:
+        "200":
+          description: The export.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Envelope"}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/audit:
+    get:
+      operationId: listEvents
+      summary: Read the audit log
+      parameters: [{$ref: "#/components/parameters/AfterEvent"}]
+      responses:
+        "200":
+          description: A page.
+          content: {application/json: {schema: {type: array, items: {$ref: "api-schemas.yaml#/AuditEvent"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/watch:
+    get:
+      operationId: watchEvents
+      summary: Follow the audit log
+      description: Without `after`, it starts with the next event.
+      parameters: [{$ref: "#/components/parameters/AfterEvent"}]
+      responses:
+        "200":
+          description: An endless stream. The schema is that of each line.
+          content: {application/x-ndjson: {schema: {$ref: "api-schemas.yaml#/AuditEvent"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/audit/verify:
+    get:
+      operationId: verifyAudit
+      summary: Verify the chain against the gateway's own checkpoints
+      responses:
+        "200":
+          description: It is intact up to this event. A broken chain is 409.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/AuditHead"}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: verifyAuditAgainst
+      summary: Verify that the chain also passes through these events
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: array, items: {$ref: "api-schemas.yaml#/AuditHead"}}
+      responses:
+        "200":
+          description: It is intact up to this event. A broken chain is 409.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/AuditHead"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/audit/checkpoint:
+    get:
+      operationId: signCheckpoint
+      summary: Sign the newest event's number and hash
+      responses:
+        "200":
+          description: The checkpoint.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Envelope"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/audit/gaps:
+    get:
+      operationId: listAuditGaps
+      summary: List the events that this node of a fleet never had
+      responses:
+        "200":
+          description: Each gap.
+          content:
+            application/json:
+              schema:
+                type: array
+                items: {type: object, required: [first, last], properties: {first: {$ref: "api-schemas.yaml#/Count"}, last: {$ref: "api-schemas.yaml#/AuditHead"}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/backup:
+    get:
+      operationId: backUp
+      summary: Stream a backup
+      responses:
+        "200":
+          description: It holds the CA's keys in the clear. A failure breaks the response off.
+          content: {application/octet-stream: {}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/recovery:
+    get:
+      operationId: showRecovery
+      summary: Show the latest restore
+      responses:
+        "200":
+          description: "`restore` is null if there has been none."
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [restore, held]
+                properties:
+                  restore:
+                    type: [object, "null"]
+                    required: [stage, backup_at, restored_at, known_until]
+                    properties:
+                      stage: {type: string, enum: [closed, holding, released]}
+                      backup_at: {$ref: "api-schemas.yaml#/Time"}
+                      restored_at: {$ref: "api-schemas.yaml#/Time"}
+                      known_until: {$ref: "api-schemas.yaml#/AuditHead"}
+                  held: {$ref: "api-schemas.yaml#/Count"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/recovery/replay:
+    post:
+      operationId: replay
+      summary: After a restore, repeat the withdrawals of an exported audit log
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: array, items: {$ref: "api-schemas.yaml#/AuditEvent"}}
+      responses:
+        "200":
+          description: What was repeated and skipped, by action.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [events, unbroken_until, last_event, repeated, skipped]
+                properties:
+                  events: {$ref: "api-schemas.yaml#/Count", description: How many this gateway did not have.}
+                  unbroken_until: {$ref: "api-schemas.yaml#/Count"}
+                  last_event: {$ref: "api-schemas.yaml#/Count"}
+                  repeated: {type: object, additionalProperties: {$ref: "api-schemas.yaml#/Count"}}
+                  skipped: {type: object, additionalProperties: {$ref: "api-schemas.yaml#/Count"}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/recovery/release:
+    post:
+      operationId: release
+      summary: Lift a restore's hold
+      responses:
+        "200":
+          description: How many credentials were held.
+          content:
+            application/json:
+              schema: {type: object, required: [released], properties: {released: {$ref: "api-schemas.yaml#/Count"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/fleet/repair:
+    post:
+      operationId: repairFleet
+      summary: Replace what etcd holds with this node's state
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, additionalProperties: false, properties: {force: {type: boolean, default: false}}}
+      responses:
+        "200":
+          description: The node's commit before and after.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [from_commit, commit]
+                properties: {from_commit: {$ref: "api-schemas.yaml#/Count"}, commit: {$ref: "api-schemas.yaml#/Count"}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/vaults:
+    get:
+      operationId: listVaults
+      summary: List the vaults
+      responses:
+        "200":
+          description: By name.
+          content: {application/json: {schema: {type: array, items: {$ref: "api-schemas.yaml#/VaultReport"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/vault:
+    get:
+      operationId: showVault
+      summary: Get all that an operator needs to open a vault
+      parameters: [{name: name, in: query, required: true, schema: {$ref: "api-schemas.yaml#/Segment"}}]
+      responses:
+        "200":
+          description: The vault.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [basis, contents, operator_keys, report]
+                properties:
+                  basis: {$ref: "api-schemas.yaml#/Count", description: The revision of the policy.}
+                  contents: {$ref: "api-schemas.yaml#/VaultContents"}
+                  operator_keys: {type: array, items: {$ref: "api-schemas.yaml#/WrappedKey"}}
+                  report: {$ref: "api-schemas.yaml#/VaultReport"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/vault/setup:
+    get:
+      operationId: showVaultSetup
+      summary: Get the operators' chain and the policy
+      responses:
+        "200":
+          description: Empty before the first vault.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [operators, policy]
+                properties:
+                  operators: {type: array, items: {$ref: "api-schemas.yaml#/Statement"}}
+                  policy: {anyOf: [{$ref: "api-schemas.yaml#/Statement"}, {type: "null"}]}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/vault/agents:
+    get:
+      operationId: listVaultAgents
+      summary: List the agents that have ever registered a key
+      responses:
+        "200":
+          description: Their names.
+          content: {application/json: {schema: {type: array, items: {$ref: "api-schemas.yaml#/Name"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/vault/agent:
+    get:
+      operationId: showVaultAgent
+      summary: Show an agent's keys
+      parameters: [{name: name, in: query, required: true, schema: {$ref: "api-schemas.yaml#/Name"}}]
+      responses:
+        "200":
+          description: Oldest first.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [agent, state, revoked_at, keys]
+                properties:
+                  agent: {$ref: "api-schemas.yaml#/Name"}
+                  state: {type: string, enum: [unregistered, active, revoked]}
+                  revoked_at: {$ref: "api-schemas.yaml#/MaybeTime"}
+                  keys:
+                    type: array
+                    items:
+                      type: object
+                      required: [key, sponsor, registered_at, retired_at]
+                      properties: {key: {$ref: "api-schemas.yaml#/VaultKey"}, sponsor: {$ref: "api-schemas.yaml#/Name"}, registered_at: {$ref: "api-schemas.yaml#/Time"}, retired_at: {$ref: "api-schemas.yaml#/MaybeTime"}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/vault/change:
+    post:
+      operationId: changeVault
+      summary: Commit a change that an operator has signed
+      description: The `vault` commands make these. One that another has overtaken is 409 `vault_conflict`.
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "api-schemas.yaml#/VaultChange"}}}}
+      responses:
+        "200":
+          description: Committed.
+          content: {application/json: {schema: {type: "null"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/vault/erase:
+    post:
+      operationId: eraseVaults
+      summary: Destroy every vault, and forget the operators
+      responses:
+        "200":
+          description: Erased.
+          content: {application/json: {schema: {type: "null"}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/status:
+    get:
+      operationId: showStatus
+      summary: Show the gateway's state
+      responses:
+        "200":
+          description: The state.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [version, ready, store_fault, listen, url, started_at, workers, connections, credentials, audit,
+                  access_log_dropped, server_certificate_expires, issuers]
+                properties:
+                  version: {type: string}
+                  ready: {type: boolean}
+                  store_fault: {$ref: "api-schemas.yaml#/MaybeText"}
+                  listen: {type: string}
+                  url: {type: string}
+                  started_at: {$ref: "api-schemas.yaml#/Time"}
+                  workers: {$ref: "api-schemas.yaml#/Count"}
+                  connections: {$ref: "api-schemas.yaml#/Count"}
+                  credentials: {type: object, propertyNames: {$ref: "api-schemas.yaml#/State"}, additionalProperties: {$ref: "api-schemas.yaml#/Count"}}
+                  audit: {$ref: "api-schemas.yaml#/AuditHead"}
+                  access_log_dropped: {$ref: "api-schemas.yaml#/Count"}
+                  server_certificate_expires: {$ref: "api-schemas.yaml#/Time"}
+                  issuers:
+                    type: array
+                    items:
+                      type: object
+                      required: [id, subject, not_after]
+                      properties: {id: {$ref: "api-schemas.yaml#/IssuerId"}, subject: {type: string}, not_after: {$ref: "api-schemas.yaml#/Time"}}
+                  fleet: {$ref: "api-schemas.yaml#/FleetStatus"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/reload:
+    post:
+      operationId: reload
+      summary: Read the configuration again
+      responses:
+        "200":
+          description: It is in force. A refusal changes nothing.
+          content:
+            application/json:
+              schema: {type: object, required: [reloaded], properties: {reloaded: {const: true}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/console:
+    post:
+      operationId: consoleLink
+      summary: Make a login link for the console
+      responses:
+        "200":
+          description: It works once.
+          content:
+            application/json:
+              schema: {type: object, required: [url, expires_at], properties: {url: {type: string}, expires_at: {$ref: "api-schemas.yaml#/Time"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /metrics:
+    get:
+      operationId: metrics
+      summary: Get the metrics
+      responses:
+        "200":
+          description: In the text format of Prometheus.
+          content: {text/plain: {}}
+        default: {$ref: "#/components/responses/Error"}
+  /healthz:
+    get:
+      operationId: health
+      summary: Ask whether the process answers
+      responses:
+        "200":
+          description: It does.
+          content: {text/plain: {}}
+        default: {$ref: "#/components/responses/Error"}
+  /readyz:
+    get:
+      operationId: readiness
+      summary: Ask whether the gateway serves
+      responses:
+        "200":
+          description: It does. Otherwise 503.
+          content: {text/plain: {}}
+        default: {$ref: "#/components/responses/Error"}
+
+components:
+  parameters:
+    AfterEvent: {name: after, in: query, schema: {$ref: "api-schemas.yaml#/Count"}, description: The number of the last event that the caller has.}
+  requestBodies:
+    Crls: {required: true, description: PEM or DER., content: {application/octet-stream: {}}}
+  responses:
+    Error:
+      description: |
+        - 400, 413, 415, 422 `invalid`: the request is wrong in itself.
+        - 409 `refused`: it does not fit the present state, or names an unknown credential.
+        - 503 `not_durable`: access was taken away in memory, but is not on disk or in etcd. Repeat the request.
+        - 503 `unavailable`: the store or etcd failed, the gateway is stopping, or connections are still closing.
+
+        Tokens, approvals, AAuth, CRLs and the vault also use the codes of the TLS listener's endpoints.
+      content: {application/json: {schema: {$ref: "api-schemas.yaml#/Error"}}}
