@@ -71,7 +71,10 @@ def test_revocation(gateway):
 
 
 def test_operations(gateway):
-    assert json.loads(run_examples("operations", gateway)[-1])["dry_run"]
+    status, metrics, doctor = run_examples("operations", gateway)
+    assert "sample-agent" in status
+    assert "drawbridge_store_writable 1" in metrics
+    assert "whoami" in doctor
 
 
 def test_the_recipe_for_an_outside_ca(gateway, serve, echo, tmp_path):
