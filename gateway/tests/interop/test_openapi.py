@@ -114,7 +114,7 @@ def test_the_gateway_routes_exactly_the_documented_methods_of_each_path(start):
                 assert set(refused.headers["Allow"].lower().split(",")) - {"head"} == set(item)
 
 
-def test_each_operation_answers_as_documented(start, spawn, github, tmp_path):  # noqa: F811
+def test_each_operation_answers_as_documented(start, github, tmp_path):  # noqa: F811
     admin, authority = start()
     for flow in [tokens, approval, signed_requests, signing, vault, verifiers]:
         flow(admin, authority)
@@ -123,9 +123,22 @@ def test_each_operation_answers_as_documented(start, spawn, github, tmp_path):  
     for flow in [credentials, authorities, observing]:
         flow(admin)
     recovery(admin, start, tmp_path)
-    fleet(admin, start, spawn, tmp_path)
-    assert admin.succeeded == set(admin.operations)
+    assert admin.succeeded == set(admin.operations) - {("post", "/v1/fleet/repair")}
     assert authority.succeeded == set(authority.operations) - SIGNING_IN
+
+
+def test_a_fleet_answers_as_documented(start, spawn, tmp_path):
+    clients, peers = (f"http://127.0.0.1:{free_port()}" for _ in range(2))
+    places = [f"--{flag}-client-urls={clients}" for flag in ("listen", "advertise")]
+    places += [f"--{flag}-peer-urls={peers}" for flag in ("listen", "initial-advertise")]
+    spawn("etcd", *places, f"--initial-cluster=default={peers}").expect("ready to serve client")
+    (tmp_path / "fleet.secret").write_text("s" * 32)
+    table = f'[fleet]\netcd = ["{clients}"]\nsecret_file = "fleet.secret"\nlease = "1m"'
+    admin, _ = start(table)
+    wait_for(lambda: (it := admin.get("/v1/status"))["ready"] and it["fleet"]["nodes"], "the fleet")
+    admin.gateway.issue("bot")
+    assert admin.post("/v1/revoke", {"select": "all"})["fleet"]["confirmed"]
+    admin.post("/v1/fleet/repair", {"force": True})
 
 
 def test_the_examples_of_the_manual(serve, tmp_path):
@@ -343,6 +356,7 @@ def authorities(admin):
 def observing(admin):
     for path in ["/v1/status", "/metrics", "/healthz", "/readyz", "/v1/audit/checkpoint"]:
         admin.get(path)
+    admin.get("/v1/audit/gaps")
     admin.post("/v1/reload")
     admin.post("/v1/console")
     assert admin.get("/v1/watch", after=0) == admin.get("/v1/audit", after=0)[0]
@@ -361,17 +375,3 @@ def recovery(admin, start, home):
     assert admin.get("/v1/recovery")["restore"]
     assert admin.post("/v1/recovery/replay", events)["repeated"]
     admin.post("/v1/recovery/release")
-
-
-def fleet(admin, start, spawn, home):
-    admin.gateway.process.stop()
-    clients, peers = (f"http://127.0.0.1:{free_port()}" for _ in range(2))
-    places = [f"--{flag}-client-urls={clients}" for flag in ("listen", "advertise")]
-    places += [f"--{flag}-peer-urls={peers}" for flag in ("listen", "initial-advertise")]
-    spawn("etcd", *places, f"--initial-cluster=default={peers}").expect("ready to serve client")
-    (home / "fleet.secret").write_text("s" * 32)
-    start(f'[fleet]\netcd = ["{clients}"]\nsecret_file = "fleet.secret"\nlease = "1m"')
-    wait_for(lambda: (it := admin.get("/v1/status"))["ready"] and it["fleet"]["nodes"], "the fleet")
-    assert admin.post("/v1/revoke", {"select": {"agent": "asked"}})["fleet"]["confirmed"]
-    admin.get("/v1/audit/gaps")
-    admin.post("/v1/fleet/repair", {"force": True})
