@@ -509,6 +509,12 @@ paths:
                   last_event: {$ref: "api-schemas.yaml#/Count"}
                   repeated: {type: object, additionalProperties: {$ref: "api-schemas.yaml#/Count"}}
                   skipped: {type: object, additionalProperties: {$ref: "api-schemas.yaml#/Count"}}
+                  missed:
+                    description: The first withdrawals that could not be repeated, each as its action and credential.
+                    type: array
+                    items:
+                      type: array
+                      prefixItems: [{type: string}, {$ref: "api-schemas.yaml#/Mention"}]
         default: {$ref: "#/components/responses/Error"}
   /v1/recovery/release:
     post:
