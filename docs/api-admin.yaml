@@ -662,6 +662,7 @@ paths:
                   version: {type: string}
                   ready: {type: boolean}
                   store_fault: {$ref: "api-schemas.yaml#/MaybeText"}
+                  recovering: {type: boolean, description: Whether a restore is holding credentials back.}
                   listen: {type: string}
                   url: {type: string}
                   started_at: {$ref: "api-schemas.yaml#/Time"}

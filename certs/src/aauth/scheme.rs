@@ -22,6 +22,8 @@ pub enum Scheme {
     Jwks { url: String, kid: String },
 }
 
+const OLDER_DIALECT: &str = "this is the older dialect, which needs `legacy = true` in [aauth]";
+
 impl Scheme {
     pub(super) fn parse(member: &ListEntry, dialect: Dialect) -> Result<Self, SignatureError> {
         let malformed = || Fault::InvalidKey.because("signature-key must name a scheme");
@@ -41,6 +43,12 @@ impl Scheme {
             }
             _ => Ok(()),
         };
+        if dialect == Dialect::Current
+            && matches!((scheme, optional("kty"), optional("id")), ("hwk" | "jwks_uri", None, None))
+            && optional("jwk").or(optional("uri")).is_some()
+        {
+            return Err(Fault::InvalidKey.because(OLDER_DIALECT));
+        }
         match (scheme, older("jwk"), older("uri")) {
             ("hwk", Some(encoded), _) => {
                 let jwk =

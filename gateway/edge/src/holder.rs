@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use drawbridge_certs::{AgentName, Scope, Sponsor, Timestamp};
-use drawbridge_revocation::{CredentialId, Kind, Live};
+use drawbridge_revocation::{CredentialId, Kind, Live, Registry};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use tokio::sync::Semaphore;
 
 use crate::headers;
 
@@ -15,6 +16,8 @@ use crate::headers;
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 /// Clients are asked to reconnect this long before their certificate ends, at most.
 const MAX_NOTICE: Duration = Duration::from_secs(30);
+/// At once. In a flood of dead credentials the rest are logged by serial alone.
+const DEAD_RECORD_READS: usize = 8;
 
 pub(crate) struct Holder {
     pub(crate) live: Arc<Live>,
@@ -30,6 +33,7 @@ pub(crate) struct Holder {
 /// Names a credential in the access log. Each of the JSON `fields` is followed by a comma.
 pub(crate) struct Attribution {
     pub(crate) fields: Box<str>,
+    pub(crate) id: CredentialId,
     pub(crate) agent: Option<AgentName>,
 }
 
@@ -82,7 +86,17 @@ impl Attribution {
         let fields = format!(
             r#""agent":{agent},"sponsor":{sponsor},"serial":"{serial}","issuer":"{issuer}","#
         );
-        Self { fields: fields.into(), agent: name.cloned() }
+        Self { fields: fields.into(), id, agent: name.cloned() }
+    }
+}
+
+/// Adds agent and sponsor to the name of a dead credential, whose record is only on disk.
+pub(crate) async fn named_in_full(known: Rc<Attribution>, registry: &Registry) -> Rc<Attribution> {
+    static READS: Semaphore = Semaphore::const_new(DEAD_RECORD_READS);
+    let Ok(_place) = READS.try_acquire() else { return known };
+    match registry.record(known.id).await.ok().flatten().and_then(|record| record.terms) {
+        Some(terms) => Rc::new(Attribution::new(known.id, Some((&terms.agent, &terms.sponsor)))),
+        None => known,
     }
 }
 

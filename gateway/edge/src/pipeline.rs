@@ -20,7 +20,7 @@ use crate::route::{OWN_PREFIX, Route};
 use crate::settings::{Accept, Access};
 use crate::site::CrossOrigin;
 use crate::sse::KeepAlive;
-use crate::{bearer, diagnosis, endpoints, headers, origin, path, signed};
+use crate::{bearer, diagnosis, endpoints, headers, holder, origin, path, signed};
 
 /// A refused request's body is read this far and this long, to find its JSON-RPC id.
 const REFUSED_BODY_BYTES: usize = 64 << 10;
@@ -50,6 +50,14 @@ pub(crate) async fn respond(
         Ok(response) => response,
         Err(refusal) => Box::pin(refuse(&exchange, &mut inbound, refusal)).await.map(Source::Fixed),
     };
+    if let Some(mut named) = exchange.attribution.take() {
+        if named.agent.is_none() {
+            let registry = &exchange.connection.worker.shared.registry;
+            exchange.attribution.set(Some(Rc::clone(&named)));
+            named = Box::pin(holder::named_in_full(named, registry)).await;
+        }
+        exchange.attribution.set(Some(named));
+    }
     if let (true, Source::Fixed(bytes)) = (is_head, response.body_mut()) {
         bytes.clear();
     }

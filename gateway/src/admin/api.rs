@@ -191,6 +191,9 @@ pub(crate) struct Status {
     pub(crate) version: String,
     pub(crate) ready: bool,
     pub(crate) store_fault: Option<String>,
+    /// Whether a restore is holding credentials back.
+    #[serde(default)]
+    pub(crate) recovering: bool,
     pub(crate) listen: SocketAddr,
     pub(crate) url: String,
     pub(crate) started_at: Timestamp,

@@ -59,8 +59,10 @@ pub(super) fn monitoring(gateway: &Arc<Gateway>) -> prometheus::Result<Router> {
 
 pub(super) async fn status(State(gateway): Shared) -> Json<Status> {
     let (registry, loaded) = (gateway.registry(), gateway.loaded());
+    let restore = registry.document::<Recovery>(Recovery::NAME).await.ok().flatten();
     let issuers = loaded.inputs.trust.authorities();
     Json(Status {
+        recovering: restore.is_some_and(|it| it.stage != RecoveryStage::Released),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         ready: gateway.edge.readiness().is_ok(),
         store_fault: registry.fault().map(|fault| fault.to_string()),

@@ -47,6 +47,11 @@ pub(super) async fn backup(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
 ) -> Result<impl IntoResponse, ApiError> {
+    if gateway.registry().fleet_status().is_some_and(|it| it.uncommitted > 0) {
+        return Err(ApiError::unavailable(
+            "no backup was made: revocations are in force here that etcd has yet to take, and the store lacks them",
+        ));
+    }
     tracing::info!("{} is taking a backup", caller.as_str());
     let (sender, mut chunks) = mpsc::channel(WAITING_CHUNKS);
     let pipe = Pipe { chunks: sender, registry: gateway.registry().clone() };

@@ -47,7 +47,8 @@ pub(super) fn status_fields(fleet: &FleetStatus) -> [(&'static str, Option<Strin
 
 pub(super) fn print_nodes(fleet: &FleetStatus) {
     let Some(as_of) = fleet.as_of else { return };
-    say!("\nNodes as of {as_of}:");
+    let caveat = if fleet.problem.is_some() { ", which may be out of date" } else { "" };
+    say!("\nNodes as of {as_of}{caveat}:");
     let rows = fleet.nodes.iter().map(|node| {
         let (commit, lag) = (or_dash(node.commit.as_ref()), or_dash(node.lag.as_ref()));
         [node.name.clone(), node.state.name().to_owned(), commit, lag]

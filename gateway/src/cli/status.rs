@@ -26,6 +26,10 @@ fn print(status: &Status) {
     let fields = [
         ("ready", Some(if status.ready { "yes" } else { "no" }.to_owned())),
         ("store fault", status.store_fault.clone()),
+        (
+            "restored",
+            status.recovering.then(|| "credentials are held; see `drawbridge recovery`".into()),
+        ),
         ("url", Some(format!("{} ({})", status.url, status.listen))),
         ("version", Some(status.version.clone())),
         ("started", Some(status.started_at.to_string())),

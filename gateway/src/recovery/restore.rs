@@ -91,6 +91,14 @@ pub(crate) async fn restore(
     files::rename(&made_at, &DataDir::new(&new_files)?.store())?;
 
     let kept_ca = authority.is_some() && (has_same_root || doubt.is_none());
+    if authority.is_some() && !kept_ca {
+        warnings.push("the backup is of another gateway, whose CA has replaced this one's".into());
+    }
+    if data_dir.fleet_id().exists() {
+        warnings.push(
+            "this is no longer a node of its fleet: start it without [fleet], or with a new fleet.prefix".into(),
+        );
+    }
     let mut wanted = if kept_ca { Vec::new() } else { vec![AUTHORITY, ROOT] };
     if doubt.is_some() {
         // A login that was ended after the backup would come back with the old secret.

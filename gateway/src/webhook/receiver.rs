@@ -27,7 +27,7 @@ const MAX_SECRETS: usize = 2;
 /// What the specification asks for.
 const MIN_SECRET_BYTES: usize = 24;
 /// The audit log's actions of one word. A filter that misspelt one would match nothing, in silence.
-const ACTIONS: &str = "aauth_key amend approve ban compromise countersign expire hold issue narrow purge \
+const ACTIONS: &str = "amend approve ban compromise countersign expire hold issue narrow purge \
     recognise register reject release renew request restore resume revoke spend supersede suspend \
     unban widen";
 
@@ -150,7 +150,10 @@ impl Receiver {
         ensure!(settings.retry.len() <= MAX_RETRIES, "`retry` has at most {MAX_RETRIES} waits");
         ensure!(settings.events != Some(Vec::new()), "`events` is empty; leave it out to get all");
         if let Some(odd) = settings.events.iter().flatten().find(|name| !is_action(name)) {
-            bail!("{} is not an action of the audit log, such as: {ACTIONS}", quoted(odd));
+            bail!(
+                "{} is not an action of the audit log, such as: {ACTIONS} aauth-key ca-rotate ca-revoke vault-grant",
+                quoted(odd)
+            );
         }
         let secret_file = settings.secret_file.as_ref().context("`secret_file` is missing")?;
         let secrets = files::load(secret_file, parse_secrets)?;
@@ -171,7 +174,7 @@ impl Receiver {
 /// The others start with their feature's name, as `vault-grant` does.
 fn is_action(name: &str) -> bool {
     ACTIONS.split(' ').any(|action| action == name)
-        || ["aauth_", "ca-", "vault-"].iter().any(|feature| name.starts_with(feature))
+        || ["aauth-", "ca-", "vault-"].iter().any(|feature| name.starts_with(feature))
 }
 
 /// No message quotes the file.

@@ -83,6 +83,7 @@ fn it_is_refused_by_default() {
     ] {
         assert_fault(&ask(&gateway, &key, &member), code);
     }
+    assert!(ask(&gateway, &key, &hwk(&key, &key)).json()["detail"].to_string().contains("legacy"));
 }
 
 #[test]

@@ -124,7 +124,7 @@ fn a_rotated_key_overlaps_unless_told_not_to_and_outlasts_a_restart() {
         assert_fault(&agent.get(&gateway, "/api"), "unknown_key");
         Agent::of(&agent.refresh(&gateway), agent.key).get(&gateway, "/api").is_ok();
     }
-    let audit = gateway.run("audit").succeeds().prints("aauth_key").prints("leak").stdout.clone();
+    let audit = gateway.run("audit").succeeds().prints("aauth-key").prints("leak").stdout.clone();
     assert!(!audit.contains("PRIVATE"), "{audit}");
 }
 

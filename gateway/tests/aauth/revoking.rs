@@ -82,6 +82,17 @@ fn another_agents_stream_on_the_same_connection_goes_on() {
 }
 
 #[test]
+fn an_agent_can_be_revoked_by_the_identifier_in_its_tokens() {
+    let (_origin, gateway) = stage("");
+    let agent = Agent::enroll(&gateway, "bot");
+    gateway.run("revoke --agent aauth:bot@elsewhere.example").fails("nothing was revoked");
+    assert_eq!(gateway.json("revoke --agent aauth:bot@localhost")["changed"], 1);
+    let call = agent.sign(Request::get(&gateway, "/api")).call();
+    assert_fault(&gateway.anonymous().send(call), "revoked_jwt");
+    assert_eq!(gateway.logged("/api")["agent"], "bot");
+}
+
+#[test]
 fn a_session_belongs_to_its_agent() {
     let (_origin, gateway) = stage("");
     let (owner, other) = (Agent::enroll(&gateway, "owner"), Agent::enroll(&gateway, "other"));

@@ -27,6 +27,17 @@ fn a_key_counts_only_on_routes_that_accept_it() {
 }
 
 #[test]
+fn a_dead_key_is_logged_with_its_agent_and_sponsor() {
+    let (_origin, gateway) = stage("");
+    let key = Token::mint(&gateway, "").agent_key(&gateway, "bot");
+    gateway.run("revoke --agent bot").succeeds();
+    gateway.anonymous().send(with_key(get("/keys"), &key)).is_refused("certificate_revoked");
+    let line = gateway.logged("/keys");
+    assert_eq!(line["agent"], "bot");
+    assert!(line["sponsor"].is_string(), "{line}");
+}
+
+#[test]
 fn a_dead_certificate_does_not_fall_back_on_a_key() {
     let (_origin, gateway) = stage("");
     let (key, agent) = (Token::mint(&gateway, "").agent_key(&gateway, "bot"), gateway.issue("a"));

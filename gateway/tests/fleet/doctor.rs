@@ -1,4 +1,4 @@
-//! `doctor` does not vouch for a credential from a node's stale copy of the registry.
+//! `doctor` and `backup` do not pass off a node's stale copy of the registry as the truth.
 
 use crate::fleet::{SHORT_LEASE, stage};
 use crate::kit::Identity;
@@ -16,4 +16,15 @@ fn a_node_that_is_cut_off_passes_nobody() {
     b.link(Flow::Cut);
     a.run(&format!("revoke {}", text(&issued["serial"]))).succeeds();
     a.run(&doctor).fails("not_ready").prints("out of touch with its fleet");
+}
+
+#[test]
+fn no_backup_lacks_a_revocation_that_is_in_force() {
+    let (_fleet, [node]) = stage(SHORT_LEASE);
+    let issued = node.json("issue bot --sponsor alice --out bot");
+    node.link(Flow::Cut);
+    node.run("backup before").succeeds();
+    node.run(&format!("revoke {}", text(&issued["serial"]))).fails("on this node only");
+    node.run("backup after").fails("no backup was made");
+    assert!(!node.path("after").exists());
 }

@@ -71,6 +71,8 @@ fn another_gateways_authority_is_not_taken_over() {
     lose_everything(&gateway);
     gateway.start_again();
     gateway.run("ca rotate").succeeds();
-    restore_after(&mut gateway, |_| {});
+    let restored = restore_after(&mut gateway, |_| {});
+    assert!(restored["warnings"].to_string().contains("another gateway"), "{restored}");
+    assert_eq!(gateway.json("status")["recovering"], true);
     assert_eq!(authorities(&gateway), own);
 }

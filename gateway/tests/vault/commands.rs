@@ -115,7 +115,8 @@ fn access_comes_directly_by_group_or_by_project_and_lasts_while_one_grant_does()
     stage.assert_reads("bot", "later");
 
     stage.vault("grant db --group staff").succeeds();
-    stage.vault("withdraw db --agent bot").prints("group staff");
+    let withdrawn = stage.vault("withdraw db --agent bot");
+    assert!(withdrawn.prints("group staff").stderr.contains("bot still reads db"));
     stage.vault("withdraw db --agent bot").fails("no such grant");
     stage.assert_reads("bot", "db");
     assert!(stage.flags("db").is_empty());

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 pub use self::approval::Requester;
 pub use self::oidc::Wish;
-use crate::error::Error;
+use crate::error::{Error, Refusal};
 use crate::notice::{Reporter, Summary};
 use crate::reply::answer;
 use crate::store::{self, Certified, Key, KeyStore, Slot};
@@ -136,6 +136,12 @@ impl Attempt<'_> {
             };
             match (outcome, pauses.next()) {
                 (Err(Error::Broken(_)), Some(pause)) => tokio::time::sleep(pause).await,
+                // That is how a protected path answers a stranger.
+                (Err(Error::Refused(refusal)), _) if refusal.code == "certificate_required" => {
+                    let cause = "the gateway's configuration does not offer this way to enroll";
+                    let status = refusal.status;
+                    return Err(Error::Refused(Refusal::new(status, &refusal.code, cause)));
+                }
                 (outcome, _) => return outcome,
             }
         }

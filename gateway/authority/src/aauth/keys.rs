@@ -199,7 +199,7 @@ impl Stored {
     fn save(&self, draft: &mut Draft<'_>) -> Rotated {
         let key_id = base64url(&self.jwk.thumbprint().0);
         let detail = format!("key {key_id}, with {} earlier in force", self.retired.len());
-        draft.audit("aauth_key", Some(&detail), &[]);
+        draft.audit("aauth-key", Some(&detail), &[]);
         draft.put_document(NAME, self);
         Rotated { key_id, overlap_ends: self.retired.iter().map(|(_, end)| *end).max() }
     }

@@ -5,13 +5,14 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context as _, bail, ensure};
 use drawbridge_authority::vault::{Action, Change, KeyState};
-use drawbridge_certs::vault::{Grantee, Label, Policy};
+use drawbridge_certs::vault::{Grantee, Label, Listing, Policy};
 use drawbridge_certs::{AgentName, Sha256};
 
 use super::home::Home;
 use super::session::{Session, no_vault};
 use super::show;
 use crate::cli::Usage;
+use crate::cli::output;
 use crate::cli::output::joined;
 
 #[derive(Debug, clap::Args)]
@@ -107,6 +108,15 @@ pub(super) async fn withdraw(home: Home<'_>, grants: &Grants) -> anyhow::Result<
         Ok(())
     });
     withdrawn.await?;
+    let policy = &session.policy;
+    let is_target = |vault: &&Listing| grants.vault.as_ref().is_none_or(|name| *name == vault.name);
+    let named = policy.vaults.values().filter(|it| vaults.contains(&it.name)).filter(is_target);
+    for vault in named {
+        for agent in agents.iter().filter(|agent| policy.allows(vault, agent)) {
+            let text = format!("{agent} still reads {}, by another grant", vault.name);
+            output::complain("warning", &text);
+        }
+    }
     show::readers(home.admin, &vaults, |it| agents.contains(it), &format!("Withdrew {detail}."))
         .await
 }
@@ -176,8 +186,12 @@ pub(super) async fn wrap(home: Home<'_>, args: &WrapArgs) -> anyhow::Result<()> 
 
 pub(super) async fn reset(home: Home<'_>, agent: &AgentName) -> anyhow::Result<()> {
     let (admin, reset) = (home.admin, Some(agent.clone()));
-    let done = format!("Reset the key of {agent}. It can now run `drawbridge vault register`.");
-    ensure!(!show::agent(admin, agent).await?.keys.is_empty(), "{agent} has no vault key");
+    let mut done = format!("Reset the key of {agent}. It can now run `drawbridge vault register`.");
+    let before = show::agent(admin, agent).await?;
+    ensure!(!before.keys.is_empty(), "{agent} has no vault key");
+    if before.state == KeyState::Revoked {
+        done += " Its key had ended with a revocation, so its grants and groups are gone too.";
+    }
     if show::setup(admin).await?.operators.is_empty() {
         let change = Change { reset, ..Change::new(Action::Reset, agent, 0) };
         admin.post::<()>("/v1/vault/change", &change).await?;
