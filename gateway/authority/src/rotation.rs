@@ -133,6 +133,10 @@ impl Issuer {
             if draft.document::<Rotation>(&name(predecessors))?.is_some() {
                 return Err(refused("another rotation came first; repeat the command"));
             }
+            // A fleet's repair can drop a rotation that this gateway has installed.
+            if predecessors > 1 && draft.document::<Rotation>(&name(predecessors - 1))?.is_none() {
+                return Err(refused("the fleet has lost this node's last rotation; restart it"));
+            }
             draft.document::<WaitingKey>(&fingerprint)?.ok_or_else(no_request)?;
             draft.remove_document::<WaitingKey>(&fingerprint);
             draft.put_document(&name(predecessors), &rotation);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
 use axum::routing::{get, post};
-use drawbridge_certs::Timestamp;
+use drawbridge_certs::{Timestamp, random_bytes};
 use drawbridge_revocation::Registry;
 use http::StatusCode;
 use parking_lot::Mutex;
@@ -46,8 +46,13 @@ pub struct Service {
 pub(crate) type Shared = axum::extract::State<Arc<Service>>;
 
 impl Service {
+    /// With a session secret of its own, so its logins end with the process.
+    pub fn start(issuer: Issuer, settings: Settings, oidc: Oidc, url: String) -> Arc<Self> {
+        Self::with_secret(issuer, settings, oidc, url, &random_bytes::<32>())
+    }
+
     /// Also starts the timers, on the current runtime.
-    pub fn start(
+    pub fn with_secret(
         issuer: Issuer,
         settings: Settings,
         oidc: Oidc,

@@ -207,6 +207,7 @@ async fn status(
     Extension(visitor): Extension<Visitor>,
 ) -> Result<impl IntoResponse, ApiError> {
     service.rates.statuses.check_network(visitor.address)?;
+    service.ensure_released("status export").await?;
     Ok(([(header::CONTENT_TYPE, "application/json")], service.signing_status().await?))
 }
 

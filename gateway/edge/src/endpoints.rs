@@ -34,7 +34,9 @@ pub trait Endpoints: Send + Sync {
     fn answer(&self, request: Request<Bytes>, visitor: Visitor) -> Answer;
 
     /// Whether a client without a certificate may present an agent key under this own path.
-    fn takes_agent_keys(&self, own_path: &str) -> bool;
+    fn takes_agent_keys(&self, _own_path: &str) -> bool {
+        false
+    }
 
     /// Checks the DPoP proof of a request whose credential is tied to a proof key. An error is
     /// the response to send.

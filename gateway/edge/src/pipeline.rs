@@ -133,7 +133,7 @@ async fn process(
         (Err(fenced), _) => Err(fenced),
         (Ok(()), Some(route)) => {
             let signed = Box::pin(signed::admit(exchange, route, head, &host, declared)).await;
-            connection.ensure_in_touch().and(signed).map(|(admitted, rule)| {
+            signed.map(|(admitted, rule)| {
                 body_rule = Some(rule);
                 admitted
             })

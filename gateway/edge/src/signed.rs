@@ -55,6 +55,9 @@ pub(crate) async fn admit(
         takes_pseudonyms: route.accepts(Accept::AauthPseudonym),
     };
     let verdict = connection.worker.shared.endpoints.check_signature(candidate).await;
+    // That may have waited. Ask before attaching: a public route would go on as anonymous, and
+    // nothing would end the attachment that a revocation waits for.
+    connection.ensure_in_touch()?;
     let proof = verdict.map_err(Refusal::of_signature)?;
     match Admitted::by_signature(&proof, exchange) {
         Ok(admitted) => Ok((admitted, Box::new(proof.body))),

@@ -11,8 +11,8 @@ use bytes::Bytes;
 use drawbridge_certs::text::quoted;
 use drawbridge_certs::{AgentName, Certificate, Crl, SecretKind, Timestamp};
 use drawbridge_revocation::{
-    Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Fence, Kind, Report, Revoke, Selection,
-    Subject, UnknownSerials,
+    Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Kind, Report, Revoke, Selection, Subject,
+    UnknownSerials,
 };
 
 use super::api::{ImportQuery, RevokeRequest, RevokeResponse, Select};
@@ -109,10 +109,6 @@ pub(super) async fn bans(State(gateway): Shared) -> Result<Json<Vec<Ban>>, ApiEr
 }
 
 pub(super) async fn signing_status(State(gateway): Shared) -> Result<impl IntoResponse, ApiError> {
-    // It would sign that it knows of no later compromise.
-    if !gateway.registry().fence().is_open() {
-        return Err(ApiError::unavailable(Fence::CLOSED));
-    }
     Ok(([(header::CONTENT_TYPE, "application/json")], gateway.service.signing_status().await?))
 }
 

@@ -93,7 +93,7 @@ pub(crate) async fn run(
     let inputs = ca::resume(&issuer, &settings, &inputs).await?;
     let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
     let service =
-        Service::start(issuer, settings.ways_in(), oidc, url.to_string(), &session_secret);
+        Service::with_secret(issuer, settings.ways_in(), oidc, url.to_string(), &session_secret);
     service.start_aauth().await.map_err(anyhow::Error::msg)?;
     let resources = Resources {
         endpoints: AuthorityEndpoints::new(&service),

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use drawbridge_certs::{
     BACKDATING, Certificate, IssuerId, Listing, Serial, SigningCa, Timestamp, text,
 };
-use drawbridge_revocation::{CredentialId, Record, Recovery, RecoveryStage, Registry, StoreError};
+use drawbridge_revocation::{CredentialId, Record, Registry, StoreError};
 use http::{StatusCode, header};
 use tokio::sync::OwnedMutexGuard;
 
@@ -111,11 +111,7 @@ impl Service {
     ) -> Result<Bytes, ApiError> {
         let lists = Arc::clone(&self.published.crls).lock_owned().await;
         self.ensure_store_is_current()?;
-        // Verifiers keep the list that they have, which knows more than the backup did.
-        let recovery = self.registry().document::<Recovery>(Recovery::NAME).await?;
-        if recovery.is_some_and(|recovery| recovery.stage == RecoveryStage::Closed) {
-            return Err(unavailable("no CRL is made between a restore and `recovery release`"));
-        }
+        self.ensure_released("CRL").await?;
         self.issuer.catch_up().await?;
         let done = tokio::spawn(work(Arc::clone(self), lists)).await;
         done.map_err(unavailable)?

@@ -11,7 +11,7 @@ use axum::Router;
 use axum::extract::FromRequestParts;
 use axum::routing::{get, post};
 use drawbridge_certs::{CrlReason, Listing, Span, Timestamp};
-use drawbridge_revocation::{Cause, Fence, Record, Revocation, State};
+use drawbridge_revocation::{Cause, Fence, Record, Recovery, RecoveryStage, Revocation, State};
 use http::request::Parts;
 
 use crate::error::ApiError;
@@ -65,6 +65,16 @@ impl Service {
             return Err(ApiError::new(status, "not_ready", Fence::CLOSED));
         }
         self.registry().fault().map_or(Ok(()), |fault| Err(fault.into()))
+    }
+
+    /// Verifiers keep the list that they have, which knows more than the backup did.
+    pub(crate) async fn ensure_released(&self, list: &str) -> Result<(), ApiError> {
+        let recovery = self.registry().document::<Recovery>(Recovery::NAME).await?;
+        if recovery.is_some_and(|recovery| recovery.stage == RecoveryStage::Closed) {
+            let cause = format!("no {list} is made between a restore and `recovery release`");
+            return Err(ApiError::new(http::StatusCode::SERVICE_UNAVAILABLE, "unavailable", cause));
+        }
+        Ok(())
     }
 }
 
