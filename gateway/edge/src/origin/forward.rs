@@ -23,7 +23,7 @@ use crate::route::Route;
 use crate::settings::OriginHeader;
 use crate::{headers, mcp};
 
-const ADDED_HEADERS: usize = 9;
+const ADDED_HEADERS: usize = 8;
 
 pub(crate) async fn forward(
     clearance: Clearance<'_>,
