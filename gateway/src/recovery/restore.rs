@@ -87,7 +87,7 @@ pub(crate) async fn restore(
         staging.retire(checkpoints::FILE)?;
     }
     let restore = Restore { backup_at: backup.created_at, head, knowledge };
-    let (recovery, held) = decide(store, restore, cause).await.with_context(in_backup)?;
+    let (recovery, on_hold) = decide(store, restore, cause).await.with_context(in_backup)?;
     files::rename(&made_at, &DataDir::new(&new_files)?.store())?;
 
     let kept_ca = authority.is_some() && (has_same_root || doubt.is_none());
@@ -110,7 +110,7 @@ pub(crate) async fn restore(
     ensure!(kept_ca || new_files.join(AUTHORITY).is_dir(), "the backup holds no CA");
     staging.retire(FLEET_ID)?;
     let replaced_files = staging.commit(data_dir)?;
-    Ok(Restored { recovery, held, doubt, kept_ca, replaced_files, warnings })
+    Ok(Restored { recovery, held: on_hold, doubt, kept_ca, replaced_files, warnings })
 }
 
 impl Present {
