@@ -27,7 +27,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let logged = pass_trace_on(&mut passed);
     assert_eq!(passed.len(), passed.keys_len());
     let id = passed["x-request-id"].to_str().expect("ASCII");
-    assert!(id.len() <= 128 && serde_json::json!(id).to_string() == format!("\"{id}\""));
+    assert!(id.len() <= 128);
+    assert_eq!(serde_json::to_string(&id).ok(), Some(format!("\"{id}\"")));
 
     if let Some((trace, span)) = &logged {
         let parent = passed["traceparent"].as_bytes();
