@@ -86,7 +86,7 @@ fn an_agent_can_be_revoked_by_the_identifier_in_its_tokens() {
     let (_origin, gateway) = stage("");
     let agent = Agent::enroll(&gateway, "bot");
     gateway.run("revoke --agent aauth:bot@elsewhere.example").fails("nothing was revoked");
-    assert_eq!(gateway.json("revoke --agent aauth:bot@localhost")["changed"], 1);
+    assert_eq!(gateway.json("revoke --agent aauth:bot@gateway.test")["changed"], 1);
     let call = agent.sign(Request::get(&gateway, "/api")).call();
     assert_fault(&gateway.anonymous().send(call), "revoked_jwt");
     assert_eq!(gateway.logged("/api")["agent"], "bot");
