@@ -56,15 +56,6 @@ pub(crate) fn clean_request(headers: &mut HeaderMap) -> Result<(), Refusal> {
     Ok(())
 }
 
-/// Whether a response has nothing to remove or rewrite. One pass spares a look-up for each step.
-pub(crate) fn is_ordinary_response(headers: &HeaderMap) -> bool {
-    headers.keys().all(|name| {
-        let name = name.as_str();
-        !is_hop_by_hop(name)
-            && !matches!(name, "set-cookie" | "location" | "mcp-session-id" | "drawbridge-error")
-    })
-}
-
 pub(crate) fn clean_response(headers: &mut HeaderMap) {
     if headers.contains_key(header::TRANSFER_ENCODING) {
         headers.remove(header::CONTENT_LENGTH);

@@ -77,16 +77,12 @@ pub(crate) async fn forward(
     let is_websocket =
         switching && headers::lists(response.headers(), &header::UPGRADE, "websocket");
     let answered = response.headers_mut();
-    if !headers::is_ordinary_response(answered) {
-        headers::clean_response(answered);
-        headers::rewrite_location(answered, origin, &host);
-        if let Some(id) = answered.remove(headers::SESSION) {
-            answered.extend(
-                sessions
-                    .seal(id.as_bytes(), origin, owner)
-                    .map(|sealed| (headers::SESSION, sealed)),
-            );
-        }
+    headers::clean_response(answered);
+    headers::rewrite_location(answered, origin, &host);
+    if let Some(id) = answered.remove(headers::SESSION) {
+        answered.extend(
+            sessions.seal(id.as_bytes(), origin, owner).map(|sealed| (headers::SESSION, sealed)),
+        );
     }
     if switching {
         return upgrade(
