@@ -527,6 +527,20 @@ paths:
             application/json:
               schema: {type: object, required: [released], properties: {released: {$ref: "api-schemas.yaml#/Count"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/restart:
+    post:
+      operationId: restart
+      summary: Drain, and start again in the same process
+      description: >-
+        `restore` does its work in between. It is refused while revocations are in force that are
+        not stored, and if the configuration does not load.
+      responses:
+        "200":
+          description: The gateway has begun to drain.
+          content:
+            application/json:
+              schema: {type: object, required: [restarting], properties: {restarting: {const: true}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/fleet/repair:
     post:
       operationId: repairFleet

@@ -13,6 +13,7 @@ use drawbridge_revocation::Store;
 pub(crate) const DEFAULT: &str = ".drawbridge";
 /// It is there only in the directory of a fleet's node.
 pub(crate) const FLEET_ID: &str = "fleet.id";
+pub(crate) const BRIDGE_AUTHORITIES: &str = "authorities.crt";
 pub(crate) const SESSION_SECRET: &str = "session.key";
 const SOCKET: &str = "admin.sock";
 /// The shortest limit on a socket's path among Unix systems.
@@ -63,7 +64,7 @@ impl DataDir {
 
     /// It is there once the first has been replaced.
     pub(crate) fn bridge_authorities(&self) -> PathBuf {
-        self.0.join("authorities.crt")
+        self.0.join(BRIDGE_AUTHORITIES)
     }
 
     pub(crate) fn store(&self) -> PathBuf {

@@ -85,6 +85,7 @@ pub(crate) fn serve(
         )
         .route("/v1/audit/checkpoint", get(recovery::checkpoint))
         .route("/v1/backup", get(recovery::backup))
+        .route("/v1/restart", post(recovery::restart))
         .route("/v1/recovery", get(recovery::status))
         .route("/v1/recovery/replay", post(recovery::replay).layer(large()))
         .route("/v1/recovery/release", post(recovery::release))

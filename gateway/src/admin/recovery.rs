@@ -14,6 +14,7 @@ use drawbridge_revocation::{AuditEvent, AuditHead, Caller, Recovery, Registry, R
 use futures_util::{StreamExt as _, stream};
 use http::header;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
@@ -67,6 +68,15 @@ pub(super) async fn backup(
     // A failure breaks the response off, so that no client takes a part for the whole.
     let body = stream::iter([first]).chain(rest).map(Ok).chain(stream::once(end));
     Ok(([(header::CONTENT_TYPE, "application/octet-stream")], Body::from_stream(body)))
+}
+
+pub(super) async fn restart(
+    State(gateway): Shared,
+    Extension(caller): Extension<Caller>,
+) -> Result<Json<Value>, ApiError> {
+    gateway.order_restart().map_err(ApiError::refused)?;
+    tracing::info!("{} has asked for a restart", caller.as_str());
+    Ok(Json(json!({ "restarting": true })))
 }
 
 pub(super) async fn status(State(gateway): Shared) -> Result<Json<RecoveryStatus>, ApiError> {

@@ -104,7 +104,7 @@ enum Command {
     Audit(audit::AuditArgs),
     /// Write the store and the CA to one file, while the gateway runs or not
     Backup(backup::BackupArgs),
-    /// Put a backup into the data directory of a stopped gateway
+    /// Put a backup into the data directory; a running gateway restarts on it
     Restore(recovery::RestoreArgs),
     /// Show, inform and release what a restore holds back
     Recovery(recovery::RecoveryArgs),

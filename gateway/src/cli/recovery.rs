@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context as _, ensure};
 use drawbridge_certs::files::{self, LARGE_FILE};
@@ -13,13 +15,17 @@ use serde_json::Value;
 use super::client::Admin;
 use super::output::{self, counted, joined, or_dash, say};
 use crate::admin::recovery::{RecoveryStatus, Released};
-use crate::recovery::{self, Restored};
+use crate::recovery::{self, Pause, Restored, Source};
+
+/// How long a restarted gateway is given to answer, and how often it is asked.
+const START_TIMEOUT: Duration = Duration::from_mins(1);
+const START_POLL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct RestoreArgs {
     /// A file from `backup`
     file: PathBuf,
-    /// Only check that the file is whole; the gateway may be running
+    /// Only check that the file is whole
     #[arg(long)]
     check: bool,
     /// Hold every credential even if the directory's store is sound, since it may be out of date
@@ -54,12 +60,46 @@ pub(super) async fn restore(args: RestoreArgs, admin: &Admin) -> anyhow::Result<
         return Ok(());
     }
     let caller = crate::admin::unix_caller(rustix::process::geteuid().as_raw());
-    let restored = recovery::restore(&file, &admin.data_dir, hold, caller.into()).await?;
+    let source = Source::check(&file, &admin.data_dir)?;
+    let pause = pause_gateway(admin).await.context("nothing was restored")?;
+    let mut restored = recovery::restore(source, &admin.data_dir, hold, caller.into()).await;
+    let was_running = pause.is_some();
+    drop(pause);
+    let is_serving = was_running && has_started(admin).await;
+    if let (Ok(restored), true) = (&mut restored, was_running && !is_serving) {
+        restored.warnings.push("the gateway has not started again yet; see its log".to_owned());
+    }
+    let restored = restored?;
     for warning in &restored.warnings {
         output::complain("warning", warning);
     }
-    admin.format.print(&restored, print_restored);
+    admin.format.print(&restored, |restored| print_restored(restored, is_serving));
     Ok(())
+}
+
+/// Has a running gateway drain and start again, and holds it in between.
+async fn pause_gateway(admin: &Admin) -> anyhow::Result<Option<Pause>> {
+    if admin.data_dir.at_socket(|socket| UnixStream::connect(socket)).is_err() {
+        return Ok(None);
+    }
+    ensure!(
+        !admin.data_dir.fleet_id().exists(),
+        "the gateway is running as a node of a fleet, which a restore takes it out of; stop it first"
+    );
+    let pause = Pause::begin(&admin.data_dir)?;
+    admin.post::<Value>("/v1/restart", &()).await?;
+    output::complain("note", "the gateway is draining, and will start again after the restore");
+    pause.wait_for_gateway().await;
+    Ok(Some(pause))
+}
+
+async fn has_started(admin: &Admin) -> bool {
+    let answered = async {
+        while admin.get::<Value>("/v1/status", &()).await.is_err() {
+            tokio::time::sleep(START_POLL).await;
+        }
+    };
+    tokio::time::timeout(START_TIMEOUT, answered).await.is_ok()
 }
 
 pub(super) async fn run(args: RecoveryArgs, admin: &Admin) -> anyhow::Result<()> {
@@ -105,7 +145,7 @@ fn events_in(path: &Path) -> anyhow::Result<Vec<AuditEvent>> {
     read().with_context(|| format!("{} is not the output of `audit --json`", path.display()))
 }
 
-fn print_restored(restored: &Restored) {
+fn print_restored(restored: &Restored, is_serving: bool) {
     let Restored { recovery, held, doubt, kept_ca, replaced_files, .. } = restored;
     say!("Restored the backup of {}", recovery.backup_at);
     match doubt {
@@ -120,8 +160,12 @@ fn print_restored(restored: &Restored) {
     if let Some(directory) = replaced_files {
         say!("The files that were replaced are in {}", directory.display());
     }
+    if is_serving {
+        say!("The gateway is serving again.");
+    }
     if recovery.stage != RecoveryStage::Released {
-        print_next_steps(recovery.stage, *held, "Start the gateway, and then");
+        let lead = if is_serving { "To go on" } else { "Start the gateway, and then" };
+        print_next_steps(recovery.stage, *held, lead);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::Seek as _;
 use std::os::unix::fs::MetadataExt as _;
-use std::os::unix::net::UnixStream;
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail, ensure};
@@ -17,7 +17,7 @@ use serde::Serialize;
 use super::checkpoints;
 use super::files::{AUTHORITY, ROOT, write_all};
 use super::swap::Staging;
-use crate::data_dir::{DataDir, FLEET_ID, SESSION_SECRET};
+use crate::data_dir::{BRIDGE_AUTHORITIES, DataDir, FLEET_ID, SESSION_SECRET};
 
 #[derive(Serialize)]
 pub(crate) struct Restored {
@@ -32,6 +32,12 @@ pub(crate) struct Restored {
     pub(crate) warnings: Vec<String>,
 }
 
+/// A backup that has been read through and found whole.
+pub(crate) struct Source<'a> {
+    path: &'a Path,
+    file: File,
+}
+
 /// The store that is in the data directory.
 enum Present {
     /// Its audit chain runs through the backup's and on to the last checkpoint.
@@ -40,24 +46,26 @@ enum Present {
     Doubtful(Option<Store>, String),
 }
 
+impl<'a> Source<'a> {
+    /// Nothing is created, and no gateway is interrupted, for a file that is no good.
+    pub(crate) fn check(path: &'a Path, data_dir: &DataDir) -> anyhow::Result<Self> {
+        let in_backup = || path.display().to_string();
+        let mut file = File::open(path).with_context(in_backup)?;
+        Backup::check(&mut file).with_context(in_backup)?;
+        file.rewind().context("a backup is read twice, so it cannot come from a pipe")?;
+        ensure_own(data_dir)?;
+        Ok(Self { path, file })
+    }
+}
+
 /// `distrust` treats even a sound later store as one that may lack something.
 pub(crate) async fn restore(
-    path: &Path,
+    Source { path, file }: Source<'_>,
     data_dir: &DataDir,
     distrust: bool,
     cause: Cause,
 ) -> anyhow::Result<Restored> {
     let in_backup = || path.display().to_string();
-    let mut file = File::open(path).with_context(in_backup)?;
-    // Nothing is created for a file that is no good.
-    Backup::check(&mut file).with_context(in_backup)?;
-    file.rewind().context("a backup is read twice, so it cannot come from a pipe")?;
-    ensure_own(data_dir)?;
-    ensure!(
-        data_dir.at_socket(|socket| UnixStream::connect(socket)).is_err(),
-        "nothing was restored: the gateway in {} is running; stop it, restore, and start it again",
-        data_dir.path().display()
-    );
     let _lock = data_dir.lock().context("nothing was restored")?;
 
     let staging = Staging::new(data_dir)?;
@@ -109,6 +117,9 @@ pub(crate) async fn restore(
     write_all(&backup.files, &wanted, &new_files)?;
     ensure!(kept_ca || new_files.join(AUTHORITY).is_dir(), "the backup holds no CA");
     staging.retire(FLEET_ID)?;
+    if !kept_ca {
+        staging.retire(BRIDGE_AUTHORITIES)?;
+    }
     let replaced_files = staging.commit(data_dir)?;
     Ok(Restored { recovery, held: on_hold, doubt, kept_ca, replaced_files, warnings })
 }

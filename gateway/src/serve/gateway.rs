@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt as _;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
+use anyhow::{Context as _, bail, ensure};
 use drawbridge_authority::Service;
 use drawbridge_authority::console::Console;
 use drawbridge_certs::Timestamp;
@@ -31,6 +32,7 @@ pub(crate) struct Gateway {
     pub(super) loaded: parking_lot::Mutex<Arc<Loaded>>,
     /// Lets one reload run at a time, and holds the files as the last attempt found them.
     pub(super) reloading: tokio::sync::Mutex<Vec<FileStamp>>,
+    pub(super) restart: tokio::sync::Notify,
 }
 
 /// The configuration in force.
@@ -63,6 +65,26 @@ impl Gateway {
             self.swap(settings).await.map(|()| *stamps = as_read)
         };
         logged(trigger, attempt.await)
+    }
+
+    /// Refuses where a restart would lose a revocation, or would not come up again.
+    pub(crate) fn order_restart(&self) -> anyhow::Result<()> {
+        if let Some(fault) = self.registry().fault() {
+            bail!(
+                "the store cannot be written ({fault}), so it may lack revocations that are in \
+                 force; stop the gateway, and restore with --hold"
+            );
+        }
+        let uncommitted = self.registry().fleet_status().map_or(0, |fleet| fleet.uncommitted);
+        ensure!(uncommitted == 0, "revocations are in force here that etcd has yet to take");
+        let check = || {
+            let settings = Settings::load(self.config_file.as_deref(), &self.overrides)?;
+            settings.inputs(&self.service.issuer.authority, Timestamp::now())?;
+            super::restart::program().map(drop)
+        };
+        tokio::task::block_in_place(check).context("the gateway would not start again")?;
+        self.restart.notify_one();
+        Ok(())
     }
 
     /// Reads changed certificate files again, but not the configuration file, whose edits may be

@@ -5,6 +5,7 @@ mod console;
 mod endpoints;
 mod gateway;
 mod notify;
+mod restart;
 mod signals;
 mod upkeep;
 mod welcome;
@@ -27,11 +28,12 @@ use tracing_subscriber::prelude::*;
 use self::endpoints::AuthorityEndpoints;
 pub(crate) use self::gateway::Gateway;
 use self::gateway::Loaded;
-use self::signals::Signals;
+use self::signals::{Next, Signals};
 use self::welcome::Sample;
 use crate::config::{ListenAddress, Overrides, PublicUrl, Settings};
 use crate::data_dir::{DataDir, History, Opened};
 use crate::fleet::{self, Membership};
+use crate::recovery::Pause;
 use crate::{admin, demo};
 
 /// Descriptors that clients cannot use up, so that `revoke` answers under any flood.
@@ -66,6 +68,7 @@ pub(crate) async fn run(
         _ => None,
     };
     let settings = Settings::load(config_file.as_deref(), &overrides)?;
+    Pause::sit_out(&data_dir).await;
     let membership = Membership::settle(&settings, &data_dir)?;
     let Opened { store, authority, session_secret, history, lock: _lock } =
         data_dir.open(settings.authority.key_type, settings.authority.pkcs11.as_ref())?;
@@ -117,6 +120,7 @@ pub(crate) async fn run(
             at: Timestamp::now(),
         })),
         reloading: tokio::sync::Mutex::new(files_as_read),
+        restart: tokio::sync::Notify::new(),
         started: Timestamp::now(),
         metrics: lasting.metrics,
         address,
@@ -136,7 +140,10 @@ pub(crate) async fn run(
     gateway.edge.stop().await;
     let closed = close_store(&gateway);
     upkeep.finish().await;
-    closed.and(outcome)
+    match closed.and(outcome)? {
+        Next::Exit => Ok(()),
+        Next::Restart => restart::run(),
+    }
 }
 
 fn close_store(gateway: &Gateway) -> anyhow::Result<()> {

@@ -14,6 +14,13 @@ pub(super) struct Signals {
     _file_size: Signal,
 }
 
+/// What follows once the gateway has stopped serving.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Next {
+    Exit,
+    Restart,
+}
+
 impl Signals {
     pub(super) fn register() -> io::Result<Self> {
         Ok(Self {
@@ -25,28 +32,29 @@ impl Signals {
     }
 
     /// Reloads on request, and returns once the gateway has drained or is told a second time.
-    pub(super) async fn serve_until_told(&mut self, gateway: &Gateway) -> anyhow::Result<()> {
-        let outcome = loop {
+    pub(super) async fn serve_until_told(&mut self, gateway: &Gateway) -> anyhow::Result<Next> {
+        let next = loop {
             tokio::select! {
-                _ = self.terminate.recv() => break Ok(()),
-                _ = self.interrupt.recv() => break Ok(()),
+                _ = self.terminate.recv() => break Next::Exit,
+                _ = self.interrupt.recv() => break Next::Exit,
                 _ = self.hang_up.recv() => drop(gateway.reload("SIGHUP").await),
+                () = gateway.restart.notified() => break Next::Restart,
                 // Nothing could be revoked any more, so nothing may be served.
                 () = gateway.registry().stopped() => {
-                    break Err(anyhow::anyhow!("the registry has stopped"));
+                    notify::stopping();
+                    anyhow::bail!("the registry has stopped");
                 }
             }
         };
-        notify::stopping();
-        if outcome.is_ok() {
-            tracing::info!("draining");
-            // The admin socket still answers, so a stream can be revoked while it drains.
-            tokio::select! {
-                () = gateway.edge.drain() => {}
-                _ = self.terminate.recv() => {}
-                _ = self.interrupt.recv() => {}
-            }
+        if next == Next::Exit {
+            notify::stopping();
         }
-        outcome
+        tracing::info!("draining");
+        // The admin socket still answers, so a stream can be revoked while it drains.
+        Ok(tokio::select! {
+            () = gateway.edge.drain() => next,
+            _ = self.terminate.recv() => Next::Exit,
+            _ = self.interrupt.recv() => Next::Exit,
+        })
     }
 }

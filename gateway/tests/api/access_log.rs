@@ -134,3 +134,17 @@ fn a_suspended_or_expired_credential_is_named_too() {
         );
     }
 }
+
+#[test]
+fn a_websocket_that_is_cut_is_logged_with_what_it_carried() {
+    let origin = Origin::start();
+    let gateway = Gateway::before(&origin);
+    let agent = gateway.issue("agent");
+    let mut raw = gateway.client(&agent).raw();
+    assert_eq!(raw.upgrade("/ws").status, 101);
+    raw.send("ping");
+    assert_eq!(raw.take(4), b"ping");
+    gateway.revoke(&agent);
+    let line = gateway.logged("/ws");
+    assert_eq!([&line["bytes"], &line["reason"]], [&json!(4), &json!("certificate_revoked")]);
+}

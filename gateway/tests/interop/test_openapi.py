@@ -375,3 +375,4 @@ def recovery(admin, start, home):
     assert admin.get("/v1/recovery")["restore"]
     assert admin.post("/v1/recovery/replay", events)["repeated"]
     admin.post("/v1/recovery/release")
+    admin.post("/v1/restart")

@@ -104,7 +104,7 @@ fn a_damaged_newer_or_foreign_file_is_refused_and_changes_nothing() {
     let (_origin, mut gateway, _) = stage();
     gateway.issue("agent");
     gateway.run("backup backup").succeeds();
-    gateway.run("restore backup").fails("stop it, restore, and start it again");
+
     gateway.stop(Signal::TERM).succeeds();
     let (sound, store) = (fs::read(gateway.path("backup")).unwrap(), gateway.path(STORE));
     let flipped = |at: usize| [&sound[..at], &[!sound[at]], &sound[at + 1..]].concat();

@@ -31,6 +31,7 @@ mod carrying;
 mod checkpoints;
 mod doctor;
 mod format_1;
+mod online;
 mod replaying;
 mod restoring;
 mod vaults;

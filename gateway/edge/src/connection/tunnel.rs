@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use tokio::io::AsyncWriteExt as _;
+use tokio_util::io::InspectReader;
 
 use super::socket::ClientSocket;
 use crate::exchange::Exchange;
@@ -24,9 +25,13 @@ impl Tunnel {
         client.flush().await?;
         self.origin.write_all(&client.unread).await?;
         self.origin.flush().await?;
-        let (_, sent) = tokio::io::copy_bidirectional(&mut *client.tls, &mut self.origin).await?;
+        // Counted as it passes, so that a tunnel that is cut is logged with its size.
+        let sent = &self.exchange.bytes_sent;
+        sent.set(self.early.len() as u64);
+        let count = |data: &[u8]| sent.update(|sum| sum + data.len() as u64);
+        let mut origin = InspectReader::new(&mut self.origin, count);
+        tokio::io::copy_bidirectional(&mut *client.tls, &mut origin).await?;
         self.origin.handle().set_reset_on_drop(false);
-        self.exchange.bytes_sent.set(sent + self.early.len() as u64);
         self.exchange.response_complete.set(true);
         Ok(())
     }

@@ -87,6 +87,11 @@ impl Gateway {
         (self.process, self.address) = listening(self.spawn(&self.command));
     }
 
+    /// Finds the new port of a gateway that has started again by itself, once.
+    pub(crate) fn follow_restart(&mut self) {
+        self.address = address_of(&mut self.process, 1);
+    }
+
     /// Runs `serve` once more, where it is expected to refuse.
     #[track_caller]
     pub(crate) fn try_to_start(&self) -> Outcome {
@@ -183,11 +188,15 @@ impl Deref for Gateway {
 }
 
 fn listening(mut process: Background) -> (Background, SocketAddr) {
-    let address = wait_for("the gateway listens", || {
+    let address = address_of(&mut process, 0);
+    (process, address)
+}
+
+fn address_of(process: &mut Background, restarts: usize) -> SocketAddr {
+    wait_for("the gateway listens", || {
         assert!(process.is_running(), "the gateway did not start");
         let printed = process.stdout();
-        let (_, rest) = printed.split_once("listening on ")?.1.split_once('(')?;
+        let (_, rest) = printed.split("listening on ").nth(restarts + 1)?.split_once('(')?;
         rest.split_once(')')?.0.parse().ok()
-    });
-    (process, address)
+    })
 }
