@@ -100,6 +100,14 @@ impl Caller {
 
 impl Cause {
     pub const MAX_REASON_BYTES: usize = 1000;
+
+    /// With a reason that a person has typed. A blank one is none.
+    pub fn stated(caller: Caller, reason: &str) -> Result<Self, String> {
+        if reason.len() > Self::MAX_REASON_BYTES {
+            return Err(format!("a reason is at most {} bytes", Self::MAX_REASON_BYTES));
+        }
+        Ok(Self { caller, reason: Some(reason.trim()).filter(|it| !it.is_empty()).map(Into::into) })
+    }
 }
 
 impl From<Caller> for Cause {

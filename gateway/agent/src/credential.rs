@@ -7,7 +7,7 @@ use drawbridge_certs::{Timestamp, random_bytes};
 use http::{HeaderValue, StatusCode};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
-use rustls::sign::CertifiedKey;
+
 use serde_json::{Map, json};
 use tokio_util::sync::CancellationToken;
 
@@ -35,9 +35,7 @@ pub(crate) type InUse = Arc<Lock>;
 impl Credential {
     pub(crate) fn load(store: &dyn KeyStore, url: &GatewayUrl) -> Result<Self, Error> {
         let (certified, key) = store.load()?;
-        let chain = std::iter::once(&certified.leaf).chain(&certified.intermediates);
-        let chain = chain.map(|certificate| certificate.der().clone()).collect();
-        let identity = CertifiedKey::new(chain, key.tls_signer()?);
+        let identity = certified.tls_identity(&*key)?;
         Ok(Self {
             transport: Transport::new(url, &certified.roots, Some(identity))?,
             certified,

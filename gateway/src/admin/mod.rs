@@ -154,11 +154,7 @@ async fn serve_connection(
 }
 
 fn cause(caller: Caller, reason: Option<String>) -> Result<Cause, ApiError> {
-    let limit = Cause::MAX_REASON_BYTES;
-    if reason.as_ref().is_some_and(|reason| reason.len() > limit) {
-        return Err(ApiError::invalid(format!("a reason is at most {limit} bytes")));
-    }
-    Ok(Cause { caller, reason: reason.map(Into::into) })
+    Cause::stated(caller, &reason.unwrap_or_default()).map_err(ApiError::invalid)
 }
 
 /// Runs a change of several steps to its end, even if the caller hangs up.

@@ -4,6 +4,7 @@ use drawbridge_revocation::{AuditGap, Confirmation, FleetStatus, Store};
 
 use super::client::{Admin, NotRunning};
 use super::output::{self, or_dash, say};
+use crate::admin::api::Failure;
 use crate::admin::fleet::RepairRequest;
 
 #[derive(Debug, clap::Subcommand)]
@@ -63,7 +64,10 @@ pub(super) async fn warn_of_audit_gaps(admin: &Admin) -> anyhow::Result<()> {
             Store::open(&admin.data_dir.store())?.audit_gaps()?
         }
         // An older gateway has no such route, and no gaps.
-        answer => answer.unwrap_or_default(),
+        Err(error) if error.downcast_ref().is_some_and(|it: &Failure| it.code == "invalid") => {
+            Vec::new()
+        }
+        answer => answer?,
     };
     for AuditGap { first, last } in gaps {
         let text = format!(

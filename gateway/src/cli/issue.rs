@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail};
 use drawbridge_agent::KeyStore as _;
+use drawbridge_agent::aauth::Profile;
 use drawbridge_agent::store::{Directory, Slot};
 use drawbridge_certs::{
     AgentName, Certificate, Csr, DEFAULT_LIFETIME, Identity, IdentityMeta, KeyType, PrivateKey,
@@ -56,6 +57,7 @@ pub(super) async fn run(args: IssueArgs, admin: &Admin) -> anyhow::Result<()> {
         Some(Identity::CHAIN),
         csr.is_none().then_some(Identity::KEY),
         Some(Identity::META),
+        Some(Profile::FILE),
         (!is_our_root).then_some(Identity::ROOTS),
     ];
     ensure_writable(&out, replaced.into_iter().flatten().filter(|_| !force))?;

@@ -148,7 +148,7 @@ impl Cli {
                     outcome
                 },
             );
-        let Err(error) = outcome else { return ExitCode::SUCCESS };
+        let Err(error) = outcome else { return u8::from(output::is_lost()).into() };
         let is_usage = error.is::<Usage>();
         let message = format!("{error:#}");
         output::complain("error", &message);

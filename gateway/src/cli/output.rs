@@ -1,10 +1,13 @@
 //! Printing: tables for people, JSON for scripts, and nothing that can drive a terminal.
 
 use std::fmt::{Display, Write as _};
-use std::io::Write as _;
+use std::io::{ErrorKind, Write as _};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use drawbridge_certs::text::{is_unprintable, printable};
 use serde::Serialize;
+
+static IS_LOST: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy)]
 pub(super) enum Format {
@@ -20,7 +23,16 @@ pub(crate) use say;
 
 /// Returns whether anyone is still reading.
 pub(crate) fn print_line(line: impl Display) -> bool {
-    writeln!(std::io::stdout(), "{line}").is_ok()
+    let Err(error) = writeln!(std::io::stdout(), "{line}") else { return true };
+    if error.kind() != ErrorKind::BrokenPipe && !IS_LOST.swap(true, Ordering::Relaxed) {
+        complain("error", &format!("standard output cannot be written: {error}"));
+    }
+    false
+}
+
+/// Whether a line was wanted and could not be written, as on a full disk.
+pub(super) fn is_lost() -> bool {
+    IS_LOST.load(Ordering::Relaxed)
 }
 
 pub(super) fn complain(kind: &str, message: &str) {
@@ -62,8 +74,11 @@ pub(super) fn table<const N: usize>(indent: &str, rows: impl IntoIterator<Item =
         |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let widths: [usize; N] = std::array::from_fn(width);
     for row in &rows {
-        let cells: Vec<_> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        // Not by a format's width, which panics above 65,535.
+        let pad = |(cell, width): (&String, usize)| {
+            cell.clone() + &" ".repeat(width - cell.chars().count())
+        };
+        let cells: Vec<_> = row.iter().zip(widths).map(pad).collect();
         say!("{indent}{}", cells.join("  ").trim_end());
     }
 }

@@ -92,3 +92,16 @@ fn dead_records_are_purged_but_never_while_the_certificate_could_be_valid() {
     );
     gateway.run("audit verify").succeeds();
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn output_that_a_full_disk_loses_fails_the_command() {
+    let (_origin, gateway) = stage();
+    gateway.issue("agent");
+    for line in ["audit --json", "audit checkpoint", "ca crl"] {
+        let full = std::fs::File::options().write(true).open("/dev/full").unwrap();
+        let output = gateway.command(line).stdout(full).output().unwrap();
+        assert_eq!(output.status.code(), Some(1), "{line}");
+        assert!(String::from_utf8_lossy(&output.stderr).contains("standard output"), "{line}");
+    }
+}

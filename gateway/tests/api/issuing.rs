@@ -116,3 +116,12 @@ fn the_root_key_can_be_moved_offline() {
     gateway.restart();
     gateway.client(&gateway.issue("later")).get("/mcp").is_ok();
 }
+
+#[test]
+fn an_aauth_identity_is_not_displaced_unasked() {
+    let (_origin, gateway) = stage();
+    std::fs::create_dir(gateway.path("signer")).unwrap();
+    gateway.write("signer/aauth.json", "{}");
+    gateway.run("issue agent --sponsor alice --out signer").fails("aauth.json");
+    assert!(!gateway.path("signer/agent.crt").exists());
+}

@@ -135,9 +135,11 @@ fn without_checkpoints_verify_asks_as_every_version_understands() {
     listener.set_nonblocking(true).unwrap();
     let mut verify = home.spawn("audit verify");
     let end = json!({ "number": 3, "hash": "0".repeat(64) }).to_string();
-    for (request, status, body) in
-        [("GET /v1/audit/verify", "200 OK", end.as_str()), ("GET /v1/audit/gaps", "404 No", "")]
-    {
+    let unknown = r#"{"error":{"code":"invalid","message":"404 Not Found"}}"#;
+    for (request, status, body) in [
+        ("GET /v1/audit/verify", "200 OK", end.as_str()),
+        ("GET /v1/audit/gaps", "404 No", unknown),
+    ] {
         let (mut socket, _) = wait_for("it connects", || listener.accept().ok());
         let lines = BufReader::new(&socket).lines().map(Result::unwrap);
         let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();

@@ -8,7 +8,7 @@ use std::fmt;
 use drawbridge_certs::Scope;
 use drawbridge_certs::jose::Jwk;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use rustls::sign::CertifiedKey;
+
 use serde::Serialize;
 
 use self::standing::Patient;
@@ -75,9 +75,7 @@ impl Examination {
             return Err(Check::Identity.fails(detail, advice));
         }
         let (certified, key) = store.load().map_err(unusable)?;
-        let chain = std::iter::once(&certified.leaf).chain(&certified.intermediates);
-        let chain = chain.map(|certificate| certificate.der().clone()).collect();
-        let identity = CertifiedKey::new(chain, key.tls_signer().map_err(unusable)?);
+        let identity = certified.tls_identity(&*key).map_err(unusable)?;
         let tls = client_config(&certified.roots, Some(identity)).map_err(unusable)?;
         let proof_key = || -> Result<_, Error> {
             let Some(key) = store.key(Slot::Dpop)? else { return Ok(None) };

@@ -11,8 +11,14 @@ use percent_encoding::percent_decode_str;
 
 use crate::error::Refusal;
 
-/// Under `/v1`, these turn a certificate into another credential, which could leave the machine.
-const MINTING: [&str; 2] = ["registry", "enrollment-tokens"];
+/// These give a key or a secret the agent's standing, and that could then leave the machine.
+const MINTING: [&[&str]; 5] = [
+    &["v1", "registry"],
+    &["v1", "enrollment-tokens"],
+    &["v1", "signing", "certificates"],
+    &["enrol"],
+    &["api", "v1", "machine", "vault", "public-key"],
+];
 
 /// An address that other machines cannot reach.
 #[derive(Clone, Copy, Debug)]
@@ -77,7 +83,7 @@ fn is_forwardable(path: &str) -> bool {
     let segments: Vec<_> = segments.filter(|segment| !matches!(*segment, "" | ".")).collect();
     path.starts_with('/')
         && !segments.contains(&"..")
-        && !matches!(segments[..], ["v1", name, ..] if MINTING.contains(&name))
+        && !MINTING.iter().any(|prefix| segments.starts_with(prefix))
 }
 
 #[cfg(test)]
@@ -99,6 +105,10 @@ mod tests {
         for path in ["/v1/registry/x", "//v1/./%72egistry", "/a/../v1/registry", "/V1;a/registry"] {
             assert!(!is_forwardable(path), "{path}");
         }
+        for path in ["/enrol", "/v1/signing/certificates", "/api/v1/machine/vault/public-key"] {
+            assert!(!is_forwardable(path), "{path}");
+        }
+        assert!(is_forwardable("/enrolment") && is_forwardable("/v1/signing/status"));
         assert!(is_forwardable("/v1/llm/chat") && is_forwardable("/mcp/v1/registry"));
     }
 }

@@ -14,6 +14,8 @@ pub(super) const VERSION: HeaderName = HeaderName::from_static("mcp-protocol-ver
 const MAX_TOOLS: usize = 4096;
 /// More would not fit a request's head.
 const MAX_PARAMETERS: usize = 64;
+/// Far above any real path into a tool's arguments. Each property copies its parent's.
+const MAX_POINTER_BYTES: usize = 512;
 
 /// The arguments that each tool's schema marks with `x-mcp-header`.
 #[derive(Default)]
@@ -75,6 +77,9 @@ impl Mirrored {
 /// Only a chain of `properties` may lead to an annotation. The JSON parser bounds the depth.
 fn collect(schema: &Value, pointer: &str, found: &mut Vec<Parameter>) {
     for (name, property) in schema["properties"].as_object().into_iter().flatten() {
+        if pointer.len() + name.len() > MAX_POINTER_BYTES {
+            continue;
+        }
         let pointer = format!("{pointer}/{}", name.replace('~', "~0").replace('/', "~1"));
         let token = property["x-mcp-header"].as_str().filter(|token| !token.is_empty());
         let header = token.and_then(|token| format!("mcp-param-{token}").parse().ok());
@@ -103,6 +108,15 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn a_path_too_long_to_copy_for_each_property_is_passed_over() {
+        let annotated = json!({ "properties": { "region": { "x-mcp-header": "Region" } } });
+        let schema = json!({ "properties": { "a".repeat(600): annotated, "short": annotated } });
+        let mut found = Vec::new();
+        collect(&schema, "", &mut found);
+        assert_eq!(Vec::from_iter(found.iter().map(|it| &*it.pointer)), ["/short/region"]);
+    }
 
     #[test]
     fn text_that_a_header_would_change_is_encoded() {

@@ -16,6 +16,7 @@ use super::message::{INITIALIZE, INITIALIZED, Message};
 use super::{Bridge, LINGER};
 use crate::error::Error;
 use crate::listener::{LAST_EVENT_ID, Listener};
+use crate::reply::promptly;
 use crate::transport::Outgoing;
 
 pub(super) const SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
@@ -74,9 +75,13 @@ impl Bridge {
         }
         self.agent.complain("the server has lost the session; starting a new one".to_owned());
         let (initialize, accepted, initialized) = self.handshake();
-        self.exchange(&initialize, &self.post_of(&initialize)).await?;
-        accepted.await?;
-        self.exchange(&initialized, &self.post_of(&initialized)).await?;
+        let repeated = async {
+            self.exchange(&initialize, &self.post_of(&initialize)).await?;
+            accepted.await?;
+            self.exchange(&initialized, &self.post_of(&initialized)).await
+        };
+        // Every other call waits for this.
+        promptly(async { Ok(repeated.await) }).await??;
         self.start_listening();
         Ok(())
     }

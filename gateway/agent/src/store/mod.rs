@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use drawbridge_certs::{Certificate, IdentityMeta, KeyType};
+use rustls::sign::CertifiedKey;
 use serde::{Deserialize, Serialize};
 
 pub use self::directory::Directory;
@@ -100,6 +101,13 @@ pub struct Certified {
     pub intermediates: Vec<Certificate>,
     pub roots: Vec<Certificate>,
     pub meta: IdentityMeta,
+}
+
+impl Certified {
+    pub(crate) fn tls_identity(&self, key: &dyn Key) -> Result<CertifiedKey, Error> {
+        let chain = std::iter::once(&self.leaf).chain(&self.intermediates);
+        Ok(CertifiedKey::new(chain.map(|it| it.der().clone()).collect(), key.tls_signer()?))
+    }
 }
 
 /// An enrollment that waits for a person's decision.

@@ -121,20 +121,14 @@ impl Service {
 
     /// The requester is told the reason.
     pub async fn reject(&self, caller: Caller, id: &str, reason: &str) -> Result<(), ApiError> {
-        let limit = Cause::MAX_REASON_BYTES;
-        if reason.len() > limit {
-            return Err(ApiError::invalid(format_args!("a reason is at most {limit} bytes")));
-        }
+        let cause = Cause::stated(caller, reason).map_err(ApiError::invalid)?;
         let (id, reason) = (id.to_owned(), reason.to_owned());
-        let rejected = self.registry().grant(
-            Cause { caller, reason: Some(reason.as_str().into()) },
-            move |draft| {
-                let request = still_pending(draft, &id)?;
-                draft.audit("reject", Some(&request.describe()), &[]);
-                request.decide(draft, Outcome::Rejected(reason));
-                Ok(())
-            },
-        );
+        let rejected = self.registry().grant(cause, move |draft| {
+            let request = still_pending(draft, &id)?;
+            draft.audit("reject", Some(&request.describe()), &[]);
+            request.decide(draft, Outcome::Rejected(reason));
+            Ok(())
+        });
         Ok(rejected.await?)
     }
 

@@ -3,7 +3,6 @@
 mod crl;
 mod rotate;
 
-use std::io::Write as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context as _;
@@ -157,7 +156,7 @@ fn deliver(name: &str, pem: &str, out: Option<&Path>, admin: &Admin) -> anyhow::
     out.map(|path| files::write(path, pem.as_bytes(), Readers::Anyone)).transpose()?;
     admin.format.print(&serde_json::json!({ name: pem }), |_| match out {
         Some(path) => say!("Wrote {}", path.display()),
-        None => _ = std::io::stdout().write_all(pem.as_bytes()),
+        None => say!("{}", pem.trim_end()),
     });
     Ok(())
 }

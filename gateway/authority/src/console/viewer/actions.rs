@@ -151,11 +151,6 @@ impl Viewer {
     }
 
     fn cause(&self, reason: &str) -> Result<Cause, Failure> {
-        let limit = Cause::MAX_REASON_BYTES;
-        if reason.len() > limit {
-            return Err(Failure::invalid(format_args!("a reason is at most {limit} bytes")));
-        }
-        let reason = Some(reason.trim()).filter(|reason| !reason.is_empty());
-        Ok(Cause { caller: self.caller(), reason: reason.map(Into::into) })
+        Cause::stated(self.caller(), reason).map_err(Failure::invalid)
     }
 }
