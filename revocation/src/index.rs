@@ -11,10 +11,13 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::record::{CredentialId, Record, Terms};
+use crate::shelf::Shelf;
 use crate::state::{Phase, State};
 
 #[derive(Default)]
 pub struct Index {
+    /// What has not changed since start-up.
+    shelf: Shelf,
     live: DashMap<CredentialId, Arc<Live>>,
     /// A dead credential costs 30 bytes here. The rest of its record stays on disk.
     dead: DashMap<CredentialId, Phase>,
@@ -58,6 +61,22 @@ struct Presence {
 }
 
 impl Index {
+    /// For [`Self::load`], which is to be called with that many records.
+    pub(crate) fn with_capacity(records: usize) -> Self {
+        Self { shelf: Shelf::with_capacity(records), ..Self::default() }
+    }
+
+    /// Takes in the store's records, in the order of their ids.
+    pub(crate) fn load(&mut self, record: &Record, row: &[u8]) {
+        let phase = record.state.phase();
+        if record.terms.is_some() && phase.is_live() {
+            self.shelf.push(record.id, row);
+        } else {
+            self.dead.insert(record.id, phase);
+        }
+        *self.counts[phase as usize].get_mut() += 1;
+    }
+
     pub fn standing(&self, id: CredentialId) -> Standing {
         // A bar goes up before the record is marked stale, and comes down after its successor is
         // published. So a version that was read before the bars is either barred or will be stale.
@@ -75,16 +94,20 @@ impl Index {
 
     /// Without regard to bars.
     pub(crate) fn recorded(&self, id: CredentialId) -> Standing {
-        // A credential enters `dead` before it leaves `live`, so this order cannot miss it.
-        match self.live.get(&id).map(|live| Arc::clone(&live)) {
+        match self.recorded_live(id) {
             Some(live) => Standing::Live(live),
             None => self.dead.get(&id).map_or(Standing::Unknown, |phase| Standing::Dead(*phase)),
         }
     }
 
     pub fn live(&self, id: CredentialId) -> Option<Arc<Live>> {
-        let live = self.live.get(&id).map(|live| Arc::clone(&live));
-        live.filter(|_| !self.barred.contains_key(&id))
+        self.recorded_live(id).filter(|_| !self.barred.contains_key(&id))
+    }
+
+    /// A credential moves from the shelf to `live` and on to `dead`, and enters each before it
+    /// leaves the last. So whoever looks in that order cannot miss it.
+    fn recorded_live(&self, id: CredentialId) -> Option<Arc<Live>> {
+        self.shelf.get(id).or_else(|| self.live.get(&id).map(|live| Arc::clone(&live)))
     }
 
     pub fn counts(&self) -> Counts {
@@ -94,7 +117,9 @@ impl Index {
 
     /// Visits every live credential, so its cost grows with their number.
     pub fn live_where(&self, wanted: impl Fn(&Live) -> bool) -> Vec<Arc<Live>> {
-        self.live.iter().filter(|live| wanted(live)).map(|live| Arc::clone(&live)).collect()
+        let mut found = self.shelf.all_where(&wanted);
+        found.extend(self.live.iter().filter(|live| wanted(live)).map(|live| Arc::clone(&live)));
+        found
     }
 
     /// Publishes a record or its removal. Returns the version that it replaces, and the
@@ -104,17 +129,12 @@ impl Index {
         id: CredentialId,
         record: Option<&Record>,
     ) -> (Option<Arc<Live>>, Option<Severed>) {
+        self.shelf.take(id, |live| _ = self.live.insert(id, live));
         let phase = record.map(|record| record.state.phase());
         let (previous, was_dead) = match record {
             Some(Record { state, terms: Some(terms), .. }) if state.phase().is_live() => {
                 let version = |presence| {
-                    Arc::new(Live {
-                        id,
-                        state: state.clone(),
-                        terms: Arc::clone(terms),
-                        stale: AtomicBool::new(false),
-                        presence,
-                    })
+                    Arc::new(Live { presence, ..Live::new(id, state.clone(), Arc::clone(terms)) })
                 };
                 match self.live.entry(id) {
                     Entry::Vacant(place) => {
@@ -151,6 +171,10 @@ impl Index {
 }
 
 impl Live {
+    pub(crate) fn new(id: CredentialId, state: State, terms: Arc<Terms>) -> Self {
+        Self { id, state, terms, stale: AtomicBool::new(false), presence: OnceLock::new() }
+    }
+
     /// Whether a newer version has been published. Look the credential up again if so.
     pub fn is_stale(&self) -> bool {
         self.stale.load(Ordering::SeqCst)

@@ -55,16 +55,19 @@ impl Ledger {
         };
         // Building the timer from a whole list is several times faster than inserting into it.
         let mut deadlines = Vec::new();
-        let head = store.read(|reader| {
-            reader.each_record(None, |record| {
-                ledger.index.publish(record.id, Some(&record));
+        let loaded = store.read(|reader| {
+            let mut index = Index::with_capacity(reader.record_count()?);
+            deadlines.reserve(reader.record_count()?);
+            reader.each_record_and_row(None, |record, row| {
+                index.load(&record, row);
                 deadlines.extend(ledger.note(&record));
                 ControlFlow::Continue(())
             })?;
-            reader.audit_head()
+            Ok((Arc::new(index), reader.audit_head()?))
         });
-        ledger.head = head.map_err(OpenError::damaged)?;
-        deadlines.sort_unstable();
+        (ledger.index, ledger.head) = loaded.map_err(OpenError::damaged)?;
+        // Stable, so the ids stay in order without being compared.
+        deadlines.sort_by_key(|(deadline, _)| *deadline);
         ledger.deadlines = deadlines.into_iter().collect();
         store.accept()?;
         Ok(ledger)

@@ -21,6 +21,7 @@ mod ledger;
 mod nodes;
 mod record;
 mod registry;
+mod shelf;
 mod state;
 mod store;
 

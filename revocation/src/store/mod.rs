@@ -19,14 +19,15 @@ use self::guarded::Guarded;
 #[cfg(feature = "fleet")]
 pub(crate) use self::tables::rows::FLEET;
 pub(crate) use self::tables::rows::{Filling, Row};
-pub(crate) use self::tables::{Reader, Writer};
+pub(crate) use self::tables::{Reader, Writer, decode};
 use crate::audit::{self, AuditError, AuditGap, AuditHead};
 use crate::draft::read_documents;
 
 pub const FORMAT_VERSION: u64 = 1;
 
-/// redb's default is 1 GiB. The request path never reads the store, so little is needed.
-const CACHE_BYTES: usize = 8 << 20;
+/// redb's default is 1 GiB. The request path never reads the store, so little is needed, and
+/// start-up's passes over the file are faster when this fits in the processor's cache.
+const CACHE_BYTES: usize = 512 << 10;
 
 pub struct Store {
     disk: Arc<dyn StorageBackend>,

@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use drawbridge_certs::{IssuerId, Serial, Sha256};
 use redb::{
-    ReadOnlyTable, ReadTransaction, ReadableTable, Table, TableDefinition, WriteTransaction,
+    ReadOnlyTable, ReadTransaction, ReadableTable, ReadableTableMetadata as _, Table,
+    TableDefinition, WriteTransaction,
 };
 
 use super::StoreError;
@@ -71,6 +72,19 @@ impl Reader {
         after: Option<CredentialId>,
         mut visit: impl FnMut(Record) -> ControlFlow<()>,
     ) -> Result<(), StoreError> {
+        self.each_record_and_row(after, |record, _| visit(record))
+    }
+
+    pub(crate) fn record_count(&self) -> Result<usize, StoreError> {
+        usize::try_from(self.records.len()?).map_err(StoreError::new)
+    }
+
+    /// Gives each record's bytes too, which [`decode`] reads.
+    pub(crate) fn each_record_and_row(
+        &self,
+        after: Option<CredentialId>,
+        mut visit: impl FnMut(Record, &[u8]) -> ControlFlow<()>,
+    ) -> Result<(), StoreError> {
         let after = after.map(CredentialId::to_bytes);
         let start = after.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
         for row in self.records.range((start, Bound::Unbounded))? {
@@ -78,7 +92,8 @@ impl Reader {
             let key = key.value();
             let issuer = IssuerId(std::array::from_fn(|index| key[index]));
             let serial = Serial(std::array::from_fn(|index| key[8 + index]));
-            if visit(decode(CredentialId { issuer, serial }, value.value())?).is_break() {
+            let row = value.value();
+            if visit(decode(CredentialId { issuer, serial }, row)?, row).is_break() {
                 break;
             }
         }
@@ -188,7 +203,7 @@ fn last_link(audit: &impl ReadableTable<u64, AuditRow>) -> Result<AuditHead, Sto
     Ok(head.unwrap_or_default())
 }
 
-fn decode(id: CredentialId, row: &[u8]) -> Result<Record, StoreError> {
+pub(crate) fn decode(id: CredentialId, row: &[u8]) -> Result<Record, StoreError> {
     let (state, terms): (State, Option<Terms>) = minicbor::decode(row)?;
     Ok(Record { id, state, terms: terms.map(Arc::new) })
 }

@@ -181,3 +181,47 @@ fn a_group_of_commands_costs_no_more_syncs_than_one() {
     assert!(outcomes.iter().all(|outcome| outcome.recv().unwrap().is_ok()));
     assert_eq!(rig.after_power_loss().ledger.index.counts()[&Phase::Active], 100);
 }
+
+#[test]
+fn a_version_from_the_shelf_is_severed_like_any_other() {
+    let mut rig = Rig::new();
+    for (number, name) in ["held", "unused", "spared"].into_iter().enumerate() {
+        rig.issue(number, name, 100).unwrap();
+    }
+    let mut rig = rig.after_power_loss();
+    let held = rig.ledger.index.live(id(0)).unwrap();
+    let attachment = held.attach();
+
+    rig.revoke(agent("held")).unwrap();
+    rig.revoke(agent("unused")).unwrap();
+    assert!(held.is_stale() && attachment.is_severed());
+    let phases = [0, 1, 2].map(|number| rig.phase(number).unwrap());
+    assert_eq!(phases, [Phase::Revoked, Phase::Revoked, Phase::Active]);
+    assert_eq!(rig.ledger.index.live_where(|_| true).len(), 1);
+}
+
+#[test]
+fn a_reader_never_misses_a_credential_that_leaves_the_shelf() {
+    const COUNT: usize = 100;
+    let mut rig = Rig::new();
+    for number in 0..COUNT {
+        rig.issue(number, "agent", 100).unwrap();
+    }
+    let mut rig = rig.after_power_loss();
+    let index = Arc::clone(&rig.ledger.index);
+    let reader = std::thread::spawn(move || {
+        for number in 0..COUNT {
+            loop {
+                match index.standing(id(number)) {
+                    Standing::Live(_) => std::hint::spin_loop(),
+                    Standing::Dead(_) => break,
+                    Standing::Unknown => panic!("credential {number} was missed"),
+                }
+            }
+        }
+    });
+    for number in 0..COUNT {
+        rig.revoke(serial(number)).unwrap();
+    }
+    reader.join().unwrap();
+}
