@@ -17,13 +17,32 @@ use crate::stats::{float, milliseconds};
 
 /// The longest wait for anything that should be prompt.
 pub(crate) const PATIENCE: Duration = Duration::from_mins(1);
+const TURN: Duration = Duration::from_millis(250);
 /// Connections being set up at once: enough to keep a proxy busy, and far below any backlog.
 pub(crate) const CONCURRENT_HANDSHAKES: usize = 16;
 
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Throughput {
-    pub(crate) per_cpu_second: f64,
-    /// The share of the window that the proxy spent on a CPU.
-    pub(crate) busy_percent: f64,
+    calls: u64,
+    cpu_seconds: f64,
+    elapsed: Duration,
+}
+
+impl Throughput {
+    pub(crate) fn per_cpu_second(self) -> f64 {
+        float(self.calls) / self.cpu_seconds
+    }
+
+    /// The share of the time that the proxy spent on a CPU.
+    pub(crate) fn busy_percent(self) -> f64 {
+        100.0 * self.cpu_seconds / self.elapsed.as_secs_f64()
+    }
+
+    pub(crate) fn add(&mut self, more: Self) {
+        self.calls += more.calls;
+        self.cpu_seconds += more.cpu_seconds;
+        self.elapsed += more.elapsed;
+    }
 }
 
 /// Opens `count` HTTP/1.1 connections, as each of `agents` in turn, and makes one call on each.
@@ -79,10 +98,24 @@ pub(crate) async fn saturate(
     patiently(finish(tasks)).await?;
 
     ensure!(calls > 0 && cpu > 0.0, "the proxy did no work");
-    Ok(Throughput {
-        per_cpu_second: float(calls) / cpu,
-        busy_percent: 100.0 * cpu / elapsed.as_secs_f64(),
-    })
+    Ok(Throughput { calls, cpu_seconds: cpu, elapsed })
+}
+
+/// Saturates proxies in short turns, until each has had a `window`. The speed of a shared machine
+/// drifts from second to second, and this way it drifts for all of them alike.
+pub(crate) async fn compare(
+    proxies: &[&Proxy],
+    clients: impl AsyncFn(&Proxy) -> Result<Vec<Client>>,
+    window: Duration,
+) -> Result<Vec<Throughput>> {
+    let turns = u32::try_from(window.as_millis().div_ceil(TURN.as_millis()))?;
+    let mut totals = vec![Throughput::default(); proxies.len()];
+    for _ in 0..turns {
+        for (proxy, total) in proxies.iter().zip(&mut totals) {
+            total.add(saturate(proxy, clients(proxy).await?, window / turns).await?);
+        }
+    }
+    Ok(totals)
 }
 
 /// Makes `rate` calls a second until `until` ends, and returns their latencies in milliseconds.

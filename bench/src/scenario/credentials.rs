@@ -5,11 +5,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use tokio::time::sleep;
 
+use super::revocation;
 use super::traffic::CONNECTIONS;
 use crate::lab::Lab;
 use crate::load::{self, patiently};
 use crate::machine::{Placement, now};
-use crate::proxy::{Admin, Home, Kind, Proxy, Validity};
+use crate::proxy::{Admin, Kind, Proxy, Validity};
 use crate::report::{Goal, Sheet, count};
 use crate::stats::{float, median, milliseconds, percentile};
 
@@ -21,19 +22,48 @@ const STATUS_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) async fn scale(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
     let population = lab.sizes.population;
-    let mut stores = Vec::new();
-    for size in [CALLERS, population / 10, population] {
-        stores.push((fill(lab, size).await?, Samples { size, ..Samples::default() }));
+    let crl = lab.pki.crl([&lab.revoked], population - 1)?;
+    let start_up = format!("Start-up with {} live (peers: a CRL as long), ms", count(population));
+    let mut all =
+        [CALLERS, population / 10, population].map(|size| Samples { size, ..Samples::default() });
+    let mut homes = Vec::new();
+    for Samples { size, .. } in &all {
+        let gateway = fill(lab, *size).await?;
+        if *size == population {
+            let label =
+                format!("Memory in MiB with {} live, straight after their issue", count(*size));
+            sheet.record_own(&label, Goal::None, gateway.process.mebibytes()?);
+            record_search(lab, sheet, &gateway, "straight after their issue", CALLERS).await?;
+        }
+        homes.push(gateway.stop().await?);
     }
-    for _ in 0..lab.sizes.rounds {
-        for (home, mut samples) in std::mem::take(&mut stores) {
+    let callers =
+        async |gateway: &Proxy| load::connect(gateway, &lab.agents[..CALLERS], CONNECTIONS).await;
+    for round in 0..lab.sizes.rounds {
+        let mut gateways = Vec::new();
+        for (home, samples) in homes.drain(..).zip(&mut all) {
             let gateway = lab.restart(home).await?;
-            samples.take(lab, &gateway).await?;
-            stores.push((gateway.stop().await?, samples));
+            samples.take(&gateway).await?;
+            gateways.push(gateway);
+        }
+        for kind in lab.order(round) {
+            let time = match kind {
+                Kind::Drawbridge => gateways[2].start_up,
+                peer => lab.start_with(peer, &crl, Placement::Pinned).await?.start_up,
+            };
+            sheet.record(&start_up, Goal::TimesAtMost(1.0), kind, milliseconds(time));
+        }
+        let results = load::compare(&Vec::from_iter(&gateways), callers, lab.sizes.window).await?;
+        if round + 1 == lab.sizes.rounds {
+            record_search(lab, sheet, &gateways[2], "after a restart", CALLERS + 1).await?;
+        }
+        for ((gateway, result), samples) in gateways.into_iter().zip(results).zip(&mut all) {
+            samples.rates.push(result.per_cpu_second());
+            homes.push(gateway.stop().await?);
         }
     }
 
-    let [few, some, many] = [0, 1, 2].map(|index| &stores[index].1);
+    let [few, some, many] = &all;
     let mut growth = |quantity: &str, goal, base: &Samples, series: fn(&Samples) -> &[f64]| {
         let value = |samples| median(series(samples)).context("no samples");
         for samples in [base, many] {
@@ -47,18 +77,21 @@ pub(super) async fn scale(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
     let linear = Goal::AtMost(float(many.size) / float(some.size));
     growth("Requests per CPU-second", Goal::AtLeast(0.95), few, |samples| &samples.rates)?;
     growth("Memory in MiB", linear, some, |samples| &samples.mebibytes)?;
-    growth("Start-up in ms", linear, some, |samples| &samples.start_ups)?;
+    growth("Start-up in ms", linear, some, |samples| &samples.start_ups)
+}
 
-    let label = format!("Start-up with {} live (peers: a CRL as long), ms", count(population));
-    let mut record = |kind, time| sheet.record(&label, Goal::TimesAtMost(1.0), kind, time);
-    for time in &many.start_ups {
-        record(Kind::Drawbridge, *time);
-    }
-    let crl = lab.pki.crl([&lab.revoked], population - 1)?;
-    let order = (0..lab.sizes.slow_rounds()).flat_map(|round| lab.order(round));
-    for peer in order.filter(|kind| *kind != Kind::Drawbridge) {
-        record(peer, milliseconds(lab.start_with(peer, &crl, Placement::Pinned).await?.start_up));
-    }
+/// A restart leaves records encoded, which saves memory and makes a search of them slower.
+/// `victim` is the number of an agent that is none of the callers.
+async fn record_search(
+    lab: &Lab,
+    sheet: &mut Sheet,
+    gateway: &Proxy,
+    when: &str,
+    victim: usize,
+) -> Result<()> {
+    let live = format!("{} live, {when}", count(lab.sizes.population));
+    let time = revocation::by_name(lab, gateway, &lab.agents[victim]).await?;
+    sheet.record_own(&format!("Revoking by name among {live}: the cut, ms"), Goal::None, time);
     Ok(())
 }
 
@@ -117,21 +150,19 @@ struct Samples {
 }
 
 impl Samples {
-    async fn take(&mut self, lab: &Lab, gateway: &Proxy) -> Result<()> {
+    async fn take(&mut self, gateway: &Proxy) -> Result<()> {
         let active = gateway.admin().await?.status().await?.credentials.active;
         ensure!(active == self.size, "{active} credentials are live, not {}", self.size);
         self.start_ups.push(milliseconds(gateway.start_up));
         self.mebibytes.push(gateway.process.mebibytes()?);
-        let clients = load::connect(gateway, &lab.agents[..CALLERS], CONNECTIONS).await?;
-        self.rates.push(load::saturate(gateway, clients, lab.sizes.window).await?.per_cpu_second);
         Ok(())
     }
 }
 
 /// Makes a store of `size` live credentials. This is not timed, so it may use every core.
-async fn fill(lab: &Lab, size: usize) -> Result<Home> {
+async fn fill(lab: &Lab, size: usize) -> Result<Proxy> {
     let gateway = lab.start_unpinned_gateway().await?;
     load::connect(&gateway, &lab.agents, CALLERS).await?;
     Admin::issue(&gateway, CALLERS..size, Validity::EightHours, Admin::MANY_CONNECTIONS).await?;
-    gateway.stop().await
+    Ok(gateway)
 }

@@ -52,23 +52,15 @@ pub(super) async fn run(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
     commits(lab, sheet, &nodes).await
 }
 
-/// The order changes from round to round, so that neither always follows the other's start-up.
 async fn request_rate(lab: &Lab, sheet: &mut Sheet, etcd: &Etcd) -> Result<()> {
-    let rate = async |is_in_fleet: bool| {
-        let gateway = if is_in_fleet {
-            etcd.node(lab, Placement::Pinned).await?
-        } else {
-            lab.start(Kind::Drawbridge).await?
-        };
-        let clients = load::connect(&gateway, &lab.agents, CONNECTIONS).await?;
-        let rate = load::saturate(&gateway, clients, lab.sizes.window).await?.per_cpu_second;
+    let clients = async |gateway: &Proxy| load::connect(gateway, &lab.agents, CONNECTIONS).await;
+    for _ in 0..lab.sizes.rounds {
+        let node = etcd.node(lab, Placement::Pinned).await?;
+        let single = lab.start(Kind::Drawbridge).await?;
+        let results = load::compare(&[&node, &single], clients, lab.sizes.window).await?;
+        let [in_fleet, alone] = [0, 1].map(|index| results[index].per_cpu_second());
         // One that was killed would be waited for.
-        gateway.stop().await.map(|_| rate)
-    };
-    for round in 0..lab.sizes.rounds {
-        let is_fleet_first = round % 2 == 0;
-        let (first, second) = (rate(is_fleet_first).await?, rate(!is_fleet_first).await?);
-        let (in_fleet, alone) = if is_fleet_first { (first, second) } else { (second, first) };
+        node.stop().await?;
         sheet.record_own("Fleet: HTTP/1.1 requests per CPU-second of a node", Goal::None, in_fleet);
         let label = "Fleet: a node's rate over a single gateway's";
         sheet.record_own(label, Goal::AtLeast(0.97), in_fleet / alone);

@@ -90,6 +90,13 @@ pub(super) async fn sponsor(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
     Ok(())
 }
 
+/// Milliseconds until an agent's stream has closed at both ends, when it is revoked by name.
+pub(super) async fn by_name(lab: &Lab, gateway: &Proxy, victim: &Agent) -> Result<f64> {
+    let command = ["revoke", "--agent", &victim.name];
+    let times = revoke(lab, gateway, slice::from_ref(victim), &command).await?;
+    Ok(times.agents.max(times.origin))
+}
+
 /// Milliseconds from the start of the command.
 struct Times {
     command: f64,

@@ -47,15 +47,13 @@ pub(super) async fn handshake(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
 }
 
 pub(super) async fn rules(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
-    let rate = async |gateway: &Proxy| {
-        let clients = load::connect(gateway, &lab.agents, CONNECTIONS).await?;
-        anyhow::Ok(load::saturate(gateway, clients, lab.sizes.window).await?.per_cpu_second)
-    };
+    let clients = async |gateway: &Proxy| load::connect(gateway, &lab.agents, CONNECTIONS).await;
     for _ in 0..lab.sizes.rounds {
-        let gateway = lab.start(Kind::Drawbridge).await?;
-        let without = rate(&gateway).await?;
-        let gateway = lab.restart(gateway.stop().await?.with_tool_rules()).await?;
-        let with = rate(&gateway).await?;
+        let home = lab.start(Kind::Drawbridge).await?.stop().await?;
+        let gateway = lab.restart(home.with_tool_rules()).await?;
+        let plain = lab.start(Kind::Drawbridge).await?;
+        let results = load::compare(&[&plain, &gateway], clients, lab.sizes.window).await?;
+        let [without, with] = [0, 1].map(|index| results[index].per_cpu_second());
         // Rules that were not in force would cost nothing.
         let agent = &lab.agents[0];
         gateway.command(&["set-scopes", &hex::encode(agent.serial), "--none"]).await?;
@@ -118,11 +116,16 @@ async fn throughput(
     target: f64,
     clients: impl AsyncFn(&Proxy) -> Result<Vec<Client>>,
 ) -> Result<()> {
-    for kind in (0..lab.sizes.rounds).flat_map(|round| lab.order(round)) {
-        let proxy = lab.start(kind).await?;
-        let result = load::saturate(&proxy, clients(&proxy).await?, lab.sizes.window).await?;
-        sheet.record(label, Goal::TimesAtLeast(target), kind, result.per_cpu_second);
-        sheet.record("... proxy core busy, %", Goal::None, kind, result.busy_percent);
+    for round in 0..lab.sizes.rounds {
+        let (kinds, mut proxies) = (lab.order(round), Vec::new());
+        for kind in &kinds {
+            proxies.push(lab.start(*kind).await?);
+        }
+        let results = load::compare(&Vec::from_iter(&proxies), &clients, lab.sizes.window).await?;
+        for (kind, result) in kinds.into_iter().zip(results) {
+            sheet.record(label, Goal::TimesAtLeast(target), kind, result.per_cpu_second());
+            sheet.record("... proxy core busy, %", Goal::None, kind, result.busy_percent());
+        }
     }
     Ok(())
 }
