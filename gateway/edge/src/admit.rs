@@ -157,7 +157,7 @@ impl Admitted {
                 Standing::Live(live) if is_presented(&live.terms) => live,
                 // The hash of a dead key is not in memory. Its state is told to whoever has its id.
                 Standing::Dead(phase) => {
-                    exchange.attribution.set(Some(Rc::new(Attribution::new(id, None))));
+                    exchange.attribution.replace(Some(Rc::new(Attribution::new(id, None))));
                     return Err(Refusal::of_phase(phase));
                 }
                 Standing::Live(_) | Standing::Unknown => return Ok(None),
@@ -168,7 +168,7 @@ impl Admitted {
             }
         };
         let holder = Rc::new(Holder::new(live));
-        exchange.attribution.set(Some(Rc::clone(&holder.attribution)));
+        exchange.attribution.replace(Some(Rc::clone(&holder.attribution)));
         let phase = holder.live.state.phase();
         if !phase.is_admitted() || exchange.began >= holder.live.deadline() {
             return Err(Refusal::of_phase(phase));

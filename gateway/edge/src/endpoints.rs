@@ -136,7 +136,7 @@ pub(crate) async fn serve(
     if let Some(&id) = response.extensions().get::<CredentialId>() {
         let live = connection.worker.shared.registry.index().live(id);
         let names = live.as_ref().map(|live| (&live.terms.agent, &live.terms.sponsor));
-        exchange.attribution.set(Some(Rc::new(Attribution::new(id, names))));
+        exchange.attribution.replace(Some(Rc::new(Attribution::new(id, names))));
     }
     Ok(answered(exchange, response))
 }
@@ -177,7 +177,8 @@ async fn run_relayed(
     let exchange = Exchange::open(&outer.connection, &request);
     exchange.is_relayed.set(true);
     let request = request.map(|text| RequestBody::whole(text, &exchange));
-    let (head, body) = Box::pin(pipeline::respond(exchange, request)).await.into_parts();
+    let Ok(response) = pipeline::respond(exchange, request).await;
+    let (head, body) = response.into_parts();
     match Limited::new(body, RELAYED_RESPONSE_BYTES).collect().await {
         Ok(body) => Response::from_parts(head, body.to_bytes()),
         Err(_) => Refusal::new(Code::OriginFailed, "the origin's answer broke off or is too large")

@@ -17,7 +17,7 @@ use crate::access_log::Entry;
 use crate::activity::Tally;
 use crate::config::Config;
 use crate::connection::Connection;
-use crate::holder::{Attribution, Holder};
+use crate::holder::{self, Attribution, Holder};
 use crate::mcp::{Label, Target, Verdict};
 use crate::origin::Origin;
 use crate::refusal::{Code, Refusal};
@@ -60,7 +60,7 @@ pub(crate) struct Exchange {
     /// Set for the gateway's own endpoints, and logged instead of the path, which can hold an id.
     pub(crate) own_path: Cell<Option<&'static str>>,
     /// Set when the request names a credential other than the connection's.
-    pub(crate) attribution: Cell<Option<Rc<Attribution>>>,
+    pub(crate) attribution: RefCell<Option<Rc<Attribution>>>,
     pub(crate) label: RefCell<Option<Label>>,
     /// Set on a route with rules.
     pub(crate) verdict: OnceCell<Verdict>,
@@ -104,7 +104,7 @@ impl Exchange {
             cut: Cell::new(false),
             is_relayed: Cell::new(false),
             own_path: Cell::new(None),
-            attribution: Cell::new(None),
+            attribution: RefCell::new(None),
             label: RefCell::new(None),
             verdict: OnceCell::new(),
             is_opaque: Cell::new(false),
@@ -132,6 +132,15 @@ impl Exchange {
         self.connection.worker.shared.lasting.metrics.refusals.with_label_values(&[&code]).inc();
         self.is_refused.set(true);
         let _ = self.reason.set(code);
+    }
+
+    /// Gives the log the agent and sponsor of a dead credential that came with the request.
+    pub(crate) async fn name_dead_credential(&self) {
+        let unnamed = self.attribution.borrow().clone().filter(|known| known.agent.is_none());
+        if let Some(known) = unnamed {
+            let registry = &self.connection.worker.shared.registry;
+            self.attribution.replace(Some(Box::pin(holder::named_in_full(known, registry)).await));
+        }
     }
 
     pub(crate) fn attach(&self, attachment: Attachment) {

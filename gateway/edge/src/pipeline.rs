@@ -1,6 +1,8 @@
 //! The way of one request: normalise, route, admit, MCP policy, forward. Its [`Exchange`] logs it.
 
 use std::borrow::Cow;
+use std::convert::Infallible;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +22,7 @@ use crate::route::{OWN_PREFIX, Route};
 use crate::settings::{Accept, Access};
 use crate::site::CrossOrigin;
 use crate::sse::KeepAlive;
-use crate::{bearer, diagnosis, endpoints, headers, holder, origin, path, signed};
+use crate::{bearer, diagnosis, endpoints, headers, origin, path, signed};
 
 /// A refused request's body is read this far and this long, to find its JSON-RPC id.
 const REFUSED_BODY_BYTES: usize = 64 << 10;
@@ -37,31 +39,36 @@ pub(crate) struct Inbound {
     cross_origin: Option<CrossOrigin>,
 }
 
-pub(crate) async fn respond(
-    exchange: Rc<Exchange>,
-    request: Request<RequestBody>,
-) -> Response<ResponseBody> {
+/// In the shape that hyper wants, since wrapping so large a future would copy it.
+pub(crate) type Responding =
+    Pin<Box<dyn Future<Output = Result<Response<ResponseBody>, Infallible>>>>;
+
+pub(crate) fn respond(exchange: Rc<Exchange>, request: Request<RequestBody>) -> Responding {
     let (head, body) = request.into_parts();
-    let (version, is_head) = (head.version, head.method == Method::HEAD);
-
     let mut inbound = Inbound { head, body: Some(body), websocket: false, cross_origin: None };
+    Box::pin(async move {
+        let response = match process(&exchange, &mut inbound).await {
+            Ok(response) => response,
+            Err(refusal) => {
+                Box::pin(refuse(&exchange, &mut inbound, refusal)).await.map(Source::Fixed)
+            }
+        };
+        exchange.name_dead_credential().await;
+        Ok(finish(exchange, &mut inbound, response))
+    })
+}
 
-    let mut response = match process(&exchange, &mut inbound).await {
-        Ok(response) => response,
-        Err(refusal) => Box::pin(refuse(&exchange, &mut inbound, refusal)).await.map(Source::Fixed),
-    };
-    if let Some(mut named) = exchange.attribution.take() {
-        if named.agent.is_none() {
-            let registry = &exchange.connection.worker.shared.registry;
-            exchange.attribution.set(Some(Rc::clone(&named)));
-            named = Box::pin(holder::named_in_full(named, registry)).await;
-        }
-        exchange.attribution.set(Some(named));
-    }
+/// What every response gets, whoever made it.
+fn finish(
+    exchange: Rc<Exchange>,
+    inbound: &mut Inbound,
+    mut response: Response<Source>,
+) -> Response<ResponseBody> {
+    let (version, is_head) = (inbound.head.version, inbound.head.method == Method::HEAD);
     if let (true, Source::Fixed(bytes)) = (is_head, response.body_mut()) {
         bytes.clear();
     }
-    if let Some(cross_origin) = inbound.cross_origin {
+    if let Some(cross_origin) = inbound.cross_origin.take() {
         cross_origin.allow(response.headers_mut());
     }
     if exchange.holder.get().is_some_and(|holder| {

@@ -10,6 +10,7 @@ use std::task::{Context, Poll};
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
 
+use super::gather::Gathering;
 use super::socket::ClientSocket;
 use super::supervisor::{Order, Supervisor};
 use super::{Connection, Service};
@@ -48,13 +49,14 @@ pub(super) async fn serve(
 ) -> Option<ClientSocket> {
     let starter = Starter { connection: Rc::clone(connection), started: Rc::default() };
     let limits = connection.worker.config().limits.clone();
+    let socket = Gathering::new(socket);
     let mut http = Builder::new(starter.clone())
         .max_concurrent_streams(limits.streams.get())
         .max_header_list_size(u32::try_from(limits.header_size.0).unwrap_or(u32::MAX))
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_send_buf_size(SEND_BUFFER)
-        .serve_connection(TokioIo::new(socket), Service(Rc::clone(connection)));
+        .serve_connection(TokioIo::new(socket.clone()), Service(Rc::clone(connection)));
     let mut streams = Streams::default();
     let (framing, whole) = (Gate::new(), Gate::new());
     poll_fn(|cx| {
@@ -70,7 +72,11 @@ pub(super) async fn serve(
                 Poll::Ready(Order::Park) | Poll::Pending => {}
             }
             streams.poll(cx);
-            if framing.poll_if_woken(cx, |cx| Pin::new(&mut http).poll(cx)).is_ready() {
+            let ended = framing.poll_if_woken(cx, |cx| {
+                let ended = Pin::new(&mut http).poll(cx).map(drop);
+                if let Poll::Ready(Err(_)) = socket.poll_send(cx) { Poll::Ready(()) } else { ended }
+            });
+            if ended.is_ready() {
                 return Poll::Ready(());
             }
             for stream in starter.started.borrow_mut().drain(..) {

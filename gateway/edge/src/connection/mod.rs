@@ -1,6 +1,7 @@
 //! A client's connection, from the handshake to the close.
 
 mod fenced;
+mod gather;
 mod handshake;
 mod http1;
 mod http2;
@@ -13,11 +14,11 @@ mod tunnel;
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::net::IpAddr;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::rc::{Rc, Weak};
 
 use drawbridge_certs::Timestamp;
-use futures_util::FutureExt as _;
+
 use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 use slab::Slab;
@@ -253,7 +254,7 @@ impl Connection {
 impl hyper::service::Service<Request<Incoming>> for Service {
     type Response = Response<ResponseBody>;
     type Error = Infallible;
-    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>>>>;
+    type Future = pipeline::Responding;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         self.0.review_guard();
@@ -262,6 +263,6 @@ impl hyper::service::Service<Request<Incoming>> for Service {
             exchange.buffered.set(presence::head_bytes(&request));
         }
         let request = request.map(|incoming| RequestBody::new(incoming, &exchange));
-        Box::pin(pipeline::respond(exchange, request).map(Ok))
+        pipeline::respond(exchange, request)
     }
 }

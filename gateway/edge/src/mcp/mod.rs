@@ -134,9 +134,12 @@ pub(crate) fn filter_lists(
     exchange: &Rc<Exchange>,
     response: Response<Source>,
 ) -> Result<Response<Source>, Refusal> {
+    if !exchange.verdict.get().is_some_and(|verdict| verdict.may_list) {
+        return Ok(response);
+    }
     let is_type = |kind| headers::lists(response.headers(), &header::CONTENT_TYPE, kind);
     let (is_events, is_json) = (is_type("text/event-stream"), is_type("application/json"));
-    if !exchange.verdict.get().is_some_and(|verdict| verdict.may_list) || !(is_events || is_json) {
+    if !(is_events || is_json) {
         return Ok(response);
     }
     if !is_identity_coded(response.headers()) {

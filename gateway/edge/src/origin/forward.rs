@@ -23,7 +23,8 @@ use crate::route::Route;
 use crate::settings::OriginHeader;
 use crate::{headers, mcp};
 
-const ADDED_HEADERS: usize = 8;
+/// Those that every request gets, `Host` among them, and one that hyper makes room for.
+const ADDED_HEADERS: usize = 10;
 
 pub(crate) async fn forward(
     clearance: Clearance<'_>,

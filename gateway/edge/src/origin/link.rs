@@ -148,10 +148,17 @@ impl Download {
     ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         let Some(link) = &mut self.link else { return Poll::Ready(None) };
         let frame = ready!(link.gate.poll(cx, |cx, woken| {
-            if woken {
-                link.driver.poll(cx);
+            let frame = Pin::new(&mut self.body).poll_frame(cx);
+            match (woken, frame.is_ready()) {
+                (false, _) => {}
+                // Most bodies have come whole with their head. The driver keeps its turn.
+                (true, true) => cx.waker().wake_by_ref(),
+                (true, false) => {
+                    link.driver.poll(cx);
+                    return Pin::new(&mut self.body).poll_frame(cx);
+                }
             }
-            Pin::new(&mut self.body).poll_frame(cx)
+            frame
         }));
         if frame.as_ref().is_none_or(|frame| frame.as_ref().is_ok_and(Frame::is_trailers))
             || self.body.is_end_stream()
