@@ -110,6 +110,12 @@ impl Index {
         self.shelf.get(id).or_else(|| self.live.get(&id).map(|live| Arc::clone(&live)))
     }
 
+    /// Does what start-up has put off, which makes searches faster and changes no answer. It takes
+    /// about a second for a million credentials, and holds nobody up.
+    pub fn warm_up(&self) {
+        self.shelf.decode_all();
+    }
+
     pub fn counts(&self) -> Counts {
         let count = |phase: Phase| (phase, self.counts[phase as usize].load(Ordering::Relaxed));
         Phase::ALL.map(count).into()

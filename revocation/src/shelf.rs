@@ -1,7 +1,7 @@
-//! The live credentials that start-up found, kept as they are stored until they are used.
+//! The live credentials that start-up found. Each is decoded when it is first needed.
 //!
-//! Decoded, a record takes four times the memory, and filling that memory would be most of a
-//! start-up. Nothing is ever added here: a credential's first change takes it off for good.
+//! Decoded, a record takes four times the memory, and filling that would be most of a start-up.
+//! Nothing is ever added here: a credential's first change takes it off for good.
 
 use std::sync::Arc;
 
@@ -40,6 +40,12 @@ impl Shelf {
     /// Decodes every row to ask about it, and keeps only those decoded that are wanted.
     pub(crate) fn all_where(&self, wanted: impl Fn(&Live) -> bool) -> Vec<Arc<Live>> {
         self.0.iter().filter_map(|(id, slot)| slot.lock().open_if(*id, &wanted)).collect()
+    }
+
+    pub(crate) fn decode_all(&self) {
+        for (id, slot) in &self.0 {
+            slot.lock().open_if(*id, |_| true);
+        }
     }
 
     /// `keep` must put the version where readers look next. Until it has, they wait.

@@ -46,6 +46,18 @@ impl Group {
         Ok(self.threads()?.iter().any(|stat| stat.state == 'R'))
     }
 
+    /// Returns once no thread has been busy at two looks in a row.
+    pub(crate) async fn settled(&self) -> Result<()> {
+        let mut was_busy = true;
+        loop {
+            let is_busy = self.is_busy()?;
+            if !(std::mem::replace(&mut was_busy, is_busy) || is_busy) {
+                return Ok(());
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+        }
+    }
+
     /// The proportional set size, which counts a page shared by a master and its worker once.
     pub(crate) fn mebibytes(&self) -> Result<f64> {
         let mut bytes = 0;

@@ -1,6 +1,6 @@
 //! The gateway with many credentials: issuing them, holding them and losing them all at once.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use tokio::time::sleep;
@@ -10,7 +10,7 @@ use super::traffic::CONNECTIONS;
 use crate::lab::Lab;
 use crate::load::{self, patiently};
 use crate::machine::{Placement, now};
-use crate::proxy::{Admin, Kind, Proxy, Validity};
+use crate::proxy::{Admin, Home, Kind, Proxy, Validity};
 use crate::report::{Goal, Sheet, count};
 use crate::stats::{float, median, milliseconds, percentile};
 
@@ -28,14 +28,7 @@ pub(super) async fn scale(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
         [CALLERS, population / 10, population].map(|size| Samples { size, ..Samples::default() });
     let mut homes = Vec::new();
     for Samples { size, .. } in &all {
-        let gateway = fill(lab, *size).await?;
-        if *size == population {
-            let label =
-                format!("Memory in MiB with {} live, straight after their issue", count(*size));
-            sheet.record_own(&label, Goal::None, gateway.process.mebibytes()?);
-            record_search(lab, sheet, &gateway, "straight after their issue", CALLERS).await?;
-        }
-        homes.push(gateway.stop().await?);
+        homes.push(fill(lab, *size).await?);
     }
     let callers =
         async |gateway: &Proxy| load::connect(gateway, &lab.agents[..CALLERS], CONNECTIONS).await;
@@ -55,7 +48,10 @@ pub(super) async fn scale(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
         }
         let results = load::compare(&Vec::from_iter(&gateways), callers, lab.sizes.window).await?;
         if round + 1 == lab.sizes.rounds {
-            record_search(lab, sheet, &gateways[2], "after a restart", CALLERS + 1).await?;
+            let label =
+                format!("Revoking an agent by name among {} live: the cut, ms", count(population));
+            let time = revocation::by_name(lab, &gateways[2], &lab.agents[CALLERS]).await?;
+            sheet.record_own(&label, Goal::None, time);
         }
         for ((gateway, result), samples) in gateways.into_iter().zip(results).zip(&mut all) {
             samples.rates.push(result.per_cpu_second());
@@ -77,22 +73,8 @@ pub(super) async fn scale(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
     let linear = Goal::AtMost(float(many.size) / float(some.size));
     growth("Requests per CPU-second", Goal::AtLeast(0.95), few, |samples| &samples.rates)?;
     growth("Memory in MiB", linear, some, |samples| &samples.mebibytes)?;
-    growth("Start-up in ms", linear, some, |samples| &samples.start_ups)
-}
-
-/// A restart leaves records encoded, which saves memory and makes a search of them slower.
-/// `victim` is the number of an agent that is none of the callers.
-async fn record_search(
-    lab: &Lab,
-    sheet: &mut Sheet,
-    gateway: &Proxy,
-    when: &str,
-    victim: usize,
-) -> Result<()> {
-    let live = format!("{} live, {when}", count(lab.sizes.population));
-    let time = revocation::by_name(lab, gateway, &lab.agents[victim]).await?;
-    sheet.record_own(&format!("Revoking by name among {live}: the cut, ms"), Goal::None, time);
-    Ok(())
+    growth("Start-up in ms", linear, some, |samples| &samples.start_ups)?;
+    growth("Start-up and warm-up in ms", Goal::None, some, |samples| &samples.warm_ups)
 }
 
 pub(super) async fn issuance(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
@@ -145,12 +127,17 @@ pub(super) async fn expiry(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
 struct Samples {
     size: usize,
     start_ups: Vec<f64>,
+    /// Until the work that start-up puts off is done too.
+    warm_ups: Vec<f64>,
     mebibytes: Vec<f64>,
     rates: Vec<f64>,
 }
 
 impl Samples {
     async fn take(&mut self, gateway: &Proxy) -> Result<()> {
+        let first_reply = Instant::now();
+        patiently(gateway.process.settled()).await?;
+        self.warm_ups.push(milliseconds(gateway.start_up + first_reply.elapsed()));
         let active = gateway.admin().await?.status().await?.credentials.active;
         ensure!(active == self.size, "{active} credentials are live, not {}", self.size);
         self.start_ups.push(milliseconds(gateway.start_up));
@@ -160,9 +147,9 @@ impl Samples {
 }
 
 /// Makes a store of `size` live credentials. This is not timed, so it may use every core.
-async fn fill(lab: &Lab, size: usize) -> Result<Proxy> {
+async fn fill(lab: &Lab, size: usize) -> Result<Home> {
     let gateway = lab.start_unpinned_gateway().await?;
     load::connect(&gateway, &lab.agents, CALLERS).await?;
     Admin::issue(&gateway, CALLERS..size, Validity::EightHours, Admin::MANY_CONNECTIONS).await?;
-    Ok(gateway)
+    gateway.stop().await
 }

@@ -135,6 +135,7 @@ pub(crate) async fn run(
     let upkeep = upkeep::start(&gateway)?;
     welcome::print(&gateway, sample, history).await;
     notify::ready();
+    tokio::task::spawn_blocking(move || registry.index().warm_up());
 
     let outcome = signals.serve_until_told(&gateway).await;
     gateway.edge.stop().await;

@@ -96,7 +96,7 @@ fn dead_records_are_purged_but_never_while_the_certificate_could_be_valid() {
 #[test]
 #[cfg(target_os = "linux")]
 fn output_that_a_full_disk_loses_fails_the_command() {
-    let (_origin, gateway) = stage();
+    let (_origin, gateway, _) = stage();
     gateway.issue("agent");
     for line in ["audit --json", "audit checkpoint", "ca crl"] {
         let full = std::fs::File::options().write(true).open("/dev/full").unwrap();

@@ -119,7 +119,7 @@ fn the_root_key_can_be_moved_offline() {
 
 #[test]
 fn an_aauth_identity_is_not_displaced_unasked() {
-    let (_origin, gateway) = stage();
+    let (_origin, gateway, _) = stage();
     std::fs::create_dir(gateway.path("signer")).unwrap();
     gateway.write("signer/aauth.json", "{}");
     gateway.run("issue agent --sponsor alice --out signer").fails("aauth.json");

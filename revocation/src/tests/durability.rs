@@ -191,6 +191,7 @@ fn a_version_from_the_shelf_is_severed_like_any_other() {
     let mut rig = rig.after_power_loss();
     let held = rig.ledger.index.live(id(0)).unwrap();
     let attachment = held.attach();
+    rig.ledger.index.warm_up();
 
     rig.revoke(agent("held")).unwrap();
     rig.revoke(agent("unused")).unwrap();
