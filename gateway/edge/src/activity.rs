@@ -2,12 +2,17 @@
 //! would make unbounded metric labels, so they are counted here, under a limit.
 
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use drawbridge_certs::AgentName;
+
+use crate::holder::Attribution;
+use crate::mcp::Label;
 
 /// Further tools are counted under an empty name, and further agents not at all.
 const MAX_AGENTS: usize = 10_000;
 const MAX_TOOLS_PER_AGENT: usize = 64;
+const CALLS_PER_RUN: usize = 512;
 
 #[derive(Clone, Default)]
 pub struct Activity(HashMap<AgentName, HashMap<Box<str>, Tally>>);
@@ -18,6 +23,14 @@ pub struct Tally {
     pub denied: u64,
 }
 
+/// One worker's calls that are not in the total yet. They are counted in runs, since between two
+/// requests the tables drop out of the processor's cache.
+#[derive(Default)]
+pub(crate) struct Recent {
+    calls: Vec<(Rc<Attribution>, Option<Label>, Tally)>,
+    counted: Activity,
+}
+
 impl Activity {
     /// The tool's name is empty for requests that name none.
     pub fn iter(&self) -> impl Iterator<Item = (&AgentName, &str, Tally)> {
@@ -26,7 +39,7 @@ impl Activity {
         })
     }
 
-    pub(crate) fn count(&mut self, agent: &AgentName, tool: &str, more: Tally) {
+    fn count(&mut self, agent: &AgentName, tool: &str, more: Tally) {
         let is_full = self.0.len() >= MAX_AGENTS;
         let tools = match self.0.get_mut(agent) {
             Some(tools) => tools,
@@ -41,15 +54,36 @@ impl Activity {
         tally.allowed += more.allowed;
         tally.denied += more.denied;
     }
+}
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+impl Recent {
+    pub(crate) fn note(&mut self, caller: Rc<Attribution>, label: Option<Label>, tally: Tally) {
+        self.calls.push((caller, label, tally));
+        if self.calls.len() >= CALLS_PER_RUN {
+            self.count_calls();
+        }
     }
 
-    /// Moves a worker's counts into the total.
-    pub(crate) fn absorb(&mut self, recent: &mut Self) {
-        for (agent, tool, tally) in std::mem::take(recent).iter() {
-            self.count(agent, tool, tally);
+    pub(crate) fn is_empty(&self) -> bool {
+        self.calls.is_empty() && self.counted.0.is_empty()
+    }
+
+    pub(crate) fn move_into(&mut self, total: &mut Activity) {
+        self.count_calls();
+        for (agent, tool, tally) in std::mem::take(&mut self.counted).iter() {
+            total.count(agent, tool, tally);
+        }
+    }
+
+    fn count_calls(&mut self) {
+        for (caller, label, tally) in self.calls.drain(..) {
+            if let Some(agent) = &caller.agent {
+                self.counted.count(
+                    agent,
+                    label.as_ref().and_then(Label::name).unwrap_or_default(),
+                    tally,
+                );
+            }
         }
     }
 }

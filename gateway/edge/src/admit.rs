@@ -56,7 +56,7 @@ impl Admission {
         };
         let holder = self.current(known, index)?;
         let phase = holder.live.state.phase();
-        if !phase.is_admitted() || now >= holder.live.deadline().min(known.trusted_until) {
+        if !phase.is_admitted() || now >= holder.deadline.min(known.trusted_until) {
             return Err(Refusal::of_phase(phase));
         }
         Ok(Admitted(holder))
@@ -170,7 +170,7 @@ impl Admitted {
         let holder = Rc::new(Holder::new(live));
         exchange.attribution.replace(Some(Rc::clone(&holder.attribution)));
         let phase = holder.live.state.phase();
-        if !phase.is_admitted() || exchange.began >= holder.live.deadline() {
+        if !phase.is_admitted() || exchange.began >= holder.deadline {
             return Err(Refusal::of_phase(phase));
         }
         exchange.attach(attachment);

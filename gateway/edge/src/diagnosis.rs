@@ -18,8 +18,6 @@ use crate::refusal::{Code, Refusal};
 use crate::settings::ToolRule;
 use crate::{mcp, path};
 
-pub(crate) const PATH: &str = "/.drawbridge/doctor";
-
 /// A refusal is part of the answer, so that the client also gets the time.
 pub(crate) async fn answer(exchange: &Exchange, head: &Parts) -> Response<Source> {
     let mut report = json!({ "time": Timestamp::now() });

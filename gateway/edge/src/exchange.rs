@@ -155,12 +155,12 @@ impl Exchange {
         let (Some((_, severed)), Some(holder)) = (&mut *attachment, self.holder.get()) else {
             return Poll::Pending;
         };
-        if now < holder.live.deadline() {
+        if now < holder.deadline {
             ready!(severed.as_mut().poll(cx));
         }
         Poll::Ready(match self.index().standing(holder.live.id) {
             Standing::Dead(phase) => Refusal::of_phase(phase).code,
-            _ if now >= holder.live.deadline() => Code::CertificateExpired,
+            _ if now >= holder.deadline => Code::CertificateExpired,
             _ => Code::CertificateSuspended,
         })
     }
@@ -270,19 +270,6 @@ impl Drop for Exchange {
             None => self.attribution.take().or_else(|| connection.admission.attribution()),
         };
         let label = self.label.take();
-        if let Some(agent) = attribution
-            .as_ref()
-            .and_then(|named| named.agent.as_ref())
-            .filter(|_| self.route.get().is_some())
-        {
-            let denied = u64::from(self.is_refused.get() && status < 500);
-            let tool = label.as_ref().and_then(Label::name).unwrap_or_default();
-            connection.worker.activity.borrow_mut().count(
-                agent,
-                tool,
-                Tally { allowed: 1 - denied, denied },
-            );
-        }
         connection.worker.log(&Entry {
             time: self.began,
             attribution: attribution.as_deref(),
@@ -297,5 +284,10 @@ impl Drop for Exchange {
             label: label.as_ref(),
             reason: self.reason.get().map(|reason| &**reason),
         });
+        if let Some(caller) = attribution.filter(|_| self.route.get().is_some()) {
+            let denied = u64::from(self.is_refused.get() && status < 500);
+            let tally = Tally { allowed: 1 - denied, denied };
+            connection.worker.activity.borrow_mut().note(caller, label, tally);
+        }
     }
 }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use drawbridge_certs::{AgentName, Scope, Sponsor, Timestamp};
 use drawbridge_revocation::{CredentialId, Kind, Live, Registry};
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -27,6 +28,9 @@ pub(crate) struct Holder {
     /// From here on a connection is closed after its response, so that the client handshakes
     /// again with its renewed certificate instead of failing a request with this one.
     pub(crate) retire_at: Timestamp,
+    /// These two are copies, which spare each request a visit to the terms.
+    pub(crate) deadline: Timestamp,
+    pub(crate) needs_proof: bool,
     headers: [(HeaderName, HeaderValue); 4],
 }
 
@@ -41,12 +45,12 @@ impl Holder {
     pub(crate) fn new(live: Arc<Live>) -> Self {
         let terms = &live.terms;
         let scopes: Vec<_> = terms.scopes.iter().map(Scope::as_str).collect();
-        let headers = [
-            (headers::AGENT, escaped(terms.agent.as_str())),
-            (headers::SPONSOR, escaped(terms.sponsor.as_str())),
-            (headers::SERIAL, escaped(&live.id.serial.to_string())),
-            (headers::SCOPES, escaped(&scopes.join(" "))),
-        ];
+        let headers = side_by_side([
+            (headers::AGENT, terms.agent.as_str()),
+            (headers::SPONSOR, terms.sponsor.as_str()),
+            (headers::SERIAL, &live.id.serial.to_string()),
+            (headers::SCOPES, &scopes.join(" ")),
+        ]);
         let principal = match &terms.kind {
             Kind::Outside { subject } => format!("outside:{subject}"),
             // Two issuers on one host can each have an agent of one name.
@@ -63,6 +67,8 @@ impl Holder {
             attribution: Rc::new(Attribution::new(live.id, Some((&terms.agent, &terms.sponsor)))),
             principal: principal.into_bytes().into(),
             retire_at: live.deadline() - notice,
+            deadline: live.deadline(),
+            needs_proof: terms.proof_key.is_some(),
             headers,
             live,
         }
@@ -100,7 +106,15 @@ pub(crate) async fn named_in_full(known: Rc<Attribution>, registry: &Registry) -
     }
 }
 
-fn escaped(text: &str) -> HeaderValue {
-    let ascii = utf8_percent_encode(text, ESCAPED).to_string();
-    HeaderValue::try_from(ascii).expect("every byte that a header may not hold is escaped")
+/// Escapes the values into one buffer, so that a request touches one counter and not four.
+fn side_by_side<const N: usize>(
+    headers: [(HeaderName, &str); N],
+) -> [(HeaderName, HeaderValue); N] {
+    let escaped =
+        headers.map(|(name, text)| (name, utf8_percent_encode(text, ESCAPED).to_string()));
+    let mut buffer = Bytes::from(escaped.iter().map(|(_, text)| text.as_str()).collect::<String>());
+    escaped.map(|(name, text)| {
+        let value = HeaderValue::from_maybe_shared(buffer.split_to(text.len()));
+        (name, value.expect("every byte that a header may not hold is escaped"))
+    })
 }

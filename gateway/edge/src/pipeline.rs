@@ -104,15 +104,12 @@ async fn process(
     if matches!(head.method, Method::CONNECT | Method::TRACE) {
         return Err(Refusal::new(Code::MethodDenied, "this method is not forwarded"));
     }
-    if head.uri.path() == diagnosis::PATH {
-        return Ok(Box::pin(diagnosis::answer(exchange, head)).await);
-    }
     // Before the host check, since a load balancer names the gateway by its address.
     if let Some(name) =
         head.uri.path().strip_prefix(OWN_PREFIX).filter(|name| name.starts_with('/'))
         && endpoints::find(&config.own_paths, head.uri.path()).is_none()
     {
-        return probe(exchange, name);
+        return Box::pin(built_in(exchange, head, name)).await;
     }
     let host = config.site.check_host(head)?;
     inbound.cross_origin = config.site.check_origin(&head.headers, &host)?;
@@ -158,7 +155,7 @@ async fn process(
         let _ = exchange.holder.set(Rc::clone(holder));
         connection.guard();
         route.rates.as_ref().map(|rates| rates.check(holder)).transpose()?;
-        if holder.live.terms.proof_key.is_some()
+        if holder.needs_proof
             && route.settings.access == Access::Protected
             && !exchange.is_relayed.get()
         {
@@ -259,9 +256,14 @@ fn normalised_target(uri: &Uri) -> Result<Uri, Refusal> {
     }
 }
 
-/// Health and readiness, for a load balancer that can reach only this port.
-fn probe(exchange: &Exchange, name: &str) -> Result<Response<Source>, Refusal> {
+/// What the edge says about itself: to `doctor`, and to a load balancer that can reach only this port.
+async fn built_in(
+    exchange: &Exchange,
+    head: &Parts,
+    name: &str,
+) -> Result<Response<Source>, Refusal> {
     match name {
+        "/doctor" => return Ok(diagnosis::answer(exchange, head).await),
         "/healthz" => Ok(()),
         "/readyz" => exchange
             .connection

@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 use crate::access_log::{Buffer, Entry};
-use crate::activity::Activity;
+use crate::activity::Recent;
 use crate::config::Config;
 use crate::connection::{self, Connection};
 use crate::origin::Pool;
@@ -39,7 +39,7 @@ pub(crate) struct Worker {
     config: RefCell<LocalConfig>,
     log: RefCell<Buffer>,
     /// Counted since the last housekeeping.
-    pub(crate) activity: RefCell<Activity>,
+    pub(crate) activity: RefCell<Recent>,
 }
 
 /// Behind an `Rc`, so that requests do not contend for the `Arc`'s counter across cores.
@@ -129,7 +129,7 @@ impl Worker {
         if !recent.is_empty()
             && let Some(mut total) = self.shared.activity.try_lock()
         {
-            total.absorb(&mut recent);
+            recent.move_into(&mut total);
         }
     }
 

@@ -1,5 +1,8 @@
 //! What a node had taken away and a repaired fleet lacks. The node takes it away again, so a
 //! repair from any node loses at most what was granted.
+//!
+//! A restore carries withdrawals over with both stores at hand (`decide/recovery/carry.rs`). Here
+//! the old store is gone before etcd takes the commit, so the difference itself is stored.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;

@@ -115,7 +115,7 @@ mod tests {
         let schema = json!({ "properties": { "a".repeat(600): annotated, "short": annotated } });
         let mut found = Vec::new();
         collect(&schema, "", &mut found);
-        assert_eq!(Vec::from_iter(found.iter().map(|it| &*it.pointer)), ["/short/region"]);
+        assert_eq!(found.iter().map(|it| &*it.pointer).collect::<Vec<_>>(), ["/short/region"]);
     }
 
     #[test]

@@ -176,7 +176,7 @@ impl Supervisor {
         let holder = admitted.holder();
         let trusted_until =
             connection.admission.known().map_or(Timestamp::NEVER, |known| known.trusted_until);
-        wait_until(now + holder.live.deadline().min(trusted_until).since(wall_clock));
+        wait_until(now + holder.deadline.min(trusted_until).since(wall_clock));
         if wall_clock < holder.retire_at {
             wait_until(now + holder.retire_at.since(wall_clock));
         } else if connection.last_used.get().is_some() || connection.is_in_use() {
