@@ -80,6 +80,7 @@ pub(crate) struct Proxy {
     pub(crate) port: u16,
     /// From starting the process to the reply to its first call.
     pub(crate) start_up: Duration,
+    pub(crate) launched: Instant,
     // Declared before `home`, so that the process ends before its files are removed.
     pub(crate) process: Group,
     program: PathBuf,
@@ -118,7 +119,7 @@ impl Proxy {
             let errors = fs::read_to_string(home.join(ERRORS)).unwrap_or_default();
             format!("{kind} did not start\n{errors}")
         })?;
-        Ok(Self { port, start_up: start.elapsed(), process, program, home })
+        Ok(Self { port, start_up: start.elapsed(), launched: start, process, program, home })
     }
 
     pub(crate) fn kind(&self) -> Kind {

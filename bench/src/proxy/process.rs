@@ -2,9 +2,10 @@
 
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus};
+use std::time::Duration;
 
 use anyhow::Result;
-use procfs::process::{Process, Stat, all_processes};
+use procfs::process::{Process, Stat, Task, all_processes};
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 
 use crate::stats::float;
@@ -31,19 +32,21 @@ impl Group {
         Ok(self.leader.try_wait()?)
     }
 
-    /// User and system time so far.
+    /// User and system time so far, of the threads that are left. It comes from the scheduler,
+    /// since the ticks in `stat` are too coarse for a short turn.
     pub(crate) fn cpu_seconds(&self) -> Result<f64> {
-        Ok(self.members()?.iter().map(|(_, stat)| seconds(stat)).sum())
+        Ok(self.thread_cpu_seconds()?.iter().sum())
     }
 
     /// The same for each thread.
     pub(crate) fn thread_cpu_seconds(&self) -> Result<Vec<f64>> {
-        Ok(self.threads()?.iter().map(seconds).collect())
+        let times = self.threads()?.into_iter().flat_map(|thread| thread.schedstat());
+        Ok(times.map(|time| Duration::from_nanos(time.sum_exec_runtime).as_secs_f64()).collect())
     }
 
     /// Whether any thread is running or ready to run.
     pub(crate) fn is_busy(&self) -> Result<bool> {
-        Ok(self.threads()?.iter().any(|stat| stat.state == 'R'))
+        Ok(self.threads()?.iter().flat_map(Task::stat).any(|stat| stat.state == 'R'))
     }
 
     /// Returns once no thread has been busy at two looks in a row.
@@ -54,7 +57,7 @@ impl Group {
             if !(std::mem::replace(&mut was_busy, is_busy) || is_busy) {
                 return Ok(());
             }
-            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+            tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 
@@ -68,11 +71,11 @@ impl Group {
         Ok(float(bytes) / float(1 << 20))
     }
 
-    fn threads(&self) -> Result<Vec<Stat>> {
+    fn threads(&self) -> Result<Vec<Task>> {
         // A worker that has just exited has no threads to list.
         let members = self.members()?;
         let tasks = members.iter().flat_map(|(process, _)| process.tasks()).flatten().flatten();
-        Ok(tasks.flat_map(|task| task.stat()).collect())
+        Ok(tasks.collect())
     }
 
     fn members(&self) -> Result<Vec<(Process, Stat)>> {
@@ -91,8 +94,4 @@ impl Drop for Group {
         let _ = kill_process_group(self.pid(), Signal::KILL);
         let _ = self.leader.wait();
     }
-}
-
-fn seconds(stat: &Stat) -> f64 {
-    float(stat.utime + stat.stime) / float(procfs::ticks_per_second())
 }

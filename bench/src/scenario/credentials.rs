@@ -1,6 +1,6 @@
 //! The gateway with many credentials: issuing them, holding them and losing them all at once.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use tokio::time::sleep;
@@ -47,17 +47,13 @@ pub(super) async fn scale(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
             sheet.record(&start_up, Goal::TimesAtMost(1.0), kind, milliseconds(time));
         }
         let results = load::compare(&Vec::from_iter(&gateways), callers, lab.sizes.window).await?;
-        if round + 1 == lab.sizes.rounds {
-            let label =
-                format!("Revoking an agent by name among {} live: the cut, ms", count(population));
-            let time = revocation::by_name(lab, &gateways[2], &lab.agents[CALLERS]).await?;
-            sheet.record_own(&label, Goal::None, time);
-        }
         for ((gateway, result), samples) in gateways.into_iter().zip(results).zip(&mut all) {
             samples.rates.push(result.per_cpu_second());
             homes.push(gateway.stop().await?);
         }
     }
+
+    search(lab, sheet, homes.pop().context("no store")?).await?;
 
     let [few, some, many] = &all;
     let mut growth = |quantity: &str, goal, base: &Samples, series: fn(&Samples) -> &[f64]| {
@@ -75,6 +71,22 @@ pub(super) async fn scale(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
     growth("Memory in MiB", linear, some, |samples| &samples.mebibytes)?;
     growth("Start-up in ms", linear, some, |samples| &samples.start_ups)?;
     growth("Start-up and warm-up in ms", Goal::None, some, |samples| &samples.warm_ups)
+}
+
+/// Revoking by name looks at every live record, and start-up has put off decoding them.
+async fn search(lab: &Lab, sheet: &mut Sheet, mut home: Home) -> Result<()> {
+    let live = count(lab.sizes.population);
+    let (victims, _) = lab.agents[CALLERS..].as_chunks();
+    for [early, late] in victims.iter().take(lab.sizes.slow_rounds()) {
+        let gateway = lab.restart(home).await?;
+        for (victim, when) in [(early, "during warm-up"), (late, "after it")] {
+            let label = format!("Revoking an agent by name among {live} live, {when}: the cut, ms");
+            sheet.record_own(&label, Goal::None, revocation::by_name(lab, &gateway, victim).await?);
+            patiently(gateway.process.settled()).await?;
+        }
+        home = gateway.stop().await?;
+    }
+    Ok(())
 }
 
 pub(super) async fn issuance(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
@@ -135,9 +147,8 @@ struct Samples {
 
 impl Samples {
     async fn take(&mut self, gateway: &Proxy) -> Result<()> {
-        let first_reply = Instant::now();
         patiently(gateway.process.settled()).await?;
-        self.warm_ups.push(milliseconds(gateway.start_up + first_reply.elapsed()));
+        self.warm_ups.push(milliseconds(gateway.launched.elapsed()));
         let active = gateway.admin().await?.status().await?.credentials.active;
         ensure!(active == self.size, "{active} credentials are live, not {}", self.size);
         self.start_ups.push(milliseconds(gateway.start_up));

@@ -23,6 +23,7 @@ pub(super) async fn one_more(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
     let population = lab.sizes.population;
     // The gateway keeps its store between rounds, so each round needs a new victim.
     let victims = lab.pki.agents("victim", lab.sizes.slow_rounds())?;
+    let second_victims = lab.pki.agents("second", victims.len())?;
     let crl = lab.pki.crl([&lab.revoked], population - 1)?;
     let next_crl = lab.pki.crl(victims.iter().chain([&lab.revoked]), population - 1)?;
     let revoked = format!("with {} revoked", count(population));
@@ -48,7 +49,9 @@ pub(super) async fn one_more(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
 
             let time = if kind == Kind::Drawbridge {
                 let selection = hex::encode(victim.serial);
-                revoke(lab, &proxy, slice::from_ref(victim), &["revoke", &selection]).await?.all()
+                revoke(lab, &proxy, slice::from_ref(victim), proxy.command(&["revoke", &selection]))
+                    .await?
+                    .all()
             } else {
                 reload(&proxy, victim, &next_crl).await?
             };
@@ -62,6 +65,12 @@ pub(super) async fn one_more(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
                 sheet.record(&label, goal, kind, value);
             }
             if kind == Kind::Drawbridge {
+                let second = &second_victims[round];
+                let command = async { proxy.admin().await?.revoke(second).await };
+                let time = revoke(lab, &proxy, slice::from_ref(second), command).await?.all();
+                let label =
+                    format!("One more revocation {revoked}, straight on the admin socket, ms");
+                sheet.record_own(&label, Goal::None, time);
                 store = Some(proxy.stop().await?);
             }
         }
@@ -78,7 +87,9 @@ pub(super) async fn sponsor(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
         } else {
             (lab.start_unpinned_gateway().await?, "all cores")
         };
-        let times = revoke(lab, &gateway, &agents, &["revoke", "--sponsor", SPONSOR]).await?;
+        let times =
+            revoke(lab, &gateway, &agents, gateway.command(&["revoke", "--sponsor", SPONSOR]))
+                .await?;
         for (event, goal, time) in [
             ("the last agent sees its stream close", Goal::AtMost(250.0), times.agents),
             ("the origin sees the last one close", Goal::AtMost(250.0), times.origin),
@@ -93,7 +104,7 @@ pub(super) async fn sponsor(lab: &Lab, sheet: &mut Sheet) -> Result<()> {
 /// Milliseconds until an agent's stream has closed at both ends, when it is revoked by name.
 pub(super) async fn by_name(lab: &Lab, gateway: &Proxy, victim: &Agent) -> Result<f64> {
     let command = ["revoke", "--agent", &victim.name];
-    let times = revoke(lab, gateway, slice::from_ref(victim), &command).await?;
+    let times = revoke(lab, gateway, slice::from_ref(victim), gateway.command(&command)).await?;
     Ok(times.agents.max(times.origin))
 }
 
@@ -111,7 +122,12 @@ impl Times {
 }
 
 /// Gives each agent a stream on a connection of its own, then runs `command` to revoke them.
-async fn revoke(lab: &Lab, gateway: &Proxy, agents: &[Agent], command: &[&str]) -> Result<Times> {
+async fn revoke(
+    lab: &Lab,
+    gateway: &Proxy,
+    agents: &[Agent],
+    command: impl Future<Output = Result<()>>,
+) -> Result<Times> {
     let streams = load::several(agents.iter().map(async |agent| {
         let mut connection = Http1::connect(gateway.port, agent).await?;
         connection.open_stream().await?;
@@ -132,7 +148,7 @@ async fn revoke(lab: &Lab, gateway: &Proxy, agents: &[Agent], command: &[&str]) 
 
     let start = Instant::now();
     let ((command, ()), (agents_time, _connections), (origin, ())) = tokio::try_join!(
-        since(start, gateway.command(command)),
+        since(start, command),
         since(start, load::finish(watchers)),
         since(start, lab.origin.streams_closed()),
     )?;
