@@ -124,7 +124,14 @@ impl Index {
     /// Visits every live credential, so its cost grows with their number.
     pub fn live_where(&self, wanted: impl Fn(&Live) -> bool) -> Vec<Arc<Live>> {
         let mut found = self.shelf.all_where(&wanted);
-        found.extend(self.live.iter().filter(|live| wanted(live)).map(|live| Arc::clone(&live)));
+        let shelved = found.len();
+        for live in self.live.iter().filter(|live| wanted(live)) {
+            // It may have left the shelf during this search.
+            match found[..shelved].binary_search_by_key(&live.id, |seen| seen.id) {
+                Ok(place) => found[place] = Arc::clone(&live),
+                Err(_) => found.push(Arc::clone(&live)),
+            }
+        }
         found
     }
 

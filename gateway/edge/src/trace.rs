@@ -2,16 +2,18 @@
 //!
 //! The gateway records no spans, so it passes a trace on unchanged and never starts one.
 
-use std::cell::Cell;
-use std::hash::{BuildHasher as _, RandomState};
+use std::cell::RefCell;
 
 use bytes::Bytes;
+use drawbridge_certs::random_bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub(crate) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const PARENT: HeaderName = HeaderName::from_static("traceparent");
 const STATE: HeaderName = HeaderName::from_static("tracestate");
 
+const ID_DIGITS: usize = 32;
+const IDS_PER_BATCH: usize = 32;
 /// Room for a UUID, and for the ids that cloud balancers make.
 const MAX_ID_BYTES: usize = 128;
 /// Version 00 has 55 bytes, and a later one may add fields.
@@ -20,13 +22,10 @@ const MAX_PARENT_BYTES: usize = 512;
 const MAX_STATE_MEMBERS: usize = 32;
 const MAX_STATE_PART_BYTES: usize = 256;
 
-/// One worker's source of ids: a counter under a keyed hash. That takes no system call, and tells
-/// a client nothing of other traffic. The ids are not secrets.
+/// One worker's source of ids, made in batches. They are random, so they tell a client nothing of
+/// other traffic, but they are not secrets.
 #[derive(Default)]
-pub(crate) struct RequestIds {
-    key: RandomState,
-    made: Cell<u64>,
-}
+pub(crate) struct RequestIds(RefCell<Bytes>);
 
 /// Holds only what is well-formed, and so needs no escaping in a log.
 pub(crate) struct Trace {
@@ -39,13 +38,11 @@ pub(crate) struct Trace {
 
 impl RequestIds {
     fn next(&self) -> HeaderValue {
-        let number = self.made.replace(self.made.get().wrapping_add(2));
-        let id =
-            u128::from(self.key.hash_one(number)) << 64 | u128::from(self.key.hash_one(number + 1));
-        let digits: [u8; 32] =
-            std::array::from_fn(|place| b"0123456789abcdef"[(id >> (4 * place) & 15) as usize]);
-        // Unlike a copied slice, this is cloned without a second allocation.
-        HeaderValue::from_maybe_shared(Bytes::from_owner(digits))
+        let mut digits = self.0.borrow_mut();
+        if digits.is_empty() {
+            *digits = hex::encode(random_bytes::<{ IDS_PER_BATCH * ID_DIGITS / 2 }>()).into();
+        }
+        HeaderValue::from_maybe_shared(digits.split_to(ID_DIGITS))
             .expect("hex digits make a header value")
     }
 }

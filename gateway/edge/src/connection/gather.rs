@@ -85,6 +85,8 @@ impl AsyncWrite for Gathering {
         }
         if this.frames.is_empty() {
             this.frames.reserve(RECORD_BYTES);
+            // Or a request in this same turn could lift the fence's guard from these frames.
+            this.socket.note_unflushed();
         }
         for piece in pieces {
             this.frames.extend_from_slice(piece);

@@ -38,6 +38,11 @@ impl ClientSocket {
         Self { tls, unread: Bytes::new(), was_idle: false, discarded: None, connection }
     }
 
+    /// For data that has been accepted and is still on its way here.
+    pub(super) fn note_unflushed(&self) {
+        self.connection.flushed.set(false);
+    }
+
     /// Ready with `true` when there is something new to read, and `false` at the end.
     pub(super) fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         Pin::new(&mut *self.tls)
@@ -88,7 +93,7 @@ impl AsyncWrite for ClientSocket {
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.connection.flushed.set(false);
+        self.note_unflushed();
         let written = ready!(Pin::new(&mut *self.tls).poll_write_vectored(cx, data))?;
         self.connection.backlog.update(|held| held.saturating_sub(written));
         Poll::Ready(Ok(written))
