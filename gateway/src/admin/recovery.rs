@@ -74,7 +74,7 @@ pub(super) async fn restart(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
 ) -> Result<Json<Value>, ApiError> {
-    gateway.order_restart().map_err(ApiError::refused)?;
+    to_completion(async move { gateway.order_restart().await.map_err(ApiError::refused) }).await?;
     tracing::info!("{} has asked for a restart", caller.as_str());
     Ok(Json(json!({ "restarting": true })))
 }

@@ -13,7 +13,7 @@ use super::client::Admin;
 use super::output::{self, counted, joined, or_dash, say, text};
 use crate::admin::api::{Credential, HoldResponse, ListQuery, OneCredential, ScopesRequest};
 
-/// How to read serials.
+// How to read serials.
 #[derive(Debug, clap::Args)]
 pub(super) struct SerialOptions {
     /// The CA that issued the serial: its certificate file, or its id from `status`

@@ -9,6 +9,7 @@ use super::output::{self, say, text};
 use crate::admin::api::{ApproveRequest, RejectRequest};
 
 #[derive(Debug, clap::Subcommand)]
+#[command(defer = true)]
 pub(super) enum Command {
     /// List the enrollments that wait for a decision
     List,

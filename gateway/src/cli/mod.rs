@@ -58,7 +58,10 @@ pub(crate) struct Cli {
     json: bool,
 }
 
+// Building the flags of every command would be a good part of the time that `revoke` takes. An
+// `Args` type must then have no doc comment, which would replace its command's description.
 #[derive(Debug, Subcommand)]
+#[command(defer = true)]
 enum Command {
     /// Run the gateway
     Serve(serve::ServeArgs),

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context as _, ensure};
+use anyhow::{Context as _, bail, ensure};
 use drawbridge_certs::files::{self, LARGE_FILE};
 use drawbridge_certs::text;
 use drawbridge_revocation::{AuditEvent, Backup, Mention, RecoveryStage, Replayed};
@@ -20,6 +20,7 @@ use crate::recovery::{self, Pause, Restored, Source};
 /// How long a restarted gateway is given to answer, and how often it is asked.
 const START_TIMEOUT: Duration = Duration::from_mins(1);
 const START_POLL: Duration = Duration::from_millis(20);
+const STILL_DOWN: &str = "the gateway has not started again; see its log";
 
 #[derive(Debug, clap::Args)]
 pub(super) struct RestoreArgs {
@@ -62,18 +63,25 @@ pub(super) async fn restore(args: RestoreArgs, admin: &Admin) -> anyhow::Result<
     let caller = crate::admin::unix_caller(rustix::process::geteuid().as_raw());
     let source = Source::check(&file, &admin.data_dir)?;
     let pause = pause_gateway(admin).await.context("nothing was restored")?;
-    let mut restored = recovery::restore(source, &admin.data_dir, hold, caller.into()).await;
     let was_running = pause.is_some();
+    let distrust = match &pause {
+        _ if hold => Some("--hold was given"),
+        Some(pause) if !pause.is_handed_over() => {
+            Some("the gateway did not close its store in good order")
+        }
+        _ => None,
+    };
+    let restored = recovery::restore(source, &admin.data_dir, distrust, caller.into()).await;
     drop(pause);
-    let is_serving = was_running && has_started(admin).await;
-    if let (Ok(restored), true) = (&mut restored, was_running && !is_serving) {
-        restored.warnings.push("the gateway has not started again yet; see its log".to_owned());
-    }
-    let restored = restored?;
-    for warning in &restored.warnings {
+    for warning in restored.iter().flat_map(|restored| &restored.warnings) {
         output::complain("warning", warning);
     }
-    admin.format.print(&restored, |restored| print_restored(restored, is_serving));
+    if was_running && !has_started(admin).await {
+        restored.context(STILL_DOWN)?;
+        bail!("the backup was restored, but {STILL_DOWN}");
+    }
+    let restored = restored?;
+    admin.format.print(&restored, |restored| print_restored(restored, was_running));
     Ok(())
 }
 
@@ -87,7 +95,7 @@ async fn pause_gateway(admin: &Admin) -> anyhow::Result<Option<Pause>> {
         "the gateway is running as a node of a fleet, which a restore takes it out of; stop it first"
     );
     let pause = Pause::begin(&admin.data_dir)?;
-    admin.post::<Value>("/v1/restart", &()).await?;
+    admin.post::<Value>("/v1/restart", &()).await.context("the running gateway refused")?;
     output::complain("note", "the gateway is draining, and will start again after the restore");
     pause.wait_for_gateway().await;
     Ok(Some(pause))

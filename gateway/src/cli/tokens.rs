@@ -8,6 +8,7 @@ use super::output::{self, joined, or_dash, say};
 use crate::admin::api::{MintForSponsor, TokensQuery};
 
 #[derive(Debug, clap::Subcommand)]
+#[command(defer = true)]
 pub(super) enum Command {
     /// Make a token with which agents enroll themselves; it is shown only once
     Mint(Box<MintArgs>),

@@ -113,7 +113,7 @@ pub(crate) struct MetricsSettings {
     pub(crate) listen: Option<ListenAddress>,
 }
 
-/// Flags that override the file, at start-up and at every reload.
+// Flags that override the file, at start-up and at every reload.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub(crate) struct Overrides {
     /// Address to listen on [default: 127.0.0.1:9443]

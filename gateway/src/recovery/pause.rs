@@ -3,6 +3,7 @@
 //! The pause is a lock on a file. So if `restore` is killed, the gateway goes on by itself.
 
 use std::fs::{self, File, TryLockError};
+use std::io::Write as _;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ const POLL: Duration = Duration::from_millis(20);
 
 pub(crate) struct Pause {
     path: PathBuf,
-    _locked: File,
+    locked: File,
 }
 
 impl Pause {
@@ -23,7 +24,7 @@ impl Pause {
         let path = data_dir.path().join(FILE);
         let file = File::create(&path).with_context(|| path.display().to_string())?;
         match file.try_lock() {
-            Ok(()) => Ok(Self { path, _locked: file }),
+            Ok(()) => Ok(Self { path, locked: file }),
             Err(TryLockError::WouldBlock) => bail!("another restore is under way"),
             Err(TryLockError::Error(error)) => bail!("{}: {error}", path.display()),
         }
@@ -35,6 +36,19 @@ impl Pause {
             while is_locked(directory) {
                 tokio::time::sleep(POLL).await;
             }
+        }
+    }
+
+    /// Whether the gateway said that all its revocations are in its store.
+    pub(crate) fn is_handed_over(&self) -> bool {
+        self.locked.metadata().is_ok_and(|file| file.len() > 0)
+    }
+
+    /// For a gateway that has closed its store without a fault. If this fails, a restore only
+    /// holds more than it had to.
+    pub(crate) fn hand_over(data_dir: &DataDir) {
+        if let Ok(mut file) = File::options().write(true).open(data_dir.path().join(FILE)) {
+            let _ = file.write_all(b"closed\n");
         }
     }
 

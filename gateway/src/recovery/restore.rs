@@ -58,11 +58,11 @@ impl<'a> Source<'a> {
     }
 }
 
-/// `distrust` treats even a sound later store as one that may lack something.
+/// `distrust` is a reason to treat even a sound later store as one that may lack something.
 pub(crate) async fn restore(
     Source { path, file }: Source<'_>,
     data_dir: &DataDir,
-    distrust: bool,
+    distrust: Option<&str>,
     cause: Cause,
 ) -> anyhow::Result<Restored> {
     let in_backup = || path.display().to_string();
@@ -129,7 +129,7 @@ impl Present {
         data_dir: &DataDir,
         backup: &Backup,
         has_same_root: bool,
-        distrust: bool,
+        distrust: Option<&str>,
     ) -> anyhow::Result<Self> {
         let unreadable = |cause: &str| Ok(Self::Doubtful(None, format!("the old store {cause}")));
         if !data_dir.store().exists() {
@@ -145,8 +145,8 @@ impl Present {
         // Every chain runs through an empty one, even another gateway's.
         let is_related = backup.audit.number > 0 || has_same_root;
         let head = store.verify_audit();
-        let doubt = if distrust {
-            "--hold was given"
+        let doubt = if let Some(reason) = distrust {
+            reason
         } else if data_dir.fleet_id().exists() {
             "the old store is one node's, and may be behind its fleet"
         } else if !is_related || store.has_event(backup.audit) != Ok(true) {

@@ -68,7 +68,7 @@ impl Gateway {
     }
 
     /// Refuses where a restart would lose a revocation, or would not come up again.
-    pub(crate) fn order_restart(&self) -> anyhow::Result<()> {
+    pub(crate) async fn order_restart(&self) -> anyhow::Result<()> {
         if let Some(fault) = self.registry().fault() {
             bail!(
                 "the store cannot be written ({fault}), so it may lack revocations that are in \
@@ -77,12 +77,12 @@ impl Gateway {
         }
         let uncommitted = self.registry().fleet_status().map_or(0, |fleet| fleet.uncommitted);
         ensure!(uncommitted == 0, "revocations are in force here that etcd has yet to take");
-        let check = || {
-            let settings = Settings::load(self.config_file.as_deref(), &self.overrides)?;
-            settings.inputs(&self.service.issuer.authority, Timestamp::now())?;
-            super::restart::program().map(drop)
+        // A start reads all that a reload does, and a reload refuses what only a start could try.
+        let checked = async {
+            super::restart::program()?;
+            self.reload("before a restart").await
         };
-        tokio::task::block_in_place(check).context("the gateway would not start again")?;
+        checked.await.context("it might not start again")?;
         self.restart.notify_one();
         Ok(())
     }

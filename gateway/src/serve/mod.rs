@@ -19,6 +19,7 @@ use drawbridge_authority::{Issuer, Service};
 use drawbridge_certs::Timestamp;
 use drawbridge_edge::{AccessLog, Edge, Lasting, Metrics, Resources};
 use drawbridge_revocation::{Caller, Cause, Registry, Subject};
+use futures_util::FutureExt as _;
 use rustix::process::{Resource, Rlimit};
 use socket2::{Domain, Socket, Type};
 
@@ -68,7 +69,11 @@ pub(crate) async fn run(
         _ => None,
     };
     let settings = Settings::load(config_file.as_deref(), &overrides)?;
-    Pause::sit_out(&data_dir).await;
+    tokio::select! {
+        biased;
+        () = Pause::sit_out(&data_dir) => {}
+        () = signals.ended() => return Ok(()),
+    }
     let membership = Membership::settle(&settings, &data_dir)?;
     let Opened { store, authority, session_secret, history, lock: _lock } =
         data_dir.open(settings.authority.key_type, settings.authority.pkcs11.as_ref())?;
@@ -142,8 +147,9 @@ pub(crate) async fn run(
     let closed = close_store(&gateway);
     upkeep.finish().await;
     match closed.and(outcome)? {
-        Next::Exit => Ok(()),
-        Next::Restart => restart::run(),
+        // A signal that has come meanwhile would not outlive the restart.
+        Next::Restart if signals.ended().now_or_never().is_none() => restart::run(),
+        Next::Restart | Next::Exit => Ok(()),
     }
 }
 
@@ -155,6 +161,7 @@ fn close_store(gateway: &Gateway) -> anyhow::Result<()> {
             "stopped with changes that are not on disk ({fault}); repeat the revocations that failed"
         );
     }
+    Pause::hand_over(&gateway.data_dir);
     Ok(())
 }
 

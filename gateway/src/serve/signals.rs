@@ -31,6 +31,14 @@ impl Signals {
         })
     }
 
+    /// Returns once the gateway is told to end.
+    pub(super) async fn ended(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+
     /// Reloads on request, and returns once the gateway has drained or is told a second time.
     pub(super) async fn serve_until_told(&mut self, gateway: &Gateway) -> anyhow::Result<Next> {
         let next = loop {
@@ -53,8 +61,7 @@ impl Signals {
         // The admin socket still answers, so a stream can be revoked while it drains.
         Ok(tokio::select! {
             () = gateway.edge.drain() => next,
-            _ = self.terminate.recv() => Next::Exit,
-            _ = self.interrupt.recv() => Next::Exit,
+            () = self.ended() => Next::Exit,
         })
     }
 }

@@ -72,8 +72,15 @@ fn a_gateway_is_not_interrupted_in_vain() {
     gateway.run("backup backup").succeeds();
     gateway.write("bad", "text");
     gateway.run("restore bad").fails("not a Drawbridge backup");
-    gateway.configure("no_such_key = 1");
-    gateway.run("restore backup").fails("would not start again").fails("no_such_key");
+    let config = gateway.read("drawbridge.toml");
+    for (line, cause) in [
+        ("no_such_key = 1", "no_such_key"),
+        ("limits.header_size = '1KiB'", "header_size"),
+        ("workers = 7", "workers needs a restart"),
+    ] {
+        gateway.configure(&format!("{line}\n{config}"));
+        gateway.run("restore backup").fails("might not start again").fails(cause);
+    }
     assert!(!gateway.process.stderr().contains("draining"));
     assert_admitted(&gateway, &agent);
 }
@@ -91,4 +98,29 @@ fn a_gateway_waits_for_a_restore_only_while_that_lives() {
     restore.unlock().unwrap();
     gateway.follow_restart();
     assert_admitted(&gateway, &agent);
+}
+
+#[test]
+fn a_gateway_that_waits_for_a_restore_can_be_stopped() {
+    let (_origin, mut gateway, _) = stage();
+    let restore = File::create(gateway.path("data/restore.lock")).unwrap();
+    restore.lock().unwrap();
+    gateway.admin("POST", "/v1/restart", "").is_ok();
+    wait_until("it waits", || gateway.process.stderr().contains("waiting for a restore"));
+    gateway.stop(Signal::TERM).succeeds();
+}
+
+#[test]
+fn a_gateway_that_dies_while_it_drains_is_not_believed() {
+    let (_origin, mut gateway, _) = stage_with("limits.drain_timeout = '1h'");
+    let agent = gateway.issue("agent");
+    gateway.run("backup backup").succeeds();
+    let _stream = gateway.client(&agent).connect().open(get("/sse"));
+    let mut restore = gateway.spawn("restore backup");
+    wait_until("the gateway drains", || gateway.process.stderr().contains("draining"));
+
+    let _ = gateway.stop(Signal::KILL);
+    gateway.start_again();
+    restore.finish().succeeds().prints("did not close its store in good order");
+    assert_refused(&gateway, &agent, "suspended");
 }

@@ -39,7 +39,7 @@ pub(in crate::cli) struct EnrollArgs {
     application: Application,
 }
 
-/// Who asks to be enrolled, and on what grounds.
+// Who asks to be enrolled, and on what grounds.
 #[derive(Debug, clap::Args)]
 pub(super) struct Application {
     /// The agent's name; with --approval, a suggestion to the approver

@@ -19,6 +19,7 @@ use super::output::{self, Format};
 use crate::admin::api::Failure;
 
 #[derive(Debug, clap::Subcommand)]
+#[command(defer = true)]
 pub(super) enum Command {
     /// Get an agent its first certificate or an AAuth enrollment, and write an identity directory
     Enroll(Box<enroll::EnrollArgs>),

@@ -16,6 +16,7 @@ use crate::admin::api::RevokeResponse;
 use crate::admin::ca::{AuthorityState, BridgeAuthority, Listed, RevokeAuthority};
 
 #[derive(Debug, clap::Subcommand)]
+#[command(defer = true)]
 pub(super) enum Command {
     /// List the bridge authorities, past and present
     List,
@@ -59,7 +60,7 @@ pub(super) enum Command {
     SignRootCrl(crl::SignArgs),
 }
 
-/// The flag of every command that makes a key.
+// The flag of every command that makes a key.
 #[derive(Debug, clap::Args)]
 pub(super) struct TokenArgs {
     /// Keep the key in this PKCS#11 token, which it never leaves

@@ -23,6 +23,7 @@ use super::client::Admin;
 use super::output::{self, Format, or_dash, say};
 
 #[derive(Debug, clap::Subcommand)]
+#[command(defer = true)]
 pub(super) enum Command {
     /// Sign a repository's commits and tags, and verify them
     #[command(subcommand)]
@@ -39,7 +40,7 @@ pub(super) enum Command {
     },
 }
 
-/// Who signs. What is left out comes from `git setup`.
+// Who signs. What is left out comes from `git setup`.
 #[derive(Debug, Default, clap::Args)]
 struct SignerArgs {
     /// The identity directory [default: the one from `git setup`]
