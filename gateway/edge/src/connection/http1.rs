@@ -13,7 +13,6 @@ use hyper_util::rt::TokioIo;
 use super::socket::ClientSocket;
 use super::supervisor::{Order, Supervisor};
 use super::{Connection, Service};
-use crate::gate::Gate;
 
 /// What hyper may hold for a slow peer, in each direction.
 pub(super) const BUFFER_BYTES: usize = 128 << 10;
@@ -70,8 +69,6 @@ async fn serve_requests(
         .max_header_size(header_size)
         .max_buf_size(header_size.max(BUFFER_BYTES))
         .serve_connection(TokioIo::new(socket), Service(Rc::clone(connection)));
-    // hyper wakes itself for each request that has a body.
-    let gate = Gate::new();
     let end = poll_fn(|cx| {
         let order = supervisor.poll(cx);
         match order {
@@ -82,7 +79,7 @@ async fn serve_requests(
         }
         // An error has been answered by hyper where it can be, as with a malformed head.
         let last_used = connection.last_used.get();
-        match gate.poll(cx, |cx, _| Pin::new(&mut http).poll(cx)) {
+        match Pin::new(&mut http).poll(cx) {
             // A close_notify would tell an HTTP/1.0 client that a broken body is whole.
             Poll::Ready(Err(error)) if error.is_user() => return Poll::Ready(None),
             Poll::Ready(_) => return Poll::Ready(Some(End::Finished)),
