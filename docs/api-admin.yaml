@@ -533,7 +533,7 @@ paths:
       summary: Drain, and start again in the same process
       description: >-
         `restore` does its work in between. It is refused while revocations are in force that are
-        not stored, and if the configuration does not load.
+        not stored. It reloads first, and is refused if that fails.
       responses:
         "200":
           description: The gateway has begun to drain.
