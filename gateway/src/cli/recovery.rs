@@ -29,7 +29,7 @@ pub(super) struct RestoreArgs {
     /// Only check that the file is whole
     #[arg(long)]
     check: bool,
-    /// Hold every credential even if the directory's store is sound, since it may be out of date
+    /// Hold every credential even if the directory's store is sound, since it may be out of date; also lets another gateway's backup replace a running one
     #[arg(long, conflicts_with = "check")]
     hold: bool,
 }
@@ -62,7 +62,8 @@ pub(super) async fn restore(args: RestoreArgs, admin: &Admin) -> anyhow::Result<
     }
     let caller = crate::admin::unix_caller(rustix::process::geteuid().as_raw());
     let source = Source::check(&file, &admin.data_dir)?;
-    let pause = pause_gateway(admin).await.context("nothing was restored")?;
+    let is_foreign = !hold && source.is_foreign_to(&admin.data_dir);
+    let pause = pause_gateway(admin, is_foreign).await.context("nothing was restored")?;
     let was_running = pause.is_some();
     let distrust = match &pause {
         _ if hold => Some("--hold was given"),
@@ -86,7 +87,7 @@ pub(super) async fn restore(args: RestoreArgs, admin: &Admin) -> anyhow::Result<
 }
 
 /// Has a running gateway drain and start again, and holds it in between.
-async fn pause_gateway(admin: &Admin) -> anyhow::Result<Option<Pause>> {
+async fn pause_gateway(admin: &Admin, is_foreign: bool) -> anyhow::Result<Option<Pause>> {
     if admin.data_dir.at_socket(|socket| UnixStream::connect(socket)).is_err() {
         return Ok(None);
     }
@@ -94,9 +95,15 @@ async fn pause_gateway(admin: &Admin) -> anyhow::Result<Option<Pause>> {
         !admin.data_dir.fleet_id().exists(),
         "the gateway is running as a node of a fleet, which a restore takes it out of; stop it first"
     );
+    // A slip in --data-dir must not take a working gateway's CA away.
+    ensure!(
+        !is_foreign,
+        "the backup is of another gateway than the one running in {}; add --hold to replace that one's CA and store",
+        admin.data_dir.path().display()
+    );
     let pause = Pause::begin(&admin.data_dir)?;
     admin.post::<Value>("/v1/restart", &()).await.context("the running gateway refused")?;
-    output::complain("note", "the gateway is draining, and will start again after the restore");
+    output::complain("note", "the restore begins once the gateway has drained");
     pause.wait_for_gateway().await;
     Ok(Some(pause))
 }

@@ -36,6 +36,7 @@ pub(crate) struct Restored {
 pub(crate) struct Source<'a> {
     path: &'a Path,
     file: File,
+    backup: Backup,
 }
 
 /// The store that is in the data directory.
@@ -51,16 +52,21 @@ impl<'a> Source<'a> {
     pub(crate) fn check(path: &'a Path, data_dir: &DataDir) -> anyhow::Result<Self> {
         let in_backup = || path.display().to_string();
         let mut file = File::open(path).with_context(in_backup)?;
-        Backup::check(&mut file).with_context(in_backup)?;
+        let backup = Backup::check(&mut file).with_context(in_backup)?;
         file.rewind().context("a backup is read twice, so it cannot come from a pipe")?;
         ensure_own(data_dir)?;
-        Ok(Self { path, file })
+        Ok(Self { path, file, backup })
+    }
+
+    pub(crate) fn is_foreign_to(&self, data_dir: &DataDir) -> bool {
+        Authority::open(&data_dir.authority())
+            .is_ok_and(|own| !names_root(&self.backup, own.root()))
     }
 }
 
 /// `distrust` is a reason to treat even a sound later store as one that may lack something.
 pub(crate) async fn restore(
-    Source { path, file }: Source<'_>,
+    Source { path, file, .. }: Source<'_>,
     data_dir: &DataDir,
     distrust: Option<&str>,
     cause: Cause,

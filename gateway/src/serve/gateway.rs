@@ -75,6 +75,11 @@ impl Gateway {
                  force; stop the gateway, and restore with --hold"
             );
         }
+        ensure!(
+            self.data_dir.store().exists(),
+            "its store's file is gone, and only it still knows what that held; take a new \
+             `backup` to keep that, then stop the gateway and restore"
+        );
         let uncommitted = self.registry().fleet_status().map_or(0, |fleet| fleet.uncommitted);
         ensure!(uncommitted == 0, "revocations are in force here that etcd has yet to take");
         // A start reads all that a reload does, and a reload refuses what only a start could try.

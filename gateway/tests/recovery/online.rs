@@ -6,11 +6,11 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::kit::{Gateway, get, wait_until};
-use crate::steps::{assert_admitted, assert_refused, stage, stage_with};
+use crate::steps::{STORE, assert_admitted, assert_refused, stage, stage_with};
 
 #[track_caller]
-fn restore(gateway: &mut Gateway) -> Value {
-    let restored = gateway.json("restore backup");
+fn restore(gateway: &mut Gateway, flags: &str) -> Value {
+    let restored = gateway.json(&format!("restore backup {flags}"));
     gateway.follow_restart();
     assert!(!gateway.path("data/restore.lock").exists());
     restored
@@ -24,7 +24,7 @@ fn a_running_gateway_serves_the_restored_directory_and_keeps_its_revocations() {
     let later = gateway.issue("later");
     gateway.revoke(&revoked);
 
-    assert_eq!(restore(&mut gateway)["stage"], "holding");
+    assert_eq!(restore(&mut gateway, "")["stage"], "holding");
     assert_admitted(&gateway, &good);
     assert_refused(&gateway, &revoked, "revoked");
     assert_refused(&gateway, &later, "suspended");
@@ -58,7 +58,8 @@ fn a_new_gateway_takes_over_a_lost_one_without_being_stopped() {
     assert!(gateway.path("data/authorities.crt").exists());
     std::fs::copy(lost.path("backup"), gateway.path("backup")).unwrap();
 
-    assert_eq!(restore(&mut gateway)["stage"], "closed");
+    gateway.run("restore backup").fails("of another gateway").fails("--hold");
+    assert_eq!(restore(&mut gateway, "--hold")["stage"], "closed");
     assert!(!gateway.path("data/authorities.crt").exists());
     assert_refused(&gateway, &agent, "suspended");
     gateway.run("recovery release").succeeds();
@@ -81,6 +82,8 @@ fn a_gateway_is_not_interrupted_in_vain() {
         gateway.configure(&format!("{line}\n{config}"));
         gateway.run("restore backup").fails("might not start again").fails(cause);
     }
+    std::fs::remove_file(gateway.path(STORE)).unwrap();
+    gateway.run("restore backup").fails("take a new `backup`");
     assert!(!gateway.process.stderr().contains("draining"));
     assert_admitted(&gateway, &agent);
 }
