@@ -29,6 +29,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 
 use self::error::ApiError;
 use crate::data_dir::DataDir;
@@ -38,6 +39,10 @@ use crate::serve::Gateway;
 const PROBE_CONNECTIONS: usize = 32;
 const PROBE_LIFETIME: Duration = Duration::from_secs(10);
 pub(crate) const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+
+/// Cancelled once the request's connection has closed.
+#[derive(Clone)]
+struct Closed(CancellationToken);
 
 type Shared = axum::extract::State<Arc<Gateway>>;
 
@@ -147,10 +152,13 @@ async fn serve_connection(
     routes: Router,
 ) {
     let mut http = hyper::server::conn::http1::Builder::new();
+    let closed = CancellationToken::new();
+    let routes = routes.layer(Extension(Closed(closed.clone())));
     let _ = http
         .timer(TokioTimer::new())
         .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes))
         .await;
+    closed.cancel();
 }
 
 fn cause(caller: Caller, reason: Option<String>) -> Result<Cause, ApiError> {

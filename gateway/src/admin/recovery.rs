@@ -14,11 +14,11 @@ use drawbridge_revocation::{AuditEvent, AuditHead, Caller, Recovery, Registry, R
 use futures_util::{StreamExt as _, stream};
 use http::header;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
-use super::{ApiError, Shared, to_completion};
+use super::{ApiError, Closed, Shared, to_completion};
 use crate::recovery::{checkpoints, files_to_back_up};
 use crate::serve::Gateway;
 
@@ -73,10 +73,18 @@ pub(super) async fn backup(
 pub(super) async fn restart(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
-) -> Result<Json<Value>, ApiError> {
-    to_completion(async move { gateway.order_restart().await.map_err(ApiError::refused) }).await?;
+    Extension(Closed(closed)): Extension<Closed>,
+) -> Result<impl IntoResponse, ApiError> {
+    let checked = Arc::clone(&gateway);
+    to_completion(async move { checked.ensure_restartable().await.map_err(ApiError::refused) })
+        .await?;
     tracing::info!("{} has asked for a restart", caller.as_str());
-    Ok(Json(json!({ "restarting": true })))
+    // An idle gateway would be gone before this answer had left.
+    tokio::spawn(async move {
+        closed.cancelled().await;
+        gateway.restart.notify_one();
+    });
+    Ok(([(header::CONNECTION, "close")], Json(json!({ "restarting": true }))))
 }
 
 pub(super) async fn status(State(gateway): Shared) -> Result<Json<RecoveryStatus>, ApiError> {

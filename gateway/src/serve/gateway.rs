@@ -32,7 +32,7 @@ pub(crate) struct Gateway {
     pub(super) loaded: parking_lot::Mutex<Arc<Loaded>>,
     /// Lets one reload run at a time, and holds the files as the last attempt found them.
     pub(super) reloading: tokio::sync::Mutex<Vec<FileStamp>>,
-    pub(super) restart: tokio::sync::Notify,
+    pub(crate) restart: tokio::sync::Notify,
 }
 
 /// The configuration in force.
@@ -68,7 +68,7 @@ impl Gateway {
     }
 
     /// Refuses where a restart would lose a revocation, or would not come up again.
-    pub(crate) async fn order_restart(&self) -> anyhow::Result<()> {
+    pub(crate) async fn ensure_restartable(&self) -> anyhow::Result<()> {
         if let Some(fault) = self.registry().fault() {
             bail!(
                 "the store cannot be written ({fault}), so it may lack revocations that are in \
@@ -87,9 +87,7 @@ impl Gateway {
             super::restart::program()?;
             self.reload("before a restart").await
         };
-        checked.await.context("it might not start again")?;
-        self.restart.notify_one();
-        Ok(())
+        checked.await.context("it might not start again")
     }
 
     /// Reads changed certificate files again, but not the configuration file, whose edits may be
