@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
+use crate::aauth::signer::{Key, Request};
+use crate::aauth::steps::{Agent, application, assert_fault, id_of, mint, redeem, stage, text};
 use crate::kit::{Gateway, Reply, column, post, wait_until};
-use crate::signer::{Key, Request};
-use crate::steps::{Agent, application, assert_fault, id_of, mint, redeem, stage, text};
 
 #[track_caller]
 fn queue(gateway: &Gateway, name: &str, key: &Key) -> String {

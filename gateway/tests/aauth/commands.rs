@@ -5,11 +5,11 @@ use std::os::unix::fs::PermissionsExt as _;
 
 use serde_json::Value;
 
-use crate::issuer::Answer;
+use crate::aauth::steps::{Host, mint, stage, text};
 use crate::kit::{
     Background, Gateway, PATIENCE, Raw, Reply, as_people_save_it, column, wait_for, wait_until,
 };
-use crate::steps::{Host, mint, stage, text};
+use crate::oidc::issuer::Answer;
 
 /// A running `connect --listen`.
 struct Proxy {

@@ -1,7 +1,7 @@
 //! Turning it on, and mistakes in doing so.
 
+use crate::aauth::steps::{METADATA, config, stage};
 use crate::kit::{Gateway, Home, Origin, assert_contains, route};
-use crate::steps::{METADATA, config, stage};
 
 #[test]
 fn mistakes_are_named() {

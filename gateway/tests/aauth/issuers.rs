@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use crate::issuer::Answer;
+use crate::aauth::signer::{Request, jwks_uri, now};
+use crate::aauth::steps::{Agent, Host, KEYS, METADATA, assert_fault, config, stage};
 use crate::kit::{Gateway, Home, Origin, OutsideCa, assert_contains, column};
-use crate::signer::{Request, jwks_uri, now};
-use crate::steps::{Agent, Host, KEYS, METADATA, assert_fault, config, stage};
+use crate::oidc::issuer::Answer;
 
 fn serial_of(gateway: &Gateway, name: &str) -> String {
     column(&gateway.json(&format!("list --agent aauth:{name}@127.0.0.1")), "serial")[0].to_owned()

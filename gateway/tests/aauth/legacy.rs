@@ -3,9 +3,11 @@
 use drawbridge_certs::jose::base64url;
 use serde_json::json;
 
+use crate::aauth::signer::{Key, Request};
+use crate::aauth::steps::{
+    Agent, application, assert_fault, id_of, mint, opened, refresh, stage, text,
+};
 use crate::kit::{Gateway, Reply, column};
-use crate::signer::{Key, Request};
-use crate::steps::{Agent, application, assert_fault, id_of, mint, opened, refresh, stage, text};
 
 fn unsigned_application(gateway: &Gateway, key: &Key) -> Request {
     Request::post(gateway, "/enrol", &json!({ "agent_id": id_of("bot"), "jwk": key.bare_jwk() }))

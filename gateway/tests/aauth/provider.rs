@@ -3,11 +3,11 @@
 use drawbridge_certs::jose::Jws;
 use serde_json::{Value, json};
 
-use crate::kit::{Gateway, wait_until};
-use crate::signer::{Key, Request, now};
-use crate::steps::{
+use crate::aauth::signer::{Key, Request, now};
+use crate::aauth::steps::{
     Agent, KEYS, METADATA, assert_fault, id_of, mint, opened, published, refresh, stage, text,
 };
+use crate::kit::{Gateway, wait_until};
 
 fn key_ids(gateway: &Gateway) -> Vec<String> {
     published(gateway, KEYS).iter().map(|key| text(&key["kid"])).collect()

@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
+use crate::aauth::signer::{Key, Request};
+use crate::aauth::steps::{Agent, assert_fault, stage};
 use crate::kit::{Gateway, Reply};
-use crate::signer::{Key, Request};
-use crate::steps::{Agent, assert_fault, stage};
 
 fn visit(gateway: &Gateway, key: &Key, path: &str) -> Reply {
     Request::get(gateway, path).signed(key, &key.hwk()).send(gateway)

@@ -3,9 +3,9 @@
 use http::Method;
 use serde_json::json;
 
+use crate::aauth::signer::{Key, Request, jwks_uri, jwt, now};
+use crate::aauth::steps::{Agent, assert_fault, config, opened, stage, tool};
 use crate::kit::{Call, get, wait_until};
-use crate::signer::{Key, Request, jwks_uri, jwt, now};
-use crate::steps::{Agent, assert_fault, config, opened, stage, tool};
 
 #[test]
 fn an_unsigned_request_is_challenged_and_metadata_says_how_to_sign() {

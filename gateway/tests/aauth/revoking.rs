@@ -1,8 +1,8 @@
 //! Revocation and suspension reach tokens, refresh, key sets and streams.
 
+use crate::aauth::signer::{Key, Request, jwks_uri};
+use crate::aauth::steps::{Agent, assert_fault, mint, published, redeem, stage};
 use crate::kit::{Connection, Gateway, Stream};
-use crate::signer::{Key, Request, jwks_uri};
-use crate::steps::{Agent, assert_fault, mint, published, redeem, stage};
 
 fn open(gateway: &Gateway, connection: &mut Connection, agent: &Agent, path: &str) -> Stream {
     let stream = connection.open(agent.sign(Request::get(gateway, path)).call());

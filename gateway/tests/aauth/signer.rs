@@ -7,8 +7,8 @@ use drawbridge_certs::{KeyType, PrivateKey, Sha256, Timestamp, random_bytes};
 use http::Method;
 use serde_json::{Value, json};
 
-use crate::issuer::{changed, compact};
 use crate::kit::{Call, Gateway, Reply, post};
+use crate::oidc::issuer::{changed, compact};
 
 /// Ed25519.
 pub(crate) struct Key(pub(crate) PrivateKey);

@@ -3,9 +3,9 @@
 use drawbridge_certs::jose::Jws;
 use serde_json::{Value, json};
 
-use crate::issuer::{self, Answer, Issuer, changed};
+use crate::aauth::signer::{Key, Request, jwt};
 use crate::kit::{Gateway, Identity, Origin, Reply, route};
-use crate::signer::{Key, Request, jwt};
+use crate::oidc::issuer::{self, Answer, Issuer, changed};
 
 pub(crate) const METADATA: &str = "/.well-known/aauth-agent.json";
 pub(crate) const KEYS: &str = "/.well-known/jwks.json";

@@ -2,8 +2,8 @@
 
 use rustix::process::Signal;
 
+use crate::enrollment::steps::{Token, stage, with_key};
 use crate::kit::{get, wait_for};
-use crate::steps::{Token, stage, with_key};
 
 #[test]
 fn a_key_counts_only_on_routes_that_accept_it() {

@@ -7,11 +7,11 @@ use drawbridge_certs::{KeyType, PrivateKey, Timestamp};
 use rustls::SignatureScheme;
 use serde_json::json;
 
-use crate::kit::{assert_contains, column, get, wait_until};
-use crate::steps::{
+use crate::enrollment::steps::{
     Asked, Token, assert_asks_to_wait, changed, instant, jwk, new_key, signature, stage, start,
     start_request, text,
 };
+use crate::kit::{assert_contains, column, get, wait_until};
 
 #[test]
 fn an_approved_request_yields_a_certificate_that_the_approver_sponsors() {

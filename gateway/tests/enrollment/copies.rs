@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
+use crate::enrollment::steps::{Token, call, new_key, renew, stage, wait_expired, with_key};
 use crate::kit::{Gateway, get, wait_for};
-use crate::steps::{Token, call, new_key, renew, stage, wait_expired, with_key};
 
 fn assert_cannot_rebind(gateway: &Gateway, token: &Token) {
     token.ask_certificate(gateway, "bot", &new_key()).is_error(409, "agent_key_mismatch");
@@ -113,7 +113,7 @@ fn a_revocation_after_expiry_holds_even_when_the_record_is_purged() {
 fn a_copy_cannot_lift_a_suspension() {
     let (_origin, mut gateway) = stage("");
     let token = Token::mint(&gateway, "");
-    let serial = crate::steps::text(&token.ask_key(&gateway, "bot").json()["serial"]);
+    let serial = crate::enrollment::steps::text(&token.ask_key(&gateway, "bot").json()["serial"]);
     gateway.run(&format!("suspend {serial}")).succeeds();
     gateway.restart();
     token.ask_key(&gateway, "bot").is_refused("agent_suspended");
@@ -125,7 +125,7 @@ fn a_copy_cannot_lift_a_suspension() {
 fn a_copy_cannot_widen_scopes_that_were_narrowed() {
     let (_origin, mut gateway) = stage("");
     let token = Token::mint(&gateway, "--scope read --scope send");
-    let serial = crate::steps::text(&token.ask_key(&gateway, "bot").json()["serial"]);
+    let serial = crate::enrollment::steps::text(&token.ask_key(&gateway, "bot").json()["serial"]);
     gateway.run(&format!("set-scopes {serial} --scope read")).succeeds();
     gateway.restart();
     let key = token.agent_key(&gateway, "bot");

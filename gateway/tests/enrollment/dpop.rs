@@ -4,11 +4,11 @@ use drawbridge_certs::jose::base64url;
 use drawbridge_certs::{PrivateKey, Sha256, Timestamp};
 use serde_json::{Value, json};
 
-use crate::kit::{Client, Gateway, Home, Reply, assert_contains, get, post};
-use crate::steps::{
+use crate::enrollment::steps::{
     assertion, changed, claims, jwk, jws, new_key, pinned, post_json, proof, renew, stage, start,
     start_request, text, tool,
 };
+use crate::kit::{Client, Gateway, Home, Reply, assert_contains, get, post};
 
 #[test]
 fn each_mode_treats_a_missing_a_foreign_and_a_good_proof_as_it_says() {

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
+use crate::enrollment::steps::{changed, post_json, rpc, stage};
 use crate::kit::{Call, Stream, get};
-use crate::steps::{changed, post_json, rpc, stage};
 
 fn tools(names: &[&str]) -> Value {
     let tools: Vec<_> = names.iter().map(|name| json!({ "name": name })).collect();

@@ -5,8 +5,10 @@ use std::ops::Range;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
+use crate::enrollment::steps::{
+    RULES, Token, call, new_key, post_json, renew, rpc, stage, tool, with_key,
+};
 use crate::kit::{Gateway, Home, Identity, Origin, assert_contains, route};
-use crate::steps::{RULES, Token, call, new_key, post_json, renew, rpc, stage, tool, with_key};
 
 /// Sends the calls at once, over several connections, and counts those that were let through.
 fn spend(gateway: &Gateway, agents: &[Identity], calls: Range<usize>) -> usize {

@@ -7,8 +7,10 @@ use drawbridge_certs::{PrivateKey, Timestamp};
 use rustix::process::Signal;
 use serde_json::json;
 
+use crate::enrollment::steps::{
+    Token, identity, new_key, post_json, renew, rotation, stage, wait_expired,
+};
 use crate::kit::{Gateway, Identity, OutsideCa, get, stage_trusting, wait_for};
-use crate::steps::{Token, identity, new_key, post_json, renew, rotation, stage, wait_expired};
 
 fn key_of(identity: &Identity) -> PrivateKey {
     PrivateKey::parse(identity.key.as_bytes()).unwrap()

@@ -2,10 +2,10 @@
 
 use serde_json::{Value, json};
 
+use crate::enrollment::steps::{assert_asks_to_wait, call, config, post_json, rpc, stage, tool};
 use crate::kit::{
     Call, Client, Gateway, Origin, assert_contains, get, post, stage_with, wait_for, wait_until,
 };
-use crate::steps::{assert_asks_to_wait, call, config, post_json, rpc, stage, tool};
 
 /// The client has the scope `read`.
 fn reader() -> (Origin, Gateway, Client) {

@@ -5,11 +5,11 @@ use std::time::Duration;
 use drawbridge_certs::Timestamp;
 use serde_json::{Value, json};
 
-use crate::kit::{Gateway, Identity, Reply, assert_contains, get, post};
-use crate::steps::{
+use crate::enrollment::steps::{
     Token, assert_asks_to_wait, call, instant, new_key, post_json, rotation, stage, text,
     wait_expired, with_key,
 };
+use crate::kit::{Gateway, Identity, Reply, assert_contains, get, post};
 
 fn mint_as(gateway: &Gateway, minter: &Identity, request: &Value) -> Reply {
     gateway.client(minter).send(post_json("/v1/enrollment-tokens", request))
@@ -156,7 +156,7 @@ fn revoking_a_token_reaches_what_it_minted_and_nothing_else() {
     let (_origin, gateway) = stage("");
     let (token, other) = (Token::mint(&gateway, ""), Token::mint(&gateway, ""));
     let (agent, key) = (token.enroll(&gateway, "a", &new_key()), token.agent_key(&gateway, "b"));
-    let renewed = crate::steps::renew(&gateway, "a", &agent, &new_key());
+    let renewed = crate::enrollment::steps::renew(&gateway, "a", &agent, &new_key());
     let bystander = other.enroll(&gateway, "c", &new_key());
     let stream = gateway.client(&renewed).connect().open(get("/sse"));
 
@@ -177,7 +177,8 @@ fn kept_agents_stay_under_the_quota_and_can_be_revoked_later() {
     assert_eq!(gateway.json(&format!("revoke --token {} --keep-agents", token.id))["changed"], 1);
     token.ask_key(&gateway, "b").is_error(401, "enrollment_token_revoked");
 
-    let client = gateway.client(&crate::steps::renew(&gateway, "a", &agent, &new_key()));
+    let client =
+        gateway.client(&crate::enrollment::steps::renew(&gateway, "a", &agent, &new_key()));
     client.send(call("create")).is_ok();
     client.send(call("create")).is_refused("enrollment_token_exhausted");
     gateway.run(&format!("revoke --token {}", token.id)).succeeds();

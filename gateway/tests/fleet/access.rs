@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::etcd::Etcd;
-use crate::fleet::{Fleet, LONG_LEASE, home};
+use crate::fleet::etcd::Etcd;
+use crate::fleet::nodes::{Fleet, LONG_LEASE, home};
 use crate::kit::{Home, Outcome, OutsideCa};
 
 fn try_to_join(fleet: &Fleet, settings: &str) -> Outcome {
@@ -41,7 +41,7 @@ fn both_sides_check_certificates() {
         (format!("etcd_ca = '{at}/ca.crt'"), "the fleet cannot be joined: etcd cannot be used"),
         (identity.replace("client.key", "server.key"), "server.key"),
     ];
-    crate::fleet::together(refusals, |(settings, error)| {
+    crate::fleet::nodes::together(refusals, |(settings, error)| {
         _ = try_to_join(&fleet, &settings).fails(error);
     });
 }

@@ -1,9 +1,9 @@
 //! A rotation, and the end of an authority, hold on every node.
 
-use crate::fleet::{LONG_LEASE, SHORT_LEASE, stage};
+use crate::enrollment::steps::text;
+use crate::fleet::link::Flow;
+use crate::fleet::nodes::{LONG_LEASE, SHORT_LEASE, stage};
 use crate::kit::{get, wait_until};
-use crate::link::Flow;
-use crate::steps::text;
 
 #[test]
 fn one_node_rotates_and_another_revokes_the_old_authority() {

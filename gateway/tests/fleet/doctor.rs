@@ -1,9 +1,9 @@
 //! `doctor` and `backup` do not pass off a node's stale copy of the registry as the truth.
 
-use crate::fleet::{SHORT_LEASE, stage};
+use crate::enrollment::steps::text;
+use crate::fleet::link::Flow;
+use crate::fleet::nodes::{SHORT_LEASE, stage};
 use crate::kit::Identity;
-use crate::link::Flow;
-use crate::steps::text;
 
 #[test]
 fn a_node_that_is_cut_off_passes_nobody() {

@@ -5,8 +5,8 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
+use crate::fleet::link::{Flow, Link, Switch, reserve};
 use crate::kit::{Background, Home, Outcome, wait_for, wait_until};
-use crate::link::{Flow, Link, Switch, reserve};
 
 /// etcd wants a socket's name to look like an address.
 const CLIENT_SOCKET: &str = "localhost:1";

@@ -1,12 +1,12 @@
 //! The vault and AAuth, with each step on another node.
 
-use crate::aauth_steps::{self, Agent, assert_fault};
-use crate::etcd::Etcd;
-use crate::fleet::{Fleet, LONG_LEASE, home, together};
+use crate::aauth::signer::Request;
+use crate::aauth::steps::{self, Agent, assert_fault};
+use crate::fleet::etcd::Etcd;
+use crate::fleet::nodes::{Fleet, LONG_LEASE, home, together};
+use crate::fleet::site::Site;
 use crate::kit::{Gateway, Origin};
-use crate::signer::Request;
-use crate::site::Site;
-use crate::vault_steps::{self, Caller, Stage, new_key};
+use crate::vault::steps::{self, Caller, Stage, new_key};
 
 #[test]
 fn of_two_rotations_of_a_vault_key_one_wins_and_a_revocation_flags_the_vault_everywhere() {

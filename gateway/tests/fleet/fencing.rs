@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::browser::Browser;
-use crate::etcd::Etcd;
-use crate::fleet::{Fleet, LONG_LEASE, SHORT_LEASE, assert_one_chain, stage};
+use crate::enrollment::steps::{Token, new_key, renew, rotation};
+use crate::fleet::etcd::Etcd;
+use crate::fleet::link::Flow;
+use crate::fleet::nodes::{Fleet, LONG_LEASE, SHORT_LEASE, assert_one_chain, stage};
 use crate::kit::{assert_contains, column, get, wait_until};
-use crate::link::Flow;
-use crate::steps::{Token, new_key, renew, rotation};
+use crate::restart::browser::Browser;
 
 #[test]
 fn a_node_that_is_cut_off_closes_before_it_is_counted_out_and_keeps_its_public_paths() {

@@ -3,10 +3,12 @@
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::etcd::Etcd;
-use crate::fleet::{Fleet, LONG_LEASE, Node, SECRET, assert_one_chain, home, stage, together};
+use crate::enrollment::steps::{Token, call, config, new_key};
+use crate::fleet::etcd::Etcd;
+use crate::fleet::nodes::{
+    Fleet, LONG_LEASE, Node, SECRET, assert_one_chain, home, stage, together,
+};
 use crate::kit::{Gateway, OutsideCa, as_people_save_it, assert_contains, route, wait_until};
-use crate::steps::{Token, call, config, new_key};
 
 const SERVE: &str = "serve --listen 127.0.0.1:0 --config drawbridge.toml";
 

@@ -3,9 +3,9 @@
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::fleet::{LONG_LEASE, SHORT_LEASE, assert_one_chain, home, stage};
+use crate::enrollment::steps::{Token, call, new_key, renew, wait_expired};
+use crate::fleet::nodes::{LONG_LEASE, SHORT_LEASE, assert_one_chain, home, stage};
 use crate::kit::{column, wait_until};
-use crate::steps::{Token, call, new_key, renew, wait_expired};
 
 const REWOUND: &str = "as after a restore from a backup; run `drawbridge fleet repair`";
 

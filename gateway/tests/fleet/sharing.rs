@@ -3,10 +3,10 @@
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::browser::Browser;
-use crate::fleet::{Fleet, LONG_LEASE, assert_one_chain, home, stage, together};
+use crate::enrollment::steps::{Asked, Token, call, identity, new_key, rotation, text};
+use crate::fleet::nodes::{Fleet, LONG_LEASE, assert_one_chain, home, stage, together};
 use crate::kit::{assert_contains, column, get, post, wait_until};
-use crate::steps::{Asked, Token, call, identity, new_key, rotation, text};
+use crate::restart::browser::Browser;
 
 #[test]
 fn what_one_node_issues_works_on_all_and_is_gone_from_all_when_revoke_returns() {
@@ -96,7 +96,7 @@ fn a_renewal_on_one_node_does_not_escape_a_revocation_on_another() {
 
 #[test]
 fn an_expiry_and_a_purge_are_recorded_once() {
-    let fleet = Fleet::on(crate::etcd::Etcd::start(1), LONG_LEASE);
+    let fleet = Fleet::on(crate::fleet::etcd::Etcd::start(1), LONG_LEASE);
     let nodes = ["a", "b", "c"].map(|name| fleet.start(home(), name, "retention = '1s'"));
     let agent = nodes[0].issue_with("brief --sponsor alice --ttl 2s");
     for node in &nodes {

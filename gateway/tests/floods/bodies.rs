@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 
+use crate::enrollment::steps::post_json;
+use crate::floods::siege::{ANONYMOUS_MEMORY, FEW_DESCRIPTORS, Siege};
 use crate::kit::{Call, Frame, Frames, assert_contains, post};
-use crate::siege::{ANONYMOUS_MEMORY, FEW_DESCRIPTORS, Siege};
-use crate::steps::post_json;
 
 const INSPECTED_BYTES: usize = 8 << 20;
 

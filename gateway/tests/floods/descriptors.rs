@@ -5,9 +5,9 @@ use drawbridge_certs::aauth::{Presenting, Signer};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, Method};
 
+use crate::enrollment::steps::{Token, new_key, with_key};
+use crate::floods::siege::{FEW_DESCRIPTORS, Siege};
 use crate::kit::{Frame, Frames, Gateway, Origin, get, route, wait_until};
-use crate::siege::{FEW_DESCRIPTORS, Siege};
-use crate::steps::{Token, new_key, with_key};
 
 #[test]
 fn silent_connections_give_way_to_agents_and_to_their_origin_sockets() {

@@ -2,9 +2,11 @@
 
 use serde_json::json;
 
+use crate::enrollment::steps::{
+    Token, assert_asks_to_wait, csr, identity, new_key, post_json, start_request,
+};
+use crate::floods::siege::{BALANCED, FEW_DESCRIPTORS, Siege};
 use crate::kit::{Client, Reply, proxy_line};
-use crate::siege::{BALANCED, FEW_DESCRIPTORS, Siege};
-use crate::steps::{Token, assert_asks_to_wait, csr, identity, new_key, post_json, start_request};
 
 fn from(siege: &Siege, host: usize) -> Client {
     siege.anonymous().behind(&proxy_line(&format!("198.51.100.{host}")))

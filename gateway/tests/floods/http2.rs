@@ -2,9 +2,9 @@
 
 use std::iter::{from_fn, repeat_with};
 
+use crate::enrollment::steps::{post_json, tool};
+use crate::floods::siege::{MANY_DESCRIPTORS, Siege};
 use crate::kit::{Frame, Frames, wait_until};
-use crate::siege::{MANY_DESCRIPTORS, Siege};
-use crate::steps::{post_json, tool};
 
 const WINDOW: u32 = 1 << 16;
 const STREAMS: usize = 256;

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use crate::floods::siege::{ANONYMOUS_MEMORY, FEW_DESCRIPTORS, MANY_DESCRIPTORS, Siege};
 use crate::kit::{PATIENCE, get, post, wait_until};
-use crate::siege::{ANONYMOUS_MEMORY, FEW_DESCRIPTORS, MANY_DESCRIPTORS, Siege};
 
 const HALF_A_HEAD: &str = "GET /public HTTP/1.1\r\nHost: localhost\r\nX-Slow: ";
 

@@ -5,12 +5,12 @@ use std::net::TcpStream;
 
 use drawbridge_certs::{Certificate, Crl};
 
+use crate::keys::steps::{
+    Organisation, chain_of, issue, issuer_of, renew, rotate, take_root_key_offline,
+};
 use crate::kit::{
     Gateway, Identity, PATIENCE, Raw, assert_contains, column, stage, stage_with, wait_for,
     wait_until,
-};
-use crate::steps::{
-    Organisation, chain_of, issue, issuer_of, renew, rotate, take_root_key_offline,
 };
 
 /// Every CRL of the bundle, each with its signature checked.

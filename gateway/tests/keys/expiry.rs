@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use drawbridge_certs::Certificate;
 
+use crate::keys::steps::{Organisation, present};
 use crate::kit::{Gateway, Home, OutsideCa, route, stage_trusting};
-use crate::steps::{Organisation, present};
 
 const METRIC: &str = "drawbridge_ca_expiry_timestamp_seconds";
 

@@ -5,8 +5,8 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 
+use crate::keys::steps::{chain_of, issuer_of, rotate};
 use crate::kit::{Gateway, Identity, post, stage, wait_until};
-use crate::steps::{chain_of, issuer_of, rotate};
 
 /// The tags of `CertStatus`.
 const GOOD: u8 = 0x80;

@@ -5,8 +5,8 @@ use rcgen::{
     BasicConstraints, CertificateParams, ExtendedKeyUsagePurpose as Usage, IsCa, KeyUsagePurpose,
 };
 
+use crate::keys::steps::{Organisation, chain_of, issue, issuer_of, present, renew};
 use crate::kit::{as_people_save_it, assert_contains, hours_from_now, stage, stage_trusting};
-use crate::steps::{Organisation, chain_of, issue, issuer_of, present, renew};
 
 #[test]
 fn agents_get_a_chain_up_to_the_organisations_root() {

@@ -2,8 +2,8 @@
 
 use rustix::process::Signal;
 
+use crate::keys::steps::{Organisation, issuer_of, present, rotate};
 use crate::kit::{Gateway, stage};
-use crate::steps::{Organisation, issuer_of, present, rotate};
 
 fn lose_all_and_restore(gateway: &mut Gateway) {
     gateway.stop(Signal::TERM).succeeds();

@@ -2,9 +2,9 @@
 
 use rustix::process::Signal;
 
-use crate::git::url;
+use crate::keys::steps::{issue, issuer_of, present, renew, rotate, text};
 use crate::kit::{Identity, get, post, stage, wait_until};
-use crate::steps::{issue, issuer_of, present, renew, rotate, text};
+use crate::signing::steps::url;
 
 #[test]
 fn its_certificates_and_streams_end_at_once_and_for_good() {

@@ -8,8 +8,10 @@ use drawbridge_certs::KeyFamily;
 use rustix::fs::{CWD, FileType, Mode};
 use rustix::process::Signal;
 
+use crate::keys::steps::{
+    chain_of, issue, issuer_of, present, renew, rotate, take_root_key_offline,
+};
 use crate::kit::{OutsideCa, assert_contains, column, get, stage, stage_trusting, wait_until};
-use crate::steps::{chain_of, issue, issuer_of, present, renew, rotate, take_root_key_offline};
 
 #[test]
 fn what_the_old_authority_signed_stays_admitted_and_renews_under_the_new() {

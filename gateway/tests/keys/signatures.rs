@@ -1,7 +1,7 @@
 //! Signed commits and attestations, across rotations.
 
-use crate::git::{Repo, gateway, url};
-use crate::steps::{Organisation, issuer_of, renew, rotate};
+use crate::keys::steps::{Organisation, issuer_of, renew, rotate};
+use crate::signing::steps::{Repo, gateway, url};
 
 #[test]
 fn signatures_stay_good_until_their_authority_is_revoked() {

@@ -51,7 +51,7 @@ pub(crate) fn issue(gateway: &Gateway, agent: &str) -> Identity {
 
 #[track_caller]
 pub(crate) fn renew(gateway: &Gateway, directory: &str) -> Identity {
-    let url = crate::git::url(gateway);
+    let url = crate::signing::steps::url(gateway);
     gateway.run(&format!("renew --identity {directory} --url {url}")).succeeds();
     Identity::load(&gateway.path(directory))
 }

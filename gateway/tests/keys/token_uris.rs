@@ -1,7 +1,7 @@
 //! What is said when a PKCS#11 URI leads nowhere. The interop tests have a real token.
 
+use crate::keys::steps::{issuer_of, present};
 use crate::kit::{Home, route, stage};
-use crate::steps::{issuer_of, present};
 
 #[test]
 fn a_pin_in_a_uri_is_refused_and_never_repeated() {
@@ -38,5 +38,7 @@ fn a_key_that_waits_on_disk_is_not_enrolled_in_place_of_the_tokens() {
     let (_origin, gateway, agent) = stage();
     gateway.write("bot/enrolling.key", &agent.key);
     let flags = "--ca data/ca.crt --out bot --token unused --pkcs11 pkcs11:?module-path=/m.so";
-    gateway.run(&format!("enroll {} {flags}", crate::git::url(&gateway))).fails("not in the token");
+    gateway
+        .run(&format!("enroll {} {flags}", crate::signing::steps::url(&gateway)))
+        .fails("not in the token");
 }

@@ -5,9 +5,9 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::issuer::{AUDIENCE, Answer, Issuer};
 use crate::kit::{Gateway, Identity, Outcome, as_people_save_it};
-use crate::steps::{MAIN_OF_APP, assert_no_trace, before_origin, rule, stage};
+use crate::oidc::issuer::{AUDIENCE, Answer, Issuer};
+use crate::oidc::steps::{MAIN_OF_APP, assert_no_trace, before_origin, rule, stage};
 
 const URL_VARIABLE: &str = "ACTIONS_ID_TOKEN_REQUEST_URL";
 

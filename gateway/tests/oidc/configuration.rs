@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use crate::issuer::Issuer;
 use crate::kit::{Gateway, Home, OutsideCa, route};
-use crate::steps::{MAIN_OF_APP, config, exchange, rule, unused_route};
+use crate::oidc::issuer::Issuer;
+use crate::oidc::steps::{MAIN_OF_APP, config, exchange, rule, unused_route};
 
 const GITHUB: &str = "https://token.actions.githubusercontent.com";
 const PRIVATE: &str = "https://issuer.invalid";

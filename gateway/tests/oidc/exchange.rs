@@ -6,9 +6,9 @@ use drawbridge_certs::jose::Jwk;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::issuer::{AUDIENCE, DISCOVERY, Issuer, Key, compact};
 use crate::kit::{Gateway, assert_contains, post};
-use crate::steps::{
+use crate::oidc::issuer::{AUDIENCE, DISCOVERY, Issuer, Key, compact};
+use crate::oidc::steps::{
     EXCHANGE, MAIN_OF_APP, assert_no_trace, before_origin, enroll, exchange, key_and_csr, offer,
     rule, stage, unused_route,
 };

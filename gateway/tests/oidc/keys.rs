@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use crate::issuer::{Answer, DISCOVERY, Issuer, KEYS, Key};
 use crate::kit::{Gateway, Home, OutsideCa, assert_contains, wait_until};
-use crate::steps::{config, exchange, key_and_csr, offer, stage};
+use crate::oidc::issuer::{Answer, DISCOVERY, Issuer, KEYS, Key};
+use crate::oidc::steps::{config, exchange, key_and_csr, offer, stage};
 
 #[track_caller]
 fn assert_unavailable(gateway: &Gateway, token: &str, cause: &str) {

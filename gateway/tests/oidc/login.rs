@@ -6,9 +6,9 @@ use drawbridge_certs::Sha256;
 use drawbridge_certs::jose::base64url;
 use serde_json::{Value, json};
 
-use crate::issuer::{Answer, Issuer, Key, changed};
 use crate::kit::{Gateway, Home, Reply, assert_contains, get, post};
-use crate::steps::{key_and_csr, unused_route};
+use crate::oidc::issuer::{Answer, Issuer, Key, changed};
+use crate::oidc::steps::{key_and_csr, unused_route};
 
 /// A browser that has been sent to the provider.
 struct Away<'a> {

@@ -4,9 +4,9 @@ use drawbridge_certs::jose::{base64url, from_base64url};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::issuer::{Issuer, Key};
 use crate::kit::Gateway;
-use crate::steps::{MAIN_OF_APP, config, exchange, key_and_csr, offer, rule, stage};
+use crate::oidc::issuer::{Issuer, Key};
+use crate::oidc::steps::{MAIN_OF_APP, config, exchange, key_and_csr, offer, rule, stage};
 
 /// The order of P-256, in halves.
 const ORDER: (u128, u128) =

@@ -3,8 +3,8 @@
 use drawbridge_certs::{Csr, KeyType, PrivateKey};
 use serde_json::json;
 
-use crate::issuer::{AUDIENCE, Issuer};
 use crate::kit::{Call, Gateway, Identity, Origin, Reply, post, route};
+use crate::oidc::issuer::{AUDIENCE, Issuer};
 
 pub(crate) const EXCHANGE: &str = "/v1/oidc/exchange";
 pub(crate) const MAIN_OF_APP: &str = "repository_id = '74', ref = 'refs/heads/main'";

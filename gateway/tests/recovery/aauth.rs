@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use crate::provider::{Agent, Host, mint, redeem, stage};
-use crate::steps::{Left, lose_everything, restore_after, run_all};
+use crate::aauth::steps::{Agent, Host, mint, redeem, stage};
+use crate::recovery::steps::{Left, lose_everything, restore_after, run_all};
 
 #[test]
 fn an_agent_goes_on_and_no_revocation_is_lost() {

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use crate::kit::{Gateway, column};
-use crate::steps::{
+use crate::recovery::steps::{
     Left, assert_admitted, assert_refused, lose_everything, restore_after, run_all, stage,
 };
 

@@ -8,7 +8,7 @@ use drawbridge_certs::Sha256;
 use rustix::process::Signal;
 
 use crate::kit::{Home, PATIENCE, Raw, column, wait_until};
-use crate::steps::{STORE, assert_refused, lose_everything, restore_after, stage};
+use crate::recovery::steps::{STORE, assert_refused, lose_everything, restore_after, stage};
 
 fn mode(home: &Home, name: &str) -> u32 {
     home.path(name).metadata().unwrap().permissions().mode() & 0o777

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use crate::agents::{Token, call, new_key, renew, wait_expired};
-use crate::steps::{Left, assert_admitted, assert_refused, run_all, stage, stage_with};
+use crate::enrollment::steps::{Token, call, new_key, renew, wait_expired};
+use crate::recovery::steps::{Left, assert_admitted, assert_refused, run_all, stage, stage_with};
 
 #[test]
 fn a_tokens_agent_keeps_what_it_lost_after_the_backups_certificate_had_ended() {

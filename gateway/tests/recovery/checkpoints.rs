@@ -9,9 +9,9 @@ use base64::engine::general_purpose::STANDARD;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::browser::Browser;
 use crate::kit::{Gateway, Home, as_people_save_it, assert_contains, stage, wait_for, wait_until};
-use crate::steps::{STORE, assert_refused, decoded, snapshot};
+use crate::recovery::steps::{STORE, assert_refused, decoded, snapshot};
+use crate::restart::browser::Browser;
 
 const FILE: &str = "data/audit.checkpoints";
 

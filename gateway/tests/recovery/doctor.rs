@@ -9,7 +9,7 @@ use rcgen::{CertificateParams, ExtendedKeyUsagePurpose};
 use serde_json::json;
 use socket2::{Domain, Socket, Type};
 
-use crate::agents::{self, Token, call, new_key, text, wait_expired};
+use crate::enrollment::steps::{self as agents, Token, call, new_key, text, wait_expired};
 use crate::kit::{
     Gateway, Home, Identity, Origin, OutsideCa, Raw, RawOrigin, assert_contains, column,
     hours_from_now, route,
@@ -227,7 +227,7 @@ fn a_visit_is_attributed_and_a_dead_certificates_connection_closes() {
 
 #[test]
 fn an_aauth_identity_is_not_told_to_enroll_again() {
-    let (_origin, gateway) = crate::provider::stage("");
+    let (_origin, gateway) = crate::aauth::steps::stage("");
     let token = Token::mint(&gateway, "").secret;
     let flags = format!("--ca data/ca.crt --out bot --aauth --name bot --token {token}");
     gateway.run(&format!("enroll {} {flags}", url(&gateway))).succeeds();

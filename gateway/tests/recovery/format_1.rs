@@ -6,11 +6,11 @@ use std::process::Command;
 use drawbridge_certs::Timestamp;
 use serde_json::{Value, json};
 
-use crate::agents::{self, call, instant, post_json, text, with_key};
+use crate::enrollment::steps::{self as agents, call, instant, post_json, text, with_key};
 use crate::kit::{
     Client, Gateway, Home, Identity, Origin, Outcome, OutsideCa, column, get, wait_until,
 };
-use crate::steps::decoded;
+use crate::recovery::steps::decoded;
 
 struct Fixture {
     gateway: Gateway,
@@ -57,16 +57,16 @@ impl Fixture {
         }
     }
 
-    fn assert_whole(&self) {
-        let Self { gateway, expected, .. } = self;
-        let mut credentials = expected["credentials"].clone();
+    /// The items are as they were, except that those whose `end` has passed are now expired.
+    fn assert_listed(&self, command: &str, name: &str, end: &str) {
+        let mut items = self.expected[name].clone();
         let mut states = Vec::new();
-        for it in credentials.as_array_mut().unwrap() {
-            let fields = it.as_object_mut().unwrap();
+        for item in items.as_array_mut().unwrap() {
+            let fields = item.as_object_mut().unwrap();
             fields.remove("successor");
-            states.push((text(&fields.remove("state").unwrap()), fields["not_after"].clone()));
+            states.push((text(&fields.remove("state").unwrap()), fields[end].clone()));
         }
-        assert_has_all(&gateway.json("list"), &credentials);
+        assert_has_all(&self.gateway.json(command), &items);
         wait_until("each state is as it was, unless its time has passed", || {
             let today = states.iter().map(|(state, end)| {
                 if state != "revoked" && instant(end) <= Timestamp::now() {
@@ -75,13 +75,16 @@ impl Fixture {
                     state
                 }
             });
-            today.eq(column(&gateway.json("list"), "state"))
+            today.eq(column(&self.gateway.json(command), "state"))
         });
-        for (command, name) in
-            [("bans", "bans"), ("token list", "tokens"), ("enrollments list", "enrollments")]
-        {
-            assert_has_all(&gateway.json(command), &expected[name]);
-        }
+    }
+
+    fn assert_whole(&self) {
+        let Self { gateway, expected, .. } = self;
+        self.assert_listed("list", "credentials", "not_after");
+        self.assert_listed("token list", "tokens", "expires_at");
+        assert_has_all(&gateway.json("bans"), &expected["bans"]);
+        assert_has_all(&gateway.json("enrollments list"), &expected["enrollments"]);
         let mut events = gateway.json("audit");
         events.as_array_mut().unwrap().truncate(expected["audit"].as_array().unwrap().len());
         assert_has_all(&events, &expected["audit"]);

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::kit::{Gateway, get, wait_until};
-use crate::steps::{STORE, assert_admitted, assert_refused, stage, stage_with};
+use crate::recovery::steps::{STORE, assert_admitted, assert_refused, stage, stage_with};
 
 #[track_caller]
 fn restore(gateway: &mut Gateway, flags: &str) -> Value {

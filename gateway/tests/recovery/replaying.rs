@@ -3,9 +3,9 @@
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::agents::{Token, call, new_key, renew, wait_expired};
+use crate::enrollment::steps::{Token, call, new_key, renew, wait_expired};
 use crate::kit::{Gateway, as_people_save_it, assert_contains};
-use crate::steps::{
+use crate::recovery::steps::{
     Left, assert_admitted, assert_refused, decoded, lose_everything, restore_after, run_all, stage,
 };
 

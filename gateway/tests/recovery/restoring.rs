@@ -5,10 +5,12 @@ use std::fs;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::agents::{Token, call, csr, new_key, post_json, renew, rotation, text, wait_expired};
-use crate::issuer::{AUDIENCE, Issuer};
+use crate::enrollment::steps::{
+    Token, call, csr, new_key, post_json, renew, rotation, text, wait_expired,
+};
 use crate::kit::{Gateway, column, route};
-use crate::steps::{
+use crate::oidc::issuer::{AUDIENCE, Issuer};
+use crate::recovery::steps::{
     STORE, assert_admitted, assert_refused, lose_everything, restore_after, run_all, snapshot,
     stage,
 };

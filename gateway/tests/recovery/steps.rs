@@ -7,8 +7,8 @@ use base64::engine::general_purpose::STANDARD;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::agents;
-pub(crate) use crate::agents::text;
+use crate::enrollment::steps;
+pub(crate) use crate::enrollment::steps::text;
 use crate::kit::{Gateway, Home, Identity, Origin, OutsideCa};
 
 pub(crate) const STORE: &str = "data/store.redb";

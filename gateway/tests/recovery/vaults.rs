@@ -1,9 +1,9 @@
 //! A restored vault can be read, and not with a key that was revoked after the backup.
 
-use crate::agents::{Token, new_key, text};
+use crate::enrollment::steps::{Token, new_key, text};
 use crate::kit::{assert_contains, wait_until};
-use crate::steps::{Left, run_all};
-use crate::vault::{self, Stage};
+use crate::recovery::steps::{Left, run_all};
+use crate::vault::steps::{self, Stage};
 
 #[test]
 fn a_vault_stays_readable_and_a_revoked_agents_key_stays_ended() {

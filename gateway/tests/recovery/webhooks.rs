@@ -13,7 +13,7 @@ use crate::kit::{
     Gateway, Home, Origin, OutsideCa, Raw, RawOrigin, as_people_save_it, assert_contains, route,
     wait_until,
 };
-use crate::steps::{lose_everything, restore_after};
+use crate::recovery::steps::{lose_everything, restore_after};
 
 const SECRET: [u8; 32] = [7; 32];
 

@@ -70,7 +70,7 @@ impl Browser {
 
 #[track_caller]
 pub(crate) fn link(gateway: &Gateway) -> String {
-    crate::steps::text(&gateway.json("console")["url"])
+    crate::enrollment::steps::text(&gateway.json("console")["url"])
 }
 
 /// The path and the query, which is all of a URL that two nodes have in common here.

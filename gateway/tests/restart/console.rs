@@ -1,17 +1,16 @@
 //! The console's links, sessions, forms and notices.
 
-use crate::browser::{Browser, at_once, link, store};
+use crate::enrollment::steps::Asked;
 use crate::kit::{assert_contains, route};
-use crate::site::Site;
-use crate::steps::Asked;
+use crate::restart::browser::{Browser, at_once, link, store};
+use crate::restart::site::{Site, Start, on_every_site};
 
-fn site() -> Site {
-    Site::start(&route("/", "unix:unused.sock"))
+fn site(start: Start) -> Site {
+    start(&route("/", "unix:unused.sock"))
 }
 
-#[test]
-fn a_link_works_once_wherever_it_is_opened() {
-    let mut site = site();
+fn a_link_works_once_wherever_it_is_opened(start: Start) {
+    let mut site = site(start);
     let link = link(&site);
     site.hop();
     let mut admitted: Vec<_> =
@@ -22,9 +21,8 @@ fn a_link_works_once_wherever_it_is_opened() {
     admitted[0].get(&site, "").is_ok();
 }
 
-#[test]
-fn a_form_is_taken_elsewhere_and_its_notice_is_shown_once_to_its_session() {
-    let mut site = site();
+fn a_form_is_taken_elsewhere_and_its_notice_is_shown_once_to_its_session(start: Start) {
+    let mut site = site(start);
     let (mut browser, mut other) = (Browser::operator(&site), Browser::operator(&site));
     let (asked, csrf) = (Asked::new(&site), browser.csrf(&site));
     let form = format!("{csrf}&id={}&agent=triage", asked.id);
@@ -40,9 +38,8 @@ fn a_form_is_taken_elsewhere_and_its_notice_is_shown_once_to_its_session() {
     assert_eq!(asked.poll(&site).json()["status"], "approved");
 }
 
-#[test]
-fn a_notice_too_long_for_a_cookie_gives_way_to_a_short_one() {
-    let site = site();
+fn a_notice_too_long_for_a_cookie_gives_way_to_a_short_one(start: Start) {
+    let site = site(start);
     let mut browser = Browser::operator(&site);
     let form = format!(
         "{}&id={}&reason={}",
@@ -54,9 +51,8 @@ fn a_notice_too_long_for_a_cookie_gives_way_to_a_short_one() {
     assert_contains(&browser.get(&site, "enrollments").text(), "<p>Done.</p>");
 }
 
-#[test]
-fn a_binding_and_a_logout_hold_everywhere() {
-    let mut site = site();
+fn a_binding_and_a_logout_hold_everywhere(start: Start) {
+    let mut site = site(start);
     let mut browser = Browser::operator(&site);
     let (mut copy, csrf) = (browser.clone(), browser.csrf(&site));
     let with_key = |key| format!("{csrf}&browser_key={key}");
@@ -71,9 +67,8 @@ fn a_binding_and_a_logout_hold_everywhere() {
     assert_eq!(copy.get(&site, "").status, 403);
 }
 
-#[test]
-fn logging_in_leaves_no_secret_and_no_audit_event() {
-    let site = site();
+fn logging_in_leaves_no_secret_and_no_audit_event(start: Start) {
+    let site = site(start);
     let events = site.json("audit");
     let (used, unused) = (link(&site), link(&site));
     let mut browser = Browser::open(&site, &used).unwrap();
@@ -86,3 +81,11 @@ fn logging_in_leaves_no_secret_and_no_audit_event() {
     }
     assert_eq!(site.json("audit"), events);
 }
+
+on_every_site!(
+    a_link_works_once_wherever_it_is_opened,
+    a_form_is_taken_elsewhere_and_its_notice_is_shown_once_to_its_session,
+    a_notice_too_long_for_a_cookie_gives_way_to_a_short_one,
+    a_binding_and_a_logout_hold_everywhere,
+    logging_in_leaves_no_secret_and_no_audit_event,
+);

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 
 use serde_json::{Value, json};
 
-use crate::browser::{Browser, at_once, field, store, target};
-use crate::issuer::{Answer, Issuer, Key};
+use crate::enrollment::steps::{csr, identity, new_key, post_json, text};
 use crate::kit::{Call, Gateway, Reply, assert_contains, get, route};
-use crate::site::Site;
-use crate::steps::{csr, identity, new_key, post_json, text};
+use crate::oidc::issuer::{Answer, Issuer, Key};
+use crate::restart::browser::{Browser, at_once, field, store, target};
+use crate::restart::site::{Site, Start, on_every_site};
 
 const CONSENT: &str = "/v1/oidc/consent";
 
@@ -32,9 +32,9 @@ pub(crate) fn provider_and_config() -> (Issuer, String) {
     (provider, config)
 }
 
-fn stage() -> (Issuer, Site) {
+fn stage(start: Start) -> (Issuer, Site) {
     let (provider, config) = provider_and_config();
-    (provider, Site::start(&config))
+    (provider, start(&config))
 }
 
 fn ask(gateway: &Gateway, csr: &str) -> Value {
@@ -97,9 +97,8 @@ fn right_code(started: &Value) -> String {
     format!("code={}", text(&started["user_code"]))
 }
 
-#[test]
-fn each_step_of_sponsoring_may_reach_another_process() {
-    let ((provider, mut site), key) = (stage(), new_key());
+fn each_step_of_sponsoring_may_reach_another_process(start: Start) {
+    let ((provider, mut site), key) = (stage(start), new_key());
     let started = ask(&site, &csr(&key));
     site.hop();
     let away = Tab::open(&site, &started);
@@ -126,9 +125,8 @@ fn each_step_of_sponsoring_may_reach_another_process() {
     }
 }
 
-#[test]
-fn wrong_codes_are_counted_together() {
-    let (provider, mut site) = stage();
+fn wrong_codes_are_counted_together(start: Start) {
+    let (provider, mut site) = stage(start);
     let (started, tab, form) = deciding(&site, &provider);
     for page in at_once(4, || tab.submit(&site, &form, "code=wrong")) {
         assert_contains(&page.text(), "not the code");
@@ -140,9 +138,8 @@ fn wrong_codes_are_counted_together() {
     assert_contains(&poll(&site, &started).is_refused("login_denied").text(), "too many times");
 }
 
-#[test]
-fn the_agent_hears_of_a_denial_and_of_a_refused_name() {
-    let (provider, mut site) = stage();
+fn the_agent_hears_of_a_denial_and_of_a_refused_name(start: Start) {
+    let (provider, mut site) = stage(start);
     let [(denied, denying, form), (refused, refusing, other_form)] =
         [(); 2].map(|()| deciding(&site, &provider));
     site.issue("bot");
@@ -154,9 +151,8 @@ fn the_agent_hears_of_a_denial_and_of_a_refused_name() {
     }
 }
 
-#[test]
-fn a_person_signs_in_to_the_console_once_and_stays_until_offboarded() {
-    let (provider, mut site) = stage();
+fn a_person_signs_in_to_the_console_once_and_stays_until_offboarded(start: Start) {
+    let (provider, mut site) = stage(start);
     let away = Tab::after(&site.anonymous().get("/v1/oidc/console"));
     site.hop();
     let replies = at_once(4, || away.come_back(&site, &provider));
@@ -173,3 +169,10 @@ fn a_person_signs_in_to_the_console_once_and_stays_until_offboarded() {
     site.hop();
     assert_eq!(browser.get(&site, "agents").status, 403);
 }
+
+on_every_site!(
+    each_step_of_sponsoring_may_reach_another_process,
+    wrong_codes_are_counted_together,
+    the_agent_hears_of_a_denial_and_of_a_refused_name,
+    a_person_signs_in_to_the_console_once_and_stays_until_offboarded,
+);

@@ -1,8 +1,8 @@
 //! What keeping logins in the store means for one node: its commits, its secret and its disk.
 
-use crate::browser::{Browser, link, store};
 use crate::kit::{Gateway, assert_contains, get, stage};
-use crate::login::provider_and_config;
+use crate::restart::browser::{Browser, link, store};
+use crate::restart::login::provider_and_config;
 
 #[test]
 fn reading_pages_and_anonymous_browsers_commit_nothing() {
@@ -54,7 +54,8 @@ fn on_a_failing_disk_an_operators_session_still_revokes_and_still_ends() {
     let (_origin, mut gateway, agent) = stage();
     let mut browser = Browser::operator(&gateway);
     let (mut copy, csrf) = (browser.clone(), browser.csrf(&gateway));
-    let issuer = crate::steps::text(&gateway.json(&format!("show {}", agent.serial))["issuer"]);
+    let issuer =
+        crate::enrollment::steps::text(&gateway.json(&format!("show {}", agent.serial))["issuer"]);
     let (pid, usual) = (Some(gateway.process.pid()), getrlimit(Resource::Fsize));
     prlimit(pid, Resource::Fsize, Rlimit { current: Some(4096), ..usual }).unwrap();
     gateway.run("console").fails("cannot do this now");

@@ -4,16 +4,18 @@ use drawbridge_certs::jose::base64url;
 use drawbridge_certs::{PrivateKey, Sha256};
 use serde_json::{Value, json};
 
-use crate::browser::store;
+use crate::enrollment::steps::{
+    assertion, changed, claims, new_key, pinned, post_json, proof, text, tool,
+};
 use crate::kit::{Call, Gateway, RawOrigin, assert_contains, route, wait_until};
-use crate::site::Site;
-use crate::steps::{assertion, changed, claims, new_key, pinned, post_json, proof, text, tool};
+use crate::restart::browser::store;
+use crate::restart::site::{Site, Start, on_every_site};
 
 const TOKEN: &str = "/v1/auth/token";
 const SESSION: &str = "the-origins-own-session-id";
 
-fn site(origin: &str) -> Site {
-    Site::start(&format!("approval.mcp_route = '/mcp'\n{}", route("/mcp", origin)))
+fn site(start: Start, origin: &str) -> Site {
+    start(&format!("approval.mcp_route = '/mcp'\n{}", route("/mcp", origin)))
 }
 
 /// For the name that all nodes share, with these further claims.
@@ -42,8 +44,7 @@ fn answer(origin: &RawOrigin) -> (String, Value) {
     (head, message)
 }
 
-#[test]
-fn a_proof_mints_once() {
+fn a_proof_mints_once(start: Start) {
     let (mut site, path) = (site("unix:unused.sock"), "/v1/enrollment-tokens");
     let (agent, key) = pinned(&site);
     let [first, second] = [(); 2].map(|()| prove(&site, &key, path, json!({})));
@@ -56,8 +57,7 @@ fn a_proof_mints_once() {
     assert_eq!(mint(&site, &second).status, 201);
 }
 
-#[test]
-fn a_challenge_is_answered_elsewhere_and_only_once() {
+fn a_challenge_is_answered_elsewhere_and_only_once(start: Start) {
     let (mut site, key) = (site("unix:unused.sock"), new_key());
     let (agent, _) = pinned(&site);
     let [login, unused] = [(); 2].map(|()| assertion(&site.client(&agent), &agent, &json!({})));
@@ -75,10 +75,9 @@ fn a_challenge_is_answered_elsewhere_and_only_once() {
     assert_eq!(site.json("audit"), events);
 }
 
-#[test]
-fn an_access_token_and_its_mcp_session_work_elsewhere() {
+fn an_access_token_and_its_mcp_session_work_elsewhere(start: Start) {
     let (origin, key) = (RawOrigin::start(), new_key());
-    let mut site = site(&origin.url);
+    let mut site = site(start, &origin.url);
     let (agent, _) = pinned(&site);
     let login = assertion(&site.client(&agent), &agent, &json!({}));
     let login = proved(TOKEN, &login, &prove(&site, &key, TOKEN, json!({})));
@@ -107,3 +106,9 @@ fn an_access_token_and_its_mcp_session_work_elsewhere() {
     assert_ne!(first["id"], second["id"]);
     assert!(!store(&site).contains(SESSION));
 }
+
+on_every_site!(
+    a_proof_mints_once,
+    a_challenge_is_answered_elsewhere_and_only_once,
+    an_access_token_and_its_mcp_session_work_elsewhere,
+);

@@ -4,7 +4,7 @@ use drawbridge_certs::Sha256;
 use serde_json::{Value, json};
 
 use crate::kit::{as_people_save_it, column};
-use crate::steps::{NAME, Repo, gateway, signer, url};
+use crate::signing::steps::{NAME, Repo, gateway, signer, url};
 
 const CHAIN: &str = "attestations.intoto.jsonl";
 

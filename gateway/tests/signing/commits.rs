@@ -4,7 +4,7 @@ use drawbridge_certs::Timestamp;
 use rustix::process::Signal;
 
 use crate::kit::{as_people_save_it, assert_contains, wait_until};
-use crate::steps::{NAME, Repo, gateway, signer, url};
+use crate::signing::steps::{NAME, Repo, gateway, signer, url};
 
 #[test]
 fn plain_git_signs_and_verifies_commits_tags_and_merges_under_either_hash() {

@@ -3,7 +3,7 @@
 use drawbridge_certs::Timestamp;
 
 use crate::kit::{Gateway, Identity, column, wait_until};
-use crate::steps::{Repo, gateway, signer, url};
+use crate::signing::steps::{Repo, gateway, signer, url};
 
 const COMPROMISE: &str = "--reason key-compromise";
 

@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::kit::{
     Gateway, Home, Identity, OutsideCa, Reply, column, post, route, stage, stage_with, wait_until,
 };
-use crate::steps::{NAME, gateway, signer};
+use crate::signing::steps::{NAME, gateway, signer};
 
 fn certify(gateway: &Gateway, caller: &Identity, key: &PrivateKey, repository: &str) -> Reply {
     let body = json!({ "csr": Csr::new(key).unwrap().to_pem(), "repository": repository });

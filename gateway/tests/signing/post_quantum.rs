@@ -4,7 +4,7 @@ use drawbridge_certs::{Certificate, KeyFamily};
 use rustls::NamedGroup;
 
 use crate::kit::{Identity, get, stage_with};
-use crate::steps::{Repo, signer};
+use crate::signing::steps::{Repo, signer};
 
 fn families(identity: &Identity) -> Vec<KeyFamily> {
     let chain = Certificate::parse_all(identity.chain.as_bytes()).unwrap();

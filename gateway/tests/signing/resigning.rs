@@ -1,6 +1,6 @@
 //! `git resign`.
 
-use crate::steps::{Repo, gateway, signer};
+use crate::signing::steps::{Repo, gateway, signer};
 
 const KEPT: &str = "log --format=%T%an%ae%ad%cn%cd%e%B";
 

@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::kit::{Outcome, as_people_save_it, column};
-use crate::steps::{SECRET, Stage, new_key, parsed};
+use crate::vault::steps::{SECRET, Stage, new_key, parsed};
 
 fn run(stage: &Stage, flags: &str, script: &str) -> Outcome {
     Outcome::of(

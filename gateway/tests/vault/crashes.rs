@@ -6,7 +6,7 @@ use std::time::Instant;
 use rustix::process::Signal;
 
 use crate::kit::Background;
-use crate::steps::{Stage, new_key};
+use crate::vault::steps::{Stage, new_key};
 
 /// Kills are spread over the time that a whole rotation takes, in this many steps.
 const MOMENTS: u32 = 8;
@@ -139,7 +139,7 @@ fn a_rotation_that_comes_first_voids_a_key_wrapped_for_the_old_one() {
     let (operator, old) = (stage.key_in("operator/operator.key"), stage.key_in("bot/vault.key"));
     let data_key = stage.caller("bot").data_keys(&old).remove(0);
     let snapshot = stage.admin("GET", "/v1/vault?name=db", "").json();
-    let Snapshot { basis, contents, .. } = crate::steps::parsed(snapshot);
+    let Snapshot { basis, contents, .. } = crate::vault::steps::parsed(snapshot);
     let checkpoint = contents.checkpoint.unverified().unwrap().next(&data_key, &contents.fields);
     let recipient = Recipient::Agent("bot".parse().unwrap());
     let reader = (&recipient, old.public().default_id(), old.public());

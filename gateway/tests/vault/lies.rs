@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::kit::block_on;
-use crate::steps::{Stage, new_key, parsed};
+use crate::vault::steps::{Stage, new_key, parsed};
 
 const COLLECTIONS: [&str; 5] =
     ["vault_operators", "vault_policy", "vault_contents", "vault_wrapped_keys", "vault_agents"];

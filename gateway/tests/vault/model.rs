@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::steps::{SECRET, Stage};
+use crate::vault::steps::{SECRET, Stage};
 
 const AGENTS: [&str; 2] = ["a", "b"];
 

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use crate::kit::{Gateway, Home, Outcome, column};
-use crate::steps::{Stage, new_key, parsed};
+use crate::vault::steps::{Stage, new_key, parsed};
 
 fn anchor(stage: &Stage) -> String {
     parsed(stage.vault("operator list --json").json()["anchor"].clone())

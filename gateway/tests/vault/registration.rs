@@ -5,7 +5,7 @@ use drawbridge_certs::{KeyType, PrivateKey, PublicKey, Sha256};
 use serde_json::{Value, json};
 
 use crate::kit::{Gateway, Home, OutsideCa, assert_contains, column, post, route};
-use crate::steps::{Caller, Stage, config, new_key, parsed, registration};
+use crate::vault::steps::{Caller, Stage, config, new_key, parsed, registration};
 
 const NO_PROOF: &str = "Key rotation requires previousEncryptionKeyId and rotationSignature.";
 const NO_BATCH: &str = "Rotating an active agent key with wrapped vault access requires encryptionKeyId so the runtime can pre-sign replacement wrapped DEKs.";

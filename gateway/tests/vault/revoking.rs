@@ -4,7 +4,7 @@ use drawbridge_certs::vault::PATH;
 use serde_json::json;
 
 use crate::kit::{Call, Outcome, wait_until};
-use crate::steps::{Caller, Stage, new_key, parsed};
+use crate::vault::steps::{Caller, Stage, new_key, parsed};
 
 const FLAG: [&str; 1] = ["bot was revoked"];
 
@@ -87,7 +87,7 @@ fn revoke_once_expired(settings: &str, way: &str, is_over: fn(Outcome) -> bool) 
     wait_until("the key is registered", || {
         let enroll = format!("enroll {url} --ca data/ca.crt --out bot --name bot --token {token}");
         stage.run(&enroll).succeeds();
-        let call = crate::steps::registration(&json!({ "publicKey": key.public() }));
+        let call = crate::vault::steps::registration(&json!({ "publicKey": key.public() }));
         stage.caller("bot").client.connect().try_send(call).is_ok_and(|reply| reply.status == 201)
     });
     stage.vault("grant db --agent bot").succeeds();

@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Instant;
 
-use crate::fleet::Node;
+use crate::enrollment::steps::Token;
+use crate::fleet::nodes::Node;
 use crate::kit::{Origin, column};
-use crate::steps::Token;
 
 /// Of each phase's token. It runs out while the fault lasts.
 pub(super) const QUOTA: usize = 5;

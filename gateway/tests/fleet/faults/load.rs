@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::history::{History, PHASES, QUOTA, Request};
-use crate::fleet::Node;
+use crate::enrollment::steps::{Token, call, csr, identity, new_key, rotation, text};
+use crate::fleet::nodes::Node;
 use crate::kit::{Call, Client, Connection, Identity, PATIENCE, Raw, Reply, get};
-use crate::steps::{Token, call, csr, identity, new_key, rotation, text};
 
 /// It keeps the load from starving a small machine, and bounds the history.
 const PAUSE: Duration = Duration::from_millis(20);

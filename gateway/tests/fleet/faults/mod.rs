@@ -10,10 +10,10 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use self::load::Load;
-use crate::etcd::Etcd;
-use crate::fleet::{Fleet, Node, assert_one_chain};
+use crate::fleet::etcd::Etcd;
+use crate::fleet::link::Flow;
+use crate::fleet::nodes::{Fleet, Node, assert_one_chain};
 use crate::kit::wait_until;
-use crate::link::Flow;
 
 /// Longer than the lease, so that a node is counted out while it lasts.
 const OUTAGE: Duration = Duration::from_secs(4);

@@ -2,7 +2,6 @@
 //!
 //! Every call blocks, and gives up after [`PATIENCE`], so a test reads from top to bottom.
 
-#![allow(dead_code, unused_imports, reason = "each test binary uses a part of the kit")]
 #![allow(clippy::unwrap_used, clippy::panic, reason = "that is how a test fails")]
 
 mod client;

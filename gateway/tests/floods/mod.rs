@@ -2,15 +2,7 @@
 //!
 //! Each test checks how the flood is refused, and ends with [`siege::Siege::holds`].
 
-#![cfg(test)]
-#![cfg(target_os = "linux")]
-
-#[path = "../api/kit/mod.rs"]
-mod kit;
 mod siege;
-#[expect(dead_code, reason = "the floods take a few of the steps")]
-#[path = "../enrollment/steps.rs"]
-mod steps;
 
 mod bodies;
 mod descriptors;

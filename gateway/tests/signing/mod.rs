@@ -1,10 +1,6 @@
 //! Signed work: the real binary, driven by real git.
 
-#![cfg(test)]
-
-#[path = "../api/kit/mod.rs"]
-mod kit;
-mod steps;
+pub(crate) mod steps;
 
 mod attestations;
 mod commits;

@@ -1,10 +1,6 @@
 //! How agents get in and what they may then do: the real binary, over real TLS on loopback.
 
-#![cfg(test)]
-
-#[path = "../api/kit/mod.rs"]
-mod kit;
-mod steps;
+pub(crate) mod steps;
 
 mod agent_keys;
 mod approval;

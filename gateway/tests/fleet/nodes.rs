@@ -4,10 +4,10 @@ use std::ops::{Deref, DerefMut};
 
 use serde_json::Value;
 
-use crate::etcd::Etcd;
+use crate::enrollment::steps;
+use crate::fleet::etcd::Etcd;
+use crate::fleet::link::{Flow, Link, Switch};
 use crate::kit::{Gateway, Home, Identity, Origin, Reply, column, wait_for, wait_until};
-use crate::link::{Flow, Link, Switch};
-use crate::steps;
 
 pub(crate) const SECRET: &str = "0123456789abcdef0123456789abcdef\n";
 /// No load on the machine makes a node lose this.

@@ -1,9 +1,5 @@
 //! The gateway as its users meet it: the real binary, over real TLS on loopback.
 
-#![cfg(test)]
-
-mod kit;
-
 mod access_log;
 mod audit;
 mod client_ca;

@@ -1,10 +1,6 @@
 //! Identity from OpenID Connect: the real binary, against an issuer whose every answer a test sets.
 
-#![cfg(test)]
-
-mod issuer;
-#[path = "../api/kit/mod.rs"]
-mod kit;
+pub(crate) mod issuer;
 mod steps;
 
 mod commands;

@@ -1,14 +1,7 @@
 //! AAuth: the real binary as provider and as resource, against a signer that shares no code with it.
 
-#![cfg(test)]
-
-#[path = "../oidc/issuer.rs"]
-#[allow(dead_code, reason = "only its server is used here")]
-mod issuer;
-#[path = "../api/kit/mod.rs"]
-mod kit;
-mod signer;
-mod steps;
+pub(crate) mod signer;
+pub(crate) mod steps;
 
 mod admission;
 mod commands;

@@ -1,10 +1,6 @@
 //! The vault: the real binary, over real TLS on loopback.
 
-#![cfg(test)]
-
-#[path = "../api/kit/mod.rs"]
-mod kit;
-mod steps;
+pub(crate) mod steps;
 
 mod commands;
 mod crashes;

@@ -1,0 +1,19 @@
+//! The real binary on loopback, by topic. `cargo test --workspace vault::` runs one topic.
+
+#![cfg(test)]
+
+mod kit;
+
+mod aauth;
+mod api;
+mod enrollment;
+#[cfg(feature = "fleet")]
+mod fleet;
+#[cfg(target_os = "linux")]
+mod floods;
+mod keys;
+mod oidc;
+mod recovery;
+mod restart;
+mod signing;
+mod vault;
