@@ -1,12 +1,12 @@
 //! The vault and AAuth, with each step on another node.
 
 use crate::aauth::signer::Request;
-use crate::aauth::steps::{self, Agent, assert_fault};
+use crate::aauth::steps::{self as aauth_steps, Agent, assert_fault};
 use crate::fleet::etcd::Etcd;
 use crate::fleet::nodes::{Fleet, LONG_LEASE, home, together};
-use crate::fleet::site::Site;
 use crate::kit::{Gateway, Origin};
-use crate::vault::steps::{self, Caller, Stage, new_key};
+use crate::restart::site::Site;
+use crate::vault::steps::{self as vault_steps, Caller, Stage, new_key};
 
 #[test]
 fn of_two_rotations_of_a_vault_key_one_wins_and_a_revocation_flags_the_vault_everywhere() {
@@ -40,7 +40,7 @@ fn of_two_rotations_of_a_vault_key_one_wins_and_a_revocation_flags_the_vault_eve
 #[test]
 fn an_aauth_agent_enrolls_refreshes_and_is_revoked_on_any_node() {
     let origin = Origin::start();
-    let mut site = Site::start(&aauth_steps::config(&origin, ""));
+    let mut site = Site::fleet(&aauth_steps::config(&origin, ""));
     let secret = aauth_steps::mint(&site, "");
     site.hop();
     let mut agent = Agent::redeem(&site, &secret, "bot");

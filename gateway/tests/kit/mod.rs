@@ -22,7 +22,7 @@ pub(crate) use self::client::{Client, proxy_line};
 pub(crate) use self::command::{Background, Home, Outcome};
 pub(crate) use self::frames::{Frame, Frames};
 pub(crate) use self::gateway::{Gateway, route};
-pub(crate) use self::http::{Call, Connection, Reply, Stream, Upload, get, post};
+pub(crate) use self::http::{Call, Connection, Reply, Stream, get, post};
 pub(crate) use self::origin::{Origin, Seen};
 pub(crate) use self::pki::{Identity, OutsideCa, hours_from_now};
 pub(crate) use self::raw::{Raw, RawOrigin};

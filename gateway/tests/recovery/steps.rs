@@ -7,8 +7,7 @@ use base64::engine::general_purpose::STANDARD;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::enrollment::steps;
-pub(crate) use crate::enrollment::steps::text;
+use crate::enrollment::steps as agents;
 use crate::kit::{Gateway, Home, Identity, Origin, OutsideCa};
 
 pub(crate) const STORE: &str = "data/store.redb";

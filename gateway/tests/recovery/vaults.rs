@@ -3,7 +3,7 @@
 use crate::enrollment::steps::{Token, new_key, text};
 use crate::kit::{assert_contains, wait_until};
 use crate::recovery::steps::{Left, run_all};
-use crate::vault::steps::{self, Stage};
+use crate::vault::steps::{self as vault, Stage};
 
 #[test]
 fn a_vault_stays_readable_and_a_revoked_agents_key_stays_ended() {

@@ -2,7 +2,7 @@
 //! each flow. The flows know only [`site::Site`], so another one can spread them over a fleet.
 
 pub(crate) mod browser;
-mod site;
+pub(crate) mod site;
 
 mod console;
 mod login;

@@ -45,7 +45,7 @@ fn answer(origin: &RawOrigin) -> (String, Value) {
 }
 
 fn a_proof_mints_once(start: Start) {
-    let (mut site, path) = (site("unix:unused.sock"), "/v1/enrollment-tokens");
+    let (mut site, path) = (site(start, "unix:unused.sock"), "/v1/enrollment-tokens");
     let (agent, key) = pinned(&site);
     let [first, second] = [(); 2].map(|()| prove(&site, &key, path, json!({})));
     let mint = |site: &Site, proof| {
@@ -58,7 +58,7 @@ fn a_proof_mints_once(start: Start) {
 }
 
 fn a_challenge_is_answered_elsewhere_and_only_once(start: Start) {
-    let (mut site, key) = (site("unix:unused.sock"), new_key());
+    let (mut site, key) = (site(start, "unix:unused.sock"), new_key());
     let (agent, _) = pinned(&site);
     let [login, unused] = [(); 2].map(|()| assertion(&site.client(&agent), &agent, &json!({})));
     let [first, second] = [(); 2].map(|()| prove(&site, &key, TOKEN, json!({})));
