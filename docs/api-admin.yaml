@@ -106,6 +106,47 @@ paths:
           description: The credential.
           content: {application/json: {schema: {$ref: "api-schemas.yaml#/Credential"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/agent:
+    get:
+      operationId: showAgent
+      summary: Show an agent, whether or not it has a live credential
+      parameters:
+        - {name: agent, in: query, required: true, schema: {$ref: "api-schemas.yaml#/Name"}}
+      responses:
+        "200":
+          description: The agent.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/AgentStatus"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/agent/suspend:
+    post:
+      operationId: suspendAgent
+      summary: Suspend an agent's credentials, and refuse it new ones
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "api-schemas.yaml#/OneAgent"}}}}
+      responses:
+        "200":
+          description: Suspended.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/AgentHold"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/agent/resume:
+    post:
+      operationId: resumeAgent
+      summary: Lift the suspensions of an agent and of its credentials
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "api-schemas.yaml#/OneAgent"}}}}
+      responses:
+        "200":
+          description: Resumed.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/AgentHold"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/agent/scopes:
+    post:
+      operationId: setAgentScopes
+      summary: Replace an agent's scopes, for its later credentials too
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "api-schemas.yaml#/AgentScopes"}}}}
+      responses:
+        "200":
+          description: The agent.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/AgentStatus"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/revoke:
     post:
       operationId: revoke

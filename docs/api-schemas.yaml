@@ -121,6 +121,45 @@ Hold:
     connections_closed: {$ref: "#/Count"}
     fleet: {$ref: "#/Confirmation"}
 
+OneAgent:
+  type: object
+  required: [agent]
+  additionalProperties: false
+  properties: {agent: {$ref: "#/Name"}, reason: {$ref: "#/Reason"}}
+
+AgentScopes:
+  type: object
+  required: [agent, scopes]
+  additionalProperties: false
+  properties: {agent: {$ref: "#/Name"}, scopes: {$ref: "#/Scopes"}, reason: {$ref: "#/Reason"}}
+
+AgentStatus:
+  type: object
+  description: The sponsor, scopes, serial and end are those of the first credential, and are empty if there is none.
+  required: [agent, state, banned, sponsor, scopes, scope_limit, serial, not_after, connections, credentials]
+  properties:
+    agent: {$ref: "#/Name"}
+    state: {$ref: "#/State", description: "Between two credentials it is `expired`, unless the agent is suspended or revoked."}
+    banned: {type: boolean}
+    sponsor: {$ref: "#/MaybeText"}
+    scopes: {$ref: "#/Scopes"}
+    scope_limit: {oneOf: [{$ref: "#/Scopes"}, {type: "null"}], description: The most that its later credentials get.}
+    serial: {$ref: "#/MaybeText"}
+    not_after: {$ref: "#/MaybeTime"}
+    connections: {$ref: "#/Count"}
+    credentials:
+      type: array
+      description: Its live credentials, newest first, and then the last of each line that has none. At most 1000.
+      items: {$ref: "#/Credential"}
+
+AgentHold:
+  allOf: [{$ref: "#/AgentStatus"}]
+  required: [changed, connections_closed]
+  properties:
+    changed: {type: array, items: {$ref: "#/Mention"}}
+    connections_closed: {$ref: "#/Count"}
+    fleet: {$ref: "#/Confirmation"}
+
 Selection:
   oneOf:
     - {const: all}

@@ -16,7 +16,7 @@ use x509_cert::{TbsCertificate, Version};
 
 use crate::clock::Timestamp;
 use crate::digest::{DigestError, Sha256, parse_hex};
-use crate::keys::{KeyError, PublicKey};
+use crate::keys::{KeyError, PublicKey, fingerprint};
 use crate::serial::{Serial, SerialError};
 use crate::signature;
 use crate::text::{self, TextError};
@@ -105,8 +105,14 @@ impl Certificate {
         PublicKey::from_spki(&self.spki)
     }
 
+    /// See [`PublicKey::fingerprint`].
     pub fn key_fingerprint(&self) -> Sha256 {
-        Sha256::of(&self.spki)
+        fingerprint::canonical(&self.spki)
+    }
+
+    /// See [`PublicKey::fingerprints`].
+    pub fn key_fingerprints(&self) -> Vec<Sha256> {
+        fingerprint::all(&self.spki)
     }
 
     /// The identifier of this certificate as the issuer of others.

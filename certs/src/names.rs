@@ -60,6 +60,20 @@ checked_name!(
 );
 
 impl AgentName {
+    /// Names that differ only in case are one agent's, since many origins treat them so.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        if self.0.is_ascii() && other.0.is_ascii() {
+            self.0.eq_ignore_ascii_case(&other.0)
+        } else {
+            self.folded() == other.folded()
+        }
+    }
+
+    /// The same text for all names of which [`Self::is_same_as`] holds.
+    pub fn folded(&self) -> String {
+        self.0.to_lowercase()
+    }
+
     /// A name that we put in a certificate must fit a common name and a SPIFFE path segment.
     pub fn ensure_issuable(&self) -> Result<(), NameError> {
         ensure(is_segment(&self.0), &self.0, "agent name", SEGMENT_RULE)

@@ -13,6 +13,7 @@ use crate::record::{Kind, Terms};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Subject {
+    /// Matched without regard to case.
     Agent(AgentName),
     /// Matched without regard to case, as people treat e-mail addresses.
     Sponsor(Sponsor),
@@ -40,7 +41,7 @@ impl Subject {
             .into_iter()
             .chain([Self::Sponsor(terms.sponsor.clone())])
             .chain(terms.sponsor_id.clone().map(Self::Person))
-            .chain(terms.key.map(Self::Key))
+            .chain(terms.key_fingerprints().map(Self::Key))
             .chain(unseen)
     }
 
@@ -48,10 +49,12 @@ impl Subject {
     pub fn holds(&self, terms: &Terms) -> bool {
         match self {
             // A token has a label where an agent has its name.
-            Self::Agent(agent) => terms.agent == *agent && terms.kind != Kind::EnrollmentToken,
+            Self::Agent(agent) => {
+                terms.agent.is_same_as(agent) && terms.kind != Kind::EnrollmentToken
+            }
             Self::Sponsor(sponsor) => fold(&terms.sponsor).eq(fold(sponsor)),
             Self::Person(id) => terms.sponsor_id.as_ref() == Some(id),
-            Self::Key(key) => terms.key == Some(*key),
+            Self::Key(key) => terms.has_key(*key),
             Self::Unseen => false,
         }
     }

@@ -27,6 +27,20 @@ impl Changes {
         self.records.is_empty() && self.documents.is_empty() && self.events.is_empty()
     }
 
+    /// The changed documents of a collection whose names start with `prefix`.
+    pub(crate) fn documents_under<'a>(
+        &'a self,
+        collection: &'static str,
+        prefix: &'a str,
+    ) -> impl Iterator<Item = (&'a str, Option<&'a [u8]>)> {
+        let first = DocumentKey { collection: collection.into(), name: prefix.to_owned() };
+        let from = self.documents.range(first..);
+        from.take_while(move |(key, _)| {
+            key.collection == collection && key.name.starts_with(prefix)
+        })
+        .map(|(key, json)| (key.name.as_str(), json.as_deref()))
+    }
+
     /// Adds changes that come after these.
     pub(crate) fn extend(&mut self, later: Self) {
         if self.is_empty() {

@@ -98,13 +98,10 @@ impl<'a> Draft<'a> {
     pub fn documents<T: Document>(&self, prefix: &str) -> Result<BTreeMap<String, T>, StoreError> {
         let mut found = self.ledger.store.read(|reader| read_documents(reader, prefix))?;
         for layer in self.layers().rev() {
-            let changed = layer.documents.range(key::<T>(prefix)..).take_while(|(key, _)| {
-                key.collection == T::COLLECTION && key.name.starts_with(prefix)
-            });
-            for (key, json) in changed {
+            for (name, json) in layer.documents_under(T::COLLECTION, prefix) {
                 match json {
-                    Some(json) => found.insert(key.name.clone(), serde_json::from_slice(json)?),
-                    None => found.remove(&key.name),
+                    Some(json) => found.insert(name.to_owned(), serde_json::from_slice(json)?),
+                    None => found.remove(name),
                 };
             }
         }
@@ -137,9 +134,14 @@ impl<'a> Draft<'a> {
         }));
     }
 
+    /// The changes that the ledger has not applied, newest first.
+    pub(crate) fn unapplied(&self) -> impl DoubleEndedIterator<Item = &Changes> {
+        [&self.changes, self.staged].into_iter().chain(self.withdrawn)
+    }
+
     /// Newest first.
     fn layers(&self) -> impl DoubleEndedIterator<Item = &Changes> {
-        [&self.changes, self.staged].into_iter().chain(self.withdrawn).chain([&self.ledger.unsaved])
+        self.unapplied().chain([&self.ledger.unsaved])
     }
 }
 

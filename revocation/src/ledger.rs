@@ -15,6 +15,7 @@ use crate::audit::AuditHead;
 use crate::changes::Changes;
 use crate::index::Index;
 use crate::record::{CredentialId, Record};
+use crate::spellings::Spellings;
 use crate::store::{OpenError, Store, StoreError, Writer};
 
 /// With more credentials than this being cut, a commit would take the workers' core from them.
@@ -28,6 +29,7 @@ pub(crate) struct Ledger {
     pub(crate) index: Arc<Index>,
     pub(crate) unsaved: Changes,
     pub(crate) issuers: BTreeSet<IssuerId>,
+    pub(crate) spellings: Spellings,
     pub(crate) head: AuditHead,
     /// Why the last write failed, until one succeeds.
     pub(crate) fault: Option<StoreError>,
@@ -47,6 +49,7 @@ impl Ledger {
             index: Arc::default(),
             unsaved: Changes::default(),
             issuers: BTreeSet::new(),
+            spellings: Spellings::default(),
             head: AuditHead::default(),
             fault: None,
             families: BTreeSet::new(),
@@ -63,6 +66,7 @@ impl Ledger {
                 deadlines.extend(ledger.note(&record));
                 ControlFlow::Continue(())
             })?;
+            ledger.spellings.load(reader)?;
             Ok((Arc::new(index), reader.audit_head()?))
         });
         (ledger.index, ledger.head) = loaded.map_err(OpenError::damaged)?;
@@ -148,6 +152,7 @@ impl Ledger {
     }
 
     fn apply_all(&mut self, changes: &Changes) -> usize {
+        self.spellings.note(changes);
         changes.records.iter().map(|(id, record)| self.apply(*id, record.as_ref())).sum()
     }
 

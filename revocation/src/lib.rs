@@ -22,6 +22,7 @@ mod nodes;
 mod record;
 mod registry;
 mod shelf;
+mod spellings;
 mod state;
 mod store;
 
@@ -35,8 +36,9 @@ pub use decide::recovery::{
     Kinship, Knowledge, Recovery, RecoveryStage, Replayed, Restore, Witness,
 };
 pub use decide::{
-    BanPolicy, Enrollment, HoldError, IssueError, LookupError, MAX_SCOPES, Quota, RenewError,
-    Report, Rescope, Revoke, RevokeError, ScopeError, Selection, SpendError, UnknownSerials, Watch,
+    Agent, AgentError, BanPolicy, Enrollment, HoldError, IssueError, LookupError, MAX_SCOPES,
+    Quota, RenewError, Report, Rescope, Revoke, RevokeError, ScopeError, Selection, SpendError,
+    UnknownSerials, Watch,
 };
 pub use draft::{Document, Draft};
 pub use fence::Fence;

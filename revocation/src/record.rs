@@ -19,6 +19,9 @@ use crate::store::codec;
 /// The collection of the documents that belong to one credential.
 pub const ATTACHED: &str = "attached";
 
+/// The attribute in which terms carry their key's other fingerprints until they are registered.
+const OTHER_FINGERPRINTS: &str = "other_key_fingerprints";
+
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Serialize, Deserialize,
 )]
@@ -185,6 +188,18 @@ impl Record {
         Self { id: self.id, state, terms: self.terms.clone() }
     }
 
+    /// Adds this to the newest records by line, unless its line has a newer one there.
+    pub(crate) fn keep_if_newest(self, newest: &mut BTreeMap<CredentialId, Self>) {
+        if newest.get(&self.line()).is_none_or(|other| other.recency() < self.recency()) {
+            newest.insert(self.line(), self);
+        }
+    }
+
+    /// Orders records from the oldest.
+    pub(crate) fn recency(&self) -> Option<(Timestamp, bool)> {
+        self.terms.as_ref().map(|terms| (terms.issued_at, terms.renews.is_some()))
+    }
+
     /// Whether the credential is dead, and has been unusable by date too, since `cutoff`.
     pub(crate) fn is_dead_since(&self, cutoff: Timestamp) -> bool {
         let died = match &self.state {
@@ -232,11 +247,40 @@ impl Terms {
         grant: Grant,
         now: Timestamp,
     ) -> Self {
-        Self {
-            not_before: certificate.not_before(),
-            key: Some(certificate.key_fingerprint()),
-            ..Self::new(kind, grant, certificate.digest(), certificate.not_after(), now)
+        let terms = Self::new(kind, grant, certificate.digest(), certificate.not_after(), now);
+        Self { not_before: certificate.not_before(), ..terms }
+            .with_key(&certificate.key_fingerprints())
+    }
+
+    /// Takes what [`PublicKey::fingerprints`](drawbridge_certs::PublicKey::fingerprints) returns.
+    /// The first is recorded. The others travel in an attribute until the credential is
+    /// registered, because a stored ban may name any of them.
+    pub fn with_key(mut self, fingerprints: &[Sha256]) -> Self {
+        self.key = fingerprints.first().copied();
+        let others: Vec<_> = fingerprints.iter().skip(1).map(Sha256::to_string).collect();
+        if !others.is_empty() {
+            self.attributes
+                .get_or_insert_default()
+                .insert(OTHER_FINGERPRINTS.into(), others.join(" "));
         }
+        self
+    }
+
+    /// Whether this is a fingerprint of the holder's key.
+    pub fn has_key(&self, fingerprint: Sha256) -> bool {
+        self.key_fingerprints().any(|own| own == fingerprint)
+    }
+
+    pub(crate) fn key_fingerprints(&self) -> impl Iterator<Item = Sha256> {
+        let others = self.attributes.as_ref().and_then(|it| it.get(OTHER_FINGERPRINTS));
+        let others = others.into_iter().flat_map(|text| text.split(' '));
+        self.key.into_iter().chain(others.filter_map(|hash| hash.parse().ok()))
+    }
+
+    /// As they are stored. See [`Self::with_key`].
+    pub(crate) fn without_other_fingerprints(mut self) -> Self {
+        self.attributes.take_if(|it| it.remove(OTHER_FINGERPRINTS).is_some() && it.is_empty());
+        self
     }
 
     pub fn grant(&self) -> Grant {
@@ -270,6 +314,16 @@ impl Kind {
             Self::SelfIssued => "aauth_self_issued",
             Self::Pseudonym => "aauth_pseudonym",
         }
+    }
+
+    /// Whether a line of this kind can go on after its last credential has expired.
+    pub(crate) fn can_return(&self) -> bool {
+        matches!(self, Self::Bridge | Self::AgentKey | Self::Aauth)
+    }
+
+    /// Whether its holder presents it unannounced, and the gateway only registers it.
+    pub(crate) fn is_foreign(&self) -> bool {
+        matches!(self, Self::Outside { .. } | Self::SelfIssued | Self::Pseudonym)
     }
 
     /// Whether its holder signs each request, and so has no connection of its own.

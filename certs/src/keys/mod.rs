@@ -1,5 +1,6 @@
 //! Private and public keys.
 
+pub(crate) mod fingerprint;
 mod private;
 
 use std::fmt;
@@ -189,9 +190,16 @@ impl PublicKey {
             .map(|key| (key.modulus.as_bytes(), key.exponent.as_bytes()))
     }
 
-    /// The SHA-256 of the DER `SubjectPublicKeyInfo`.
+    /// The SHA-256 of the DER `SubjectPublicKeyInfo`, with a curve point uncompressed. It is the
+    /// same for every encoding of the key.
     pub fn fingerprint(&self) -> Sha256 {
-        Sha256::of(&self.spki)
+        fingerprint::canonical(&self.spki)
+    }
+
+    /// [`Self::fingerprint`], and then the SHA-256 of the key's other encodings. Version 0.1
+    /// stored whichever it was shown.
+    pub fn fingerprints(&self) -> Vec<Sha256> {
+        fingerprint::all(&self.spki)
     }
 
     pub fn spki(&self) -> &[u8] {

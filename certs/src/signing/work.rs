@@ -76,12 +76,13 @@ impl WorkCertificate {
             let sponsor = certificate.organisational_unit()?.parse().ok()?;
             let own = [
                 Mark::line(issuer, certificate.serial()),
-                Mark::key(certificate.key_fingerprint()),
                 Mark::agent(&agent),
                 Mark::sponsor(&sponsor),
                 Mark::all(),
             ];
-            let marks = claims().map(|claim| Mark(claim.to_owned())).chain(own).collect();
+            let keys = certificate.key_fingerprints().into_iter().map(Mark::key);
+            let marks =
+                claims().map(|claim| Mark(claim.to_owned())).chain(own).chain(keys).collect();
             Some(Self { agent, sponsor, repository: repository.parse().ok()?, marks })
         };
         read().ok_or(FormatError::Shape("its certificate is not a work certificate"))

@@ -8,7 +8,7 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use drawbridge_certs::signing::FormatError;
-use drawbridge_certs::{AuthorityError, random_bytes};
+use drawbridge_certs::{AgentName, AuthorityError, random_bytes};
 use drawbridge_revocation::{CommitError, IssueError, Phase, StoreError};
 use http::{HeaderValue, StatusCode, header};
 use serde::de::DeserializeOwned;
@@ -45,6 +45,10 @@ impl ApiError {
             retry_after: Some(wait),
             ..Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", message)
         }
+    }
+
+    pub(crate) fn agent_suspended(agent: &AgentName) -> Self {
+        Self::forbidden("agent_suspended", format_args!("the agent {agent} is suspended"))
     }
 
     /// For a credential that stopped being admitted while its request was under way.
@@ -125,6 +129,13 @@ impl From<IssueError> for ApiError {
             }
             IssueError::Recovering => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "recovering", error)
+            }
+            IssueError::Ancestor(Phase::Superseded) => Self::conflict(
+                "already_renewed",
+                "this certificate has been renewed; use its successor",
+            ),
+            IssueError::Ancestor(Phase::Suspended) => {
+                Self::forbidden("certificate_suspended", error)
             }
             IssueError::Ancestor(phase) => Self::of_phase(phase),
             IssueError::TooManyScopes => Self::invalid(error),

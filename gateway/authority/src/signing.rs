@@ -155,7 +155,7 @@ async fn certify(
     let id = CredentialId { issuer: issued.intermediate.as_issuer(), serial: issued.leaf.serial() };
     let grant = Grant { scopes: vec![scope], ..parent.terms.grant() };
     let mut terms = Terms::of_certificate(&issued.leaf, Kind::Work, grant, now);
-    terms.attributes = Some([(REPOSITORY.to_owned(), repository.to_string())].into());
+    terms.attributes.get_or_insert_default().insert(REPOSITORY.to_owned(), repository.to_string());
     let delivered = service.registry().grant(visitor.cause(), move |draft| {
         ensure_may_sign(draft, parent.id, &repository)?;
         Delivery::new(&draft.derive_work(parent.id, id, terms)?, pem)

@@ -1,6 +1,7 @@
 //! The admin socket: HTTP and JSON over a Unix socket that only its owner can use.
 
 pub(crate) mod aauth;
+pub(crate) mod agents;
 pub(crate) mod api;
 pub(crate) mod ca;
 mod console;
@@ -99,6 +100,7 @@ pub(crate) fn serve(
         .route("/v1/watch", get(observe::watch))
         .route("/v1/status", get(observe::status))
         .route("/v1/reload", post(observe::reload))
+        .merge(agents::routes())
         .merge(vault::routes())
         .merge(ca::routes())
         .with_state(Arc::clone(gateway))

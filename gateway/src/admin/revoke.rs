@@ -9,9 +9,9 @@ use axum::response::IntoResponse;
 use axum::{Extension, Json};
 use bytes::Bytes;
 use drawbridge_certs::text::quoted;
-use drawbridge_certs::{AgentName, Certificate, Crl, SecretKind, Timestamp};
+use drawbridge_certs::{Certificate, Crl, SecretKind, Timestamp};
 use drawbridge_revocation::{
-    Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Kind, Report, Revoke, Selection, Subject,
+    Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Report, Revoke, Selection, Subject,
     UnknownSerials,
 };
 
@@ -44,9 +44,7 @@ pub(super) async fn revoke(
             Selection::Serials { serials, issuer, unknown }
         }
         Select::Certificates(pem) => certificates(&gateway, &pem).await?,
-        Select::Agent(agent) => {
-            holder(Subject::Agent(enrolled_as(&gateway, &agent).unwrap_or(agent)))
-        }
+        Select::Agent(agent) => holder(Subject::Agent(super::agents::named(&gateway, agent))),
         Select::Sponsor(sponsor) => holder(Subject::Sponsor(sponsor)),
         Select::Key(key) => holder(Subject::Key(key)),
         Select::Token { id, keep_agents: true } => Selection::TokenAlone(id),
@@ -59,19 +57,6 @@ pub(super) async fn revoke(
     };
     let requests = vec![Revoke { selection, detail: None, since }];
     to_completion(apply(gateway, cause(caller, reason)?, requests, dry_run)).await.map(Json)
-}
-
-/// The name of the enrolled AAuth agent whose identifier this is, as its tokens state it.
-fn enrolled_as(gateway: &Gateway, identifier: &AgentName) -> Option<AgentName> {
-    let (local, host) = identifier.as_str().strip_prefix("aauth:")?.split_once('@')?;
-    let named = gateway.registry().index().live_where(|live| {
-        live.terms.agent == *identifier
-            || (live.terms.kind == Kind::Aauth && live.terms.agent.as_str() == local)
-    });
-    // A self-issued agent goes by its whole identifier, and may share our host.
-    let is_ours = host == gateway.url.host().as_str()
-        && named.iter().all(|live| live.terms.kind == Kind::Aauth);
-    Some(named.first().filter(|_| is_ours)?.terms.agent.clone())
 }
 
 /// A CRL only ever adds revocations, so an old one is safe to take, though it may lack some.

@@ -8,10 +8,14 @@ use drawbridge_certs::{
 };
 use drawbridge_revocation::Phase;
 
-use super::Usage;
 use super::client::Admin;
 use super::output::{self, counted, joined, or_dash, say, text};
+use super::{Usage, by_agent};
+use crate::admin::agents::{AgentScopes, OneAgent};
 use crate::admin::api::{Credential, HoldResponse, ListQuery, OneCredential, ScopesRequest};
+
+pub(super) const HEADING: [&str; 7] =
+    ["SERIAL", "STATE", "KIND", "AGENT", "SPONSOR", "NOT AFTER", "CONNECTIONS"];
 
 // How to read serials.
 #[derive(Debug, clap::Args)]
@@ -27,7 +31,11 @@ pub(super) struct SerialOptions {
 #[derive(Debug, clap::Args)]
 pub(super) struct OneArgs {
     /// In hex, as any tool prints it
-    serial: String,
+    #[arg(required_unless_present = "agent")]
+    serial: Option<String>,
+    /// Instead of a serial: the agent, whether or not it has a live credential
+    #[arg(long, conflicts_with_all = ["serial", "issuer", "decimal"])]
+    agent: Option<AgentName>,
     #[command(flatten)]
     options: SerialOptions,
 }
@@ -75,7 +83,7 @@ impl SerialOptions {
         let hint = if Path::new(text).exists() {
             "; `revoke` takes a file or an identity directory with --cert, and a list with --from-file"
         } else {
-            "; `revoke` and `list` take a name with --agent"
+            "; give a name with --agent"
         };
         self.parse(text).map_err(|error| Usage(format!("{error}{hint}")))
     }
@@ -84,7 +92,7 @@ impl SerialOptions {
 impl OneArgs {
     pub(super) fn request(&self, reason: Option<String>) -> Result<OneCredential, Usage> {
         Ok(OneCredential {
-            serial: self.options.parse_argument(&self.serial)?,
+            serial: self.options.parse_argument(self.serial.as_deref().unwrap_or_default())?,
             issuer: self.options.issuer,
             reason,
         })
@@ -92,12 +100,18 @@ impl OneArgs {
 }
 
 pub(super) async fn show(args: &OneArgs, admin: &Admin) -> anyhow::Result<()> {
+    if let Some(agent) = args.agent.clone() {
+        return by_agent::show(agent, admin).await;
+    }
     admin.format.print(&admin.get("/v1/credential", &args.request(None)?).await?, print);
     Ok(())
 }
 
 /// `action` is `suspend` or `resume`.
 pub(super) async fn hold(action: &str, args: HoldArgs, admin: &Admin) -> anyhow::Result<()> {
+    if let Some(agent) = args.one.agent {
+        return by_agent::hold(action, &OneAgent { agent, reason: args.reason }, admin).await;
+    }
     let response: HoldResponse =
         admin.post(&format!("/v1/{action}"), &args.one.request(args.reason)?).await?;
     admin.format.print(
@@ -124,7 +138,7 @@ pub(super) async fn list(args: ListArgs, admin: &Admin) -> anyhow::Result<()> {
         after_issuer: last.map(|last| last.issuer),
         after_serial: last.map(|last| last.serial),
     };
-    let table = (["SERIAL", "STATE", "KIND", "AGENT", "SPONSOR", "NOT AFTER", "CONNECTIONS"], row);
+    let table = (HEADING, row);
     admin
         .print_pages(
             "/v1/credentials",
@@ -137,6 +151,10 @@ pub(super) async fn list(args: ListArgs, admin: &Admin) -> anyhow::Result<()> {
 }
 
 pub(super) async fn set_scopes(args: ScopesArgs, admin: &Admin) -> anyhow::Result<()> {
+    if let Some(agent) = args.change.one.agent {
+        let request = AgentScopes { agent, reason: args.change.reason, scopes: args.scopes };
+        return by_agent::set_scopes(&request, admin).await;
+    }
     let request = ScopesRequest {
         credential: args.change.one.request(args.change.reason)?,
         scopes: args.scopes,
@@ -169,7 +187,7 @@ pub(super) fn print(credential: &Credential) {
     output::fields(fields.into_iter().chain(attributes));
 }
 
-fn row(credential: &Credential) -> [String; 7] {
+pub(super) fn row(credential: &Credential) -> [String; 7] {
     [
         credential.serial.to_string(),
         credential.state.to_string(),

@@ -4,6 +4,7 @@ mod aauth;
 mod agent;
 mod audit;
 mod backup;
+mod by_agent;
 mod ca;
 mod check;
 mod client;
@@ -69,11 +70,11 @@ enum Command {
     Issue(issue::IssueArgs),
     /// End credentials for good, and close their connections
     Revoke(revoke::RevokeArgs),
-    /// Refuse a credential and close its connections, until it is resumed
+    /// Refuse a credential or an agent and close its connections, until it is resumed
     Suspend(credentials::HoldArgs),
-    /// Admit a suspended credential again
+    /// Admit a suspended credential or agent again
     Resume(credentials::HoldArgs),
-    /// Replace the scopes of a credential that is in use
+    /// Replace the scopes of a credential or an agent
     SetScopes(credentials::ScopesArgs),
     /// Mint and list enrollment tokens
     #[command(subcommand)]
@@ -88,7 +89,7 @@ enum Command {
     Vault(vault::VaultArgs),
     /// Print a one-time link that logs you in to the web console
     Console,
-    /// Show one credential
+    /// Show one credential or agent
     Show(credentials::OneArgs),
     /// List credentials
     List(credentials::ListArgs),

@@ -104,3 +104,25 @@ fn a_session_belongs_to_its_agent() {
     with(&other, "mcp-session-id", session).is_error(404, "session_unknown");
     with(&Agent::of(&owner.refresh(&gateway), owner.key), "mcp-session-id", session).is_ok();
 }
+
+/// Enrolls `bot` until the sponsor's authorisation ends, and suspends it.
+fn expire_while_suspended(gateway: &Gateway) -> Agent {
+    let agent = Agent::enroll(gateway, "bot");
+    gateway.run(&format!("suspend {}", agent.serial)).succeeds();
+    crate::enrollment::steps::wait_expired(gateway, &agent.serial);
+    agent
+}
+
+#[test]
+fn a_key_that_expired_while_suspended_comes_back_neither_by_itself_nor_to_a_name_that_has_moved_on()
+{
+    let (_origin, gateway) = stage("[renewal]\nmax_authorisation_age = '3s'");
+    let agent = expire_while_suspended(&gateway);
+    let again = |name| redeem(&gateway, &mint(&gateway, ""), name, &agent.key);
+    again("bot").is_refused("agent_suspended");
+    again("BOT").is_error(409, "agent_handle_taken");
+    gateway.issue("bot");
+    again("bot").is_error(409, "agent_handle_taken");
+    gateway.run(&format!("resume {}", agent.serial)).succeeds();
+    again("bot").is_error(409, "agent_handle_taken");
+}

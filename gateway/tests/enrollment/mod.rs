@@ -4,6 +4,7 @@ pub(crate) mod steps;
 
 mod agent_keys;
 mod approval;
+mod between;
 mod copies;
 mod dpop;
 mod lists;

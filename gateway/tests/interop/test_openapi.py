@@ -323,6 +323,10 @@ def credentials(admin):
     admin.post("/v1/scopes", {"credential": one, "scopes": ["b"]})
     admin.post("/v1/suspend", one | {"reason": "a look"})
     admin.post("/v1/resume", one)
+    admin.post("/v1/agent/scopes", {"agent": "bot", "scopes": ["b", "c"]})
+    admin.post("/v1/agent/suspend", {"agent": "bot", "reason": "a look"})
+    admin.post("/v1/agent/resume", {"agent": "bot"})
+    assert admin.get("/v1/agent", agent="bot")["scope_limit"] == ["b", "c"]
     for select in [
         "all",
         {"sponsor": "bob"},

@@ -18,7 +18,7 @@ use crate::store::StoreError;
 /// Leads from a serial, key or name to a renewal line under which something was signed, so that
 /// the line can still be declared compromised when its records are gone.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Trace {
+pub(crate) struct Trace {
     pub(super) id: CredentialId,
     pub(super) line: CredentialId,
 }
@@ -94,7 +94,13 @@ impl Draft<'_> {
             Selection::Certificates(all) => {
                 all.keys().map(|id| (id.serial, Some(id.issuer))).collect()
             }
-            Selection::Holder { subject, .. } => return Ok(under(&by_subject(subject))?.collect()),
+            Selection::Holder { subject, .. } => {
+                let mut found = Vec::new();
+                for spelling in self.spellings(subject) {
+                    found.extend(under(&by_subject(&spelling))?);
+                }
+                return Ok(found);
+            }
             Selection::TokenAlone(_) | Selection::All(_) => Vec::new(),
         };
         let mut found = Vec::new();

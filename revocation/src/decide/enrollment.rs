@@ -1,12 +1,14 @@
 //! What the registry keeps about enrollment tokens: their quotas, their agents, and who owns a name.
 
-use drawbridge_certs::{AgentName, Scope, Sha256};
+use drawbridge_certs::{AgentName, Scope, Sha256, Sponsor};
 use serde::{Deserialize, Serialize};
 
+use super::recovery::HOLD;
 use crate::audit::Mention;
+use crate::ban::Subject;
 use crate::draft::{Document, Draft};
 use crate::record::{ATTACHED, CredentialId, Kind, Record, Terms};
-use crate::state::Phase;
+use crate::state::{Phase, State};
 use crate::store::StoreError;
 
 /// A token's counters. They live here, so no copy of the token can reset them.
@@ -34,6 +36,16 @@ struct NameClaim {
     /// Who may have a new certificate under it without an operator. See [`owner`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     owner: Option<String>,
+    /// Version 0.1 did not record this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    holder: Option<NameHolder>,
+}
+
+/// The last credential that began a renewal line under a name.
+#[derive(Serialize, Deserialize)]
+struct NameHolder {
+    sponsor: Sponsor,
+    digest: Sha256,
 }
 
 /// The key of an enrolled agent's latest certificate.
@@ -104,26 +116,73 @@ impl Draft<'_> {
 
     /// Names that differ only in case count as one, since many origins treat them so.
     pub fn is_name_taken(&self, agent: &AgentName) -> Result<bool, StoreError> {
-        Ok(self.document::<NameClaim>(&agent.as_str().to_lowercase())?.is_some())
+        Ok(self.document::<NameClaim>(&agent.folded())?.is_some())
     }
 
     /// Whether the name is new, or has the same owner as before.
     pub fn is_name_free_for(&self, terms: &Terms) -> Result<bool, StoreError> {
-        let claim = self.document::<NameClaim>(&terms.agent.as_str().to_lowercase())?;
+        let claim = self.document::<NameClaim>(&terms.agent.folded())?;
         Ok(claim.is_none_or(|claim| claim.owner.is_some() && claim.owner == owner(terms)))
+    }
+
+    /// Whether the name was last given to an agent of another sponsor.
+    pub fn has_name_changed_sponsor(&self, terms: &Terms) -> Result<bool, StoreError> {
+        let holder = self.document::<NameClaim>(&terms.agent.folded())?.and_then(|it| it.holder);
+        Ok(holder.is_some_and(|holder| holder.is_other_than(terms)))
+    }
+
+    /// Whether the name has been given to no other credential since the one with this digest.
+    pub fn is_name_still_of(&self, agent: &AgentName, digest: Sha256) -> Result<bool, StoreError> {
+        Ok(match self.document::<NameClaim>(&agent.folded())?.and_then(|claim| claim.holder) {
+            Some(holder) => holder.digest == digest,
+            None => self.live_of(agent).is_empty(),
+        })
     }
 
     pub(super) fn claim_name(&mut self, terms: &Terms) -> Result<(), StoreError> {
         // Peers make up the last two, whose names have a colon and so are none that we issue.
         let is_exempt =
             matches!(terms.kind, Kind::EnrollmentToken | Kind::SelfIssued | Kind::Pseudonym);
-        if !is_exempt && !self.is_name_taken(&terms.agent)? {
-            self.put_document(
-                &terms.agent.as_str().to_lowercase(),
-                &NameClaim { owner: owner(terms) },
-            );
+        if is_exempt {
+            return Ok(());
+        }
+        let name = terms.agent.folded();
+        let owner = match self.document::<NameClaim>(&name)? {
+            None => owner(terms),
+            // Only a new line that this gateway grants to one holder can take a name over.
+            Some(_) if terms.renews.is_some() || !terms.kind.can_return() => return Ok(()),
+            Some(NameClaim { holder: Some(last), .. }) if last.is_other_than(terms) => owner(terms),
+            Some(claim) => claim.owner,
+        };
+        let holder = Some(NameHolder { sponsor: terms.sponsor.clone(), digest: terms.digest });
+        self.put_document(&name, &NameClaim { owner, holder });
+        Ok(())
+    }
+
+    /// Changes the enrollment that an expired credential speaks for, if there is one.
+    pub(super) fn amend_enrollment(
+        &mut self,
+        record: &Record,
+        change: impl FnOnce(&mut Enrollment),
+    ) -> Result<(), StoreError> {
+        let Some(terms) = &record.terms else { return Ok(()) };
+        let Some(token) = terms.allowance.as_ref().map(|it| it.token) else { return Ok(()) };
+        if let Some(mut kept) = self.enrollment(token, &terms.agent)?
+            && kept.line == record.line()
+        {
+            change(&mut kept);
+            self.put_enrollment(token, &terms.agent, &kept);
         }
         Ok(())
+    }
+
+    pub(super) fn put_enrollment(
+        &mut self,
+        token: CredentialId,
+        agent: &AgentName,
+        enrollment: &Enrollment,
+    ) {
+        self.put_document(&token.attached(format_args!("agent/{agent}")), enrollment);
     }
 
     /// Writes without reading, so that it works in a withdrawal even when the store has failed.
@@ -139,11 +198,33 @@ impl Draft<'_> {
         if is_derived || matches!(phase, Phase::Superseded | Phase::Expired) {
             return;
         }
-        let enrollment = Enrollment { line: record.line(), phase, scopes: terms.scopes.clone() };
-        self.put_document(&token.attached(format_args!("agent/{agent}")), &enrollment);
+        // A hold from above stops the token too, and its lifting could not reach an enrollment.
+        let is_held_from_above = matches!(&record.state, State::Suspended { holds, .. }
+            if !holds.contains(&record.line()) && !holds.contains(&HOLD));
+        let kept = if is_held_from_above { Phase::Active } else { phase };
+        let enrollment =
+            Enrollment { line: record.line(), phase: kept, scopes: terms.scopes.clone() };
+        self.put_enrollment(token, agent, &enrollment);
         if let (Some(key), Phase::Active) = (terms.key, phase) {
             self.put_document(&token.attached(format_args!("key/{agent}")), &BoundKey(key));
         }
+    }
+}
+
+impl Enrollment {
+    /// Says whether it was suspended.
+    pub(super) fn resume(&mut self) -> bool {
+        let was_suspended = self.phase == Phase::Suspended;
+        if was_suspended {
+            self.phase = Phase::Active;
+        }
+        was_suspended
+    }
+}
+
+impl NameHolder {
+    fn is_other_than(&self, terms: &Terms) -> bool {
+        !Subject::Sponsor(self.sponsor.clone()).holds(terms)
     }
 }
 

@@ -21,7 +21,8 @@ pub enum IssueError {
     Recovering,
     #[error("a credential with this issuer and serial already exists")]
     Exists,
-    #[error("the credential that this one derives from is {0}")]
+    /// Also for an agent that is itself suspended.
+    #[error("{}", unsound(*.0))]
     Ancestor(Phase),
     #[error("the credential that this one derives from is unknown")]
     UnknownParent,
@@ -49,9 +50,10 @@ impl Draft<'_> {
     pub fn issue(&mut self, id: CredentialId, terms: Terms) -> Result<Record, IssueError> {
         self.ensure_open_to(&terms)?;
         self.ensure_sound(&terms.ancestors)?;
-        let is_foreign =
-            matches!(terms.kind, Kind::Outside { .. } | Kind::SelfIssued | Kind::Pseudonym);
-        self.add(if is_foreign { "register" } else { "issue" }, id, terms)
+        // What an operator names in so many words is meant.
+        let is_operators = terms.kind == Kind::Bridge && terms.sponsor_id.is_none();
+        let terms = if is_operators { terms } else { self.within_limit(id, terms)? };
+        self.add(if terms.kind.is_foreign() { "register" } else { "issue" }, id, terms)
     }
 
     /// Changes the terms of a live credential, for when the rule that admitted it has changed.
@@ -99,7 +101,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Adds a credential that falls with its parent, which must be admitted now.
+    /// Adds a credential that falls with its parent, which must be active now. Renewal is meant
+    /// to end the old key, so a superseded parent derives nothing in its grace.
     pub fn derive(
         &mut self,
         parent: CredentialId,
@@ -108,11 +111,12 @@ impl Draft<'_> {
     ) -> Result<Record, IssueError> {
         let parent = self.record(parent)?.ok_or(IssueError::UnknownParent)?;
         let phase = parent.after(Event::Timer, self.now()).state.phase();
-        let inherited = parent.terms.as_ref().filter(|_| phase.is_admitted());
+        let inherited = parent.terms.as_ref().filter(|_| phase == Phase::Active);
         let inherited = inherited.ok_or(IssueError::Ancestor(phase))?;
         terms.ancestors =
             std::iter::once(parent.line()).chain(inherited.ancestors.iter().copied()).collect();
         terms.sponsor_id.clone_from(&inherited.sponsor_id);
+        let terms = self.within_limit(id, terms)?;
         self.add("issue", id, terms)
     }
 
@@ -157,7 +161,7 @@ impl Draft<'_> {
     /// Lifts a ban, and says whether there was one. What it revoked stays revoked.
     pub fn lift_ban(&mut self, subject: &Subject) -> Result<bool, StoreError> {
         let mut lifted = false;
-        for subject in self.people_behind(subject).iter().chain([subject]) {
+        for subject in [self.people_behind(subject), self.spellings(subject)].concat() {
             let name = subject.document_name();
             if self.document::<Ban>(&name)?.is_some() {
                 self.remove_document::<Ban>(&name);
@@ -183,8 +187,7 @@ impl Draft<'_> {
             return Err(IssueError::TooManyScopes);
         }
         for subject in Subject::all_of(terms) {
-            if self.document::<Ban>(&subject.document_name())?.is_some_and(|ban| ban.covers(terms))
-            {
+            if self.ban_on(&subject)?.is_some_and(|ban| ban.covers(terms)) {
                 return Err(IssueError::Banned(subject));
             }
         }
@@ -202,11 +205,28 @@ impl Draft<'_> {
         }
         self.ensure_authority_stands(id.issuer)?;
         self.vet(&mut terms)?;
+        let terms = terms.without_other_fingerprints();
+        let is_suspended = self.is_suspended(id, &terms)?;
+        if is_suspended && !terms.kind.is_foreign() {
+            return Err(IssueError::Ancestor(Phase::Suspended));
+        }
         self.claim_name(&terms)?;
         let detail = (!terms.scopes.is_empty()).then(|| super::scopes::describe(&terms.scopes));
         let record = Record { id, state: State::Active, terms: Some(Arc::new(terms)) };
         self.audit(action, detail.as_deref(), &[Mention::from(&record)]);
         self.put(record.clone());
+        if is_suspended {
+            // It exists whether we register it or not, and `resume` is to let it in.
+            self.hold_lines(std::slice::from_ref(&record));
+            return Ok(record.after(Event::Suspend { hold: id }, self.now()));
+        }
         Ok(record)
+    }
+}
+
+fn unsound(phase: Phase) -> String {
+    match phase {
+        Phase::Suspended => "the agent, or a credential that it derives from, is suspended; `drawbridge resume` lifts that".to_owned(),
+        _ => format!("the credential that this one derives from is {phase}"),
     }
 }

@@ -1,5 +1,6 @@
 //! The rules: what each command may do to which credentials.
 
+mod agent;
 mod authority;
 mod compromise;
 mod enrollment;
@@ -7,6 +8,7 @@ mod hold;
 mod issue;
 mod people;
 pub(crate) mod recovery;
+mod restrictions;
 mod revoke;
 mod scopes;
 mod upkeep;
@@ -14,18 +16,20 @@ mod watch;
 
 use drawbridge_certs::{IssuerId, Serial};
 
+pub use self::agent::{Agent, AgentError};
+pub(crate) use self::compromise::Trace;
 pub use self::enrollment::{Enrollment, Quota, SpendError};
 pub use self::hold::HoldError;
 pub use self::issue::{IssueError, MAX_SCOPES, RenewError};
+pub(crate) use self::restrictions::Restrictions;
 pub use self::revoke::{BanPolicy, Report, Revoke, RevokeError, Selection, UnknownSerials};
 pub use self::scopes::{Rescope, ScopeError};
-#[cfg(feature = "fleet")]
 pub(crate) use self::watch::Stamp;
 pub use self::watch::Watch;
 use crate::audit::Mention;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Record};
-use crate::state::Event;
+use crate::state::{Event, Phase};
 use crate::store::StoreError;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -62,6 +66,19 @@ impl Draft<'_> {
     pub fn find(&self, serial: Serial, issuer: Option<IssuerId>) -> Result<Record, LookupError> {
         let record = self.record(self.resolve(serial, issuer)?)?;
         Ok(record.ok_or(LookupError::Unknown(serial))?.after(Event::Timer, self.now()))
+    }
+
+    /// Those of the named records that have expired, and that nothing live has replaced. Their
+    /// agent is between two credentials.
+    fn dormant(&self, ids: &[CredentialId]) -> Result<Vec<Record>, StoreError> {
+        let mut dormant = Vec::new();
+        for id in ids.iter().filter(|id| self.phase(**id) == Some(Phase::Expired)) {
+            let Some(record) = self.record(*id)? else { continue };
+            if self.family(record.line()).iter().all(|member| member.line() != record.line()) {
+                dormant.push(record);
+            }
+        }
+        Ok(dormant)
     }
 
     fn put(&mut self, record: Record) {

@@ -136,6 +136,8 @@ impl Draft<'_> {
                         Selection::Certificates(all) => all.get(&id).cloned().flatten(),
                         _ => None,
                     };
+                    let terms =
+                        terms.map(|it| Arc::new(Terms::clone(&it).without_other_fingerprints()));
                     reached.insert(id, Record { id, state: State::Active, terms });
                 }
                 Err(error) => {
@@ -160,6 +162,9 @@ impl Draft<'_> {
         let left_behind: Vec<_> =
             reached.extract_if(.., |_, record| living.contains(&record.line())).collect();
         self.tell_watches(&request.selection, &lines, &reached);
+        for record in reached.values() {
+            self.forget_own_hold(record);
+        }
         reached.extend(left_behind);
 
         let detail = request.detail.as_deref();
@@ -256,8 +261,8 @@ impl Draft<'_> {
         }
     }
 
-    fn is_banned(&self, subject: &Subject) -> bool {
-        matches!(self.document::<Ban>(&subject.document_name()), Ok(Some(_)))
+    pub(super) fn is_banned(&self, subject: &Subject) -> bool {
+        matches!(self.ban_on(subject), Ok(Some(_)))
     }
 
     /// A standing ban keeps its first date and reason. The one on unseen certificates moves up.

@@ -1,4 +1,4 @@
-//! Changing the scopes of a credential that is in use.
+//! Changing the scopes of a credential that is in use, or of a line that is between two.
 
 use std::sync::Arc;
 
@@ -8,8 +8,9 @@ use super::LookupError;
 use super::issue::MAX_SCOPES;
 use crate::audit::Mention;
 use crate::draft::Draft;
-use crate::record::{Record, Terms};
+use crate::record::{CredentialId, Record, Terms};
 use crate::state::Phase;
+use crate::store::StoreError;
 
 #[derive(Clone, Debug)]
 pub struct Rescope {
@@ -33,49 +34,104 @@ pub enum ScopeError {
 impl Draft<'_> {
     /// Takes away what is not in the new set, from the renewal line and all that derives from it.
     pub fn narrow_scopes(&mut self, request: &Rescope) -> Result<(), ScopeError> {
-        self.rescope("narrow", request, |_, scopes| {
-            scopes.retain(|scope| request.scopes.contains(scope));
-        })
+        self.narrow_line(request, &[]).map(drop)
     }
 
     /// Adds what is missing, to the renewal line alone.
     pub fn widen_scopes(&mut self, request: &Rescope) -> Result<(), ScopeError> {
-        self.rescope("widen", request, |is_of_line, scopes| {
-            scopes.extend(request.scopes.iter().filter(|_| is_of_line).cloned());
-            scopes.sort();
-            scopes.dedup();
-        })
+        self.widen_line(request, &[])
     }
 
-    fn rescope(
+    /// `newest` are the last credentials of the line and of those below it, which may have
+    /// expired. Returns the line.
+    pub(crate) fn narrow_line(
         &mut self,
-        action: &str,
         request: &Rescope,
-        change: impl Fn(bool, &mut Vec<Scope>),
+        newest: &[CredentialId],
+    ) -> Result<CredentialId, ScopeError> {
+        let (line, reached) = self.reach(request, newest)?;
+        self.narrow(reached, &request.scopes);
+        Ok(line)
+    }
+
+    pub(crate) fn widen_line(
+        &mut self,
+        request: &Rescope,
+        newest: &[CredentialId],
     ) -> Result<(), ScopeError> {
+        let (line, mut reached) = self.reach(request, newest)?;
+        reached.retain(|record| record.line() == line);
+        Ok(self.widen(reached, &request.scopes).map_err(LookupError::Store)?)
+    }
+
+    pub(super) fn narrow(&mut self, records: Vec<Record>, wanted: &[Scope]) {
+        // Only an expired record's enrollment is read, from the store that the record came from.
+        let _ = self
+            .rescope("narrow", records, wanted, |scopes| scopes.retain(|it| wanted.contains(it)));
+    }
+
+    pub(super) fn widen(
+        &mut self,
+        records: Vec<Record>,
+        wanted: &[Scope],
+    ) -> Result<(), StoreError> {
+        self.rescope("widen", records, wanted, |scopes| add(scopes, wanted))
+    }
+
+    fn reach(
+        &self,
+        request: &Rescope,
+        newest: &[CredentialId],
+    ) -> Result<(CredentialId, Vec<Record>), ScopeError> {
         if request.scopes.len() > MAX_SCOPES {
             return Err(ScopeError::TooMany);
         }
         let named = self.find(request.serial, request.issuer)?;
-        let family = self.family(named.line());
-        if family.is_empty() {
+        let mut ids = newest.to_vec();
+        if !ids.contains(&named.id) {
+            ids.push(named.id);
+        }
+        let mut reached = self.family(named.line());
+        reached.extend(self.dormant(&ids).map_err(LookupError::Store)?);
+        if reached.is_empty() {
             return Err(ScopeError::Dead(request.serial, named.state.phase()));
         }
-        let mut changed = Vec::new();
-        for record in family {
+        Ok((named.line(), reached))
+    }
+
+    /// Changes every record, even if it returns an error.
+    fn rescope(
+        &mut self,
+        action: &str,
+        records: Vec<Record>,
+        wanted: &[Scope],
+        change: impl Fn(&mut Vec<Scope>),
+    ) -> Result<(), StoreError> {
+        let (mut changed, mut outcome) = (Vec::new(), Ok(()));
+        for record in records {
             let Some(old) = &record.terms else { continue };
             let mut terms = Terms::clone(old);
-            change(record.line() == named.line(), &mut terms.scopes);
-            if terms != **old {
-                changed.push(Mention::from(&record));
-                self.put(Record { terms: Some(Arc::new(terms)), ..record });
+            change(&mut terms.scopes);
+            if terms == **old {
+                continue;
             }
+            if !record.state.phase().is_live() {
+                outcome = outcome.and(self.amend_enrollment(&record, |it| change(&mut it.scopes)));
+            }
+            changed.push(Mention::from(&record));
+            self.put(Record { terms: Some(Arc::new(terms)), ..record });
         }
         if !changed.is_empty() {
-            self.audit(action, Some(&describe(&request.scopes)), &changed);
+            self.audit(action, Some(&describe(wanted)), &changed);
         }
-        Ok(())
+        outcome
     }
+}
+
+pub(super) fn add(scopes: &mut Vec<Scope>, wanted: &[Scope]) {
+    scopes.extend_from_slice(wanted);
+    scopes.sort();
+    scopes.dedup();
 }
 
 pub(super) fn describe(scopes: &[Scope]) -> String {

@@ -5,7 +5,7 @@ use drawbridge_certs::Timestamp;
 use crate::audit::Mention;
 use crate::draft::{Document, Draft};
 use crate::record::{ATTACHED, CredentialId};
-use crate::state::Event;
+use crate::state::{Event, Phase};
 use crate::store::StoreError;
 
 /// Expiry goes in steps of this size, so that a revocation never waits long behind it.
@@ -32,6 +32,7 @@ impl Draft<'_> {
 
     /// Removes those candidates that have been dead since `cutoff`. A record stays while anything
     /// in its renewal line or derived from it lives, since revoking it must still reach that.
+    /// So does an expired one of a suspended line, which an operator may yet resume.
     pub(crate) fn purge(
         &mut self,
         candidates: &[CredentialId],
@@ -40,7 +41,11 @@ impl Draft<'_> {
         let mut purged = Vec::new();
         for id in candidates {
             let record = self.record(*id)?.filter(|record| record.is_dead_since(cutoff));
-            purged.extend(record.filter(|record| self.family(record.line()).is_empty()));
+            let Some(record) = record else { continue };
+            let is_held = record.state.phase() == Phase::Expired && self.has_hold(record.line())?;
+            if !is_held && self.family(record.line()).is_empty() {
+                purged.push(record);
+            }
         }
         for record in &purged {
             self.leave_traces(record)?;

@@ -66,7 +66,9 @@ impl Draft<'_> {
 
     /// A subject that is watched is known, even when its records have been purged.
     pub(super) fn is_watched(&self, subject: &Subject) -> bool {
-        matches!(self.document::<Stamp>(&subject.document_name()), Ok(Some(_)))
+        let is_stamped =
+            |it: &Subject| matches!(self.document::<Stamp>(&it.document_name()), Ok(Some(_)));
+        self.spellings(subject).iter().any(is_stamped)
     }
 
     /// `lines` and `reached` are what the revocation of `selection` takes in.
@@ -84,8 +86,8 @@ impl Draft<'_> {
             Selection::All(_) => return self.stamp(EVERYONE),
             Selection::TokenAlone(_) => return,
             Selection::Holder { subject, .. } => {
-                let people = self.people_behind(subject);
-                names.extend(people.iter().chain([subject]).map(Subject::document_name));
+                let aliases = [self.people_behind(subject), self.spellings(subject)].concat();
+                names.extend(aliases.iter().map(Subject::document_name));
             }
             Selection::Serials { .. } | Selection::Certificates(_) => {}
         }

@@ -16,7 +16,9 @@ use super::replica::stored;
 use crate::actor::{Again, Reply, Verdict};
 use crate::audit::{Caller, Cause};
 use crate::ban::{Ban, Subject};
-use crate::decide::{BanPolicy, Enrollment, Quota, Rescope, Revoke, Selection, Stamp};
+use crate::decide::{
+    BanPolicy, Enrollment, Quota, Rescope, Restrictions, Revoke, Selection, Stamp,
+};
 use crate::draft::{Document, Draft, key, read_documents};
 use crate::record::{CredentialId, Kind, Record};
 use crate::state::{Phase, State};
@@ -38,6 +40,8 @@ pub(super) struct Carried {
     /// What tells the vault that a reader was revoked, even one whose records are gone.
     stamps: BTreeMap<String, Stamp>,
     spent: Vec<(CredentialId, Quota)>,
+    #[serde(default)]
+    restrictions: Restrictions,
 }
 
 /// What an earlier install has left to carry, and if the store `is_forked`, what this one adds.
@@ -56,6 +60,7 @@ pub(super) fn gather(
         if compared.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     })?;
     compared?;
+    carried.restrictions.extend(Restrictions::read(old)?);
     for (name, ban) in read_documents::<Ban>(old, "")? {
         let theirs = new.document(&key::<Ban>(&name))?;
         let theirs = theirs.map(|json| serde_json::from_slice::<Ban>(&json)).transpose()?;
@@ -149,6 +154,7 @@ impl Carried {
         for (CredentialId { issuer, serial }, scopes) in self.narrowed.iter().cloned() {
             let _ = draft.narrow_scopes(&Rescope { serial, issuer: Some(issuer), scopes });
         }
+        draft.impose(&self.restrictions);
         for (name, compromise) in &self.compromises {
             draft.put_document(name, compromise);
             draft.audit("compromise", Some(&name.replace('\n', " ")), &[]);

@@ -123,6 +123,7 @@ fn join_audit(
 
 /// Touches only what differs, so that the connections of the rest stay open.
 fn reindex(ledger: &mut Ledger, old: &Reader, new: &Reader) -> Result<(), StoreError> {
+    ledger.spellings.load(new)?;
     new.each_record(None, |record| {
         match ledger.index.recorded(record.id) {
             Standing::Live(live) if live.record() == record => {}

@@ -1,5 +1,6 @@
 //! The handle through which the rest of the gateway changes and reads credentials.
 
+mod agents;
 #[cfg(feature = "fleet")]
 mod fleet;
 mod reads;
@@ -16,13 +17,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 pub use self::reads::Filter;
 use crate::actor::{self, Command, Decide, Inbox, Progress, Reply, Settled, Verdict};
 use crate::audit::{AuditHead, Caller, Cause, MENTIONS_PER_EVENT};
-use crate::decide::{Rescope, ScopeError};
 use crate::draft::Draft;
 use crate::fence::Fence;
 use crate::index::Index;
 use crate::ledger::Ledger;
 use crate::nodes::{Confirmation, FleetError, FleetStatus};
-use crate::record::Record;
 use crate::store::{OpenError, Store, StoreError};
 
 /// Commands in each of the two queues. Further callers wait their turn.
@@ -203,21 +202,6 @@ impl Registry {
     ) -> Result<T, CommitError<E>> {
         let cause = Caller::new("gateway", "inspection").into();
         Ok(self.run(Queue::Withdrawals, Effect::DryRun, cause, decide).await?.0)
-    }
-
-    /// What goes is gone at once, whatever the disk does. What is added counts after its commit.
-    pub async fn set_scopes(
-        &self,
-        cause: Cause,
-        wanted: Rescope,
-    ) -> Result<Record, CommitError<ScopeError>> {
-        let kept = wanted.clone();
-        self.withdraw(cause.clone(), move |draft| draft.narrow_scopes(&kept)).await?;
-        self.grant(cause, move |draft| {
-            draft.widen_scopes(&wanted)?;
-            Ok(draft.find(wanted.serial, wanted.issuer)?)
-        })
-        .await
     }
 
     /// Removes records that have been dead for `retention`, and returns how many.

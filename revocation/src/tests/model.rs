@@ -114,7 +114,7 @@ fn play(steps: Vec<Step>) {
             }
             Step::Derive { parent, agent, seconds } => {
                 let parent = parent.index(next);
-                let allowed = healthy && model.credentials[parent].phase().is_admitted();
+                let allowed = healthy && model.credentials[parent].phase() == Phase::Active;
                 let child = Credential { parent: Some(parent), ..new(agent, seconds) };
                 let expected = model.add(allowed, child);
                 assert_eq!(rig.derive(parent, next, AGENTS[agent], seconds).is_ok(), expected);

@@ -33,7 +33,7 @@ pub struct Application {
 /// Where an enrollment goes in the registry.
 pub(crate) struct Place {
     pub(crate) id: CredentialId,
-    /// Whether this key had this name until its enrollment expired.
+    /// Whether this key had this name until its enrollment expired, and nobody has had it since.
     pub(crate) is_returning: bool,
 }
 
@@ -66,13 +66,13 @@ impl Application {
         ];
         let attributes: BTreeMap<_, _> =
             attributes.into_iter().filter_map(|(name, text)| Some((name.into(), text?))).collect();
-        Ok(Terms {
-            // The same as in a certificate, so that a ban on the key holds for both.
-            key: Some(self.jwk.public_key().map_err(ApiError::invalid)?.fingerprint()),
+        let terms = Terms {
             authorised_at,
             attributes: Some(attributes),
             ..Terms::new(Kind::Aauth, grant, self.jwk.thumbprint(), not_after, now)
-        })
+        };
+        // The same as in a certificate, so that a ban on the key holds for both.
+        Ok(terms.with_key(&self.jwk.public_key().map_err(ApiError::invalid)?.fingerprints()))
     }
 
     /// Binds the name to this key. Only one who `owns_name` on other grounds can move it from
@@ -98,11 +98,20 @@ impl Application {
                 return Err(ApiError::conflict("agent_key_mismatch", message));
             }
         }
+        let mut is_returning = false;
+        if owner == Some(thumbprint) && !owns_name && draft.is_name_still_of(agent, thumbprint)? {
+            for id in Principal::Enrolled(thumbprint).serials().map(records::id_of) {
+                let terms = draft.record(id)?.and_then(|record| record.terms);
+                // In its very spelling, since a token knows its agents by that.
+                let Some(terms) = terms.filter(|terms| terms.agent == *agent) else { continue };
+                if draft.is_suspended(id, &terms)? {
+                    return Err(ApiError::agent_suspended(agent));
+                }
+                is_returning = true;
+            }
+        }
         draft.put_document(&Owner::name(agent.as_str()), &Owner(thumbprint));
-        Ok(Place {
-            id: records::free_id(draft, Principal::Enrolled(thumbprint))?,
-            is_returning: earlier.is_some() && owner == Some(thumbprint),
-        })
+        Ok(Place { id: records::free_id(draft, Principal::Enrolled(thumbprint))?, is_returning })
     }
 }
 

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::response::{IntoResponse as _, Response};
 use drawbridge_certs::AgentName;
 use drawbridge_certs::aauth::{self, Fault, Key, Principal, Scheme, ServerId};
-use drawbridge_revocation::{Draft, Kind, Live, Phase};
+use drawbridge_revocation::{Draft, Kind, Live};
 use http::{StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -119,11 +119,6 @@ impl Call<'_> {
         terms.allowance.clone_from(&held.allowance);
         let parent = parent.id;
         let decide = move |draft: &mut Draft<'_>| {
-            // Renewal is meant to end the old key, which must not buy a long life in its grace.
-            if draft.phase(parent) == Some(Phase::Superseded) {
-                let message = "this certificate has been renewed; use its successor";
-                return Err(ApiError::conflict("already_renewed", message));
-            }
             // The scopes as they stand in this very commit.
             let held = draft.record(parent)?.and_then(|record| record.terms);
             terms.scopes = held.map(|held| held.scopes.clone()).unwrap_or_default();

@@ -153,9 +153,8 @@ impl Service {
             scopes: Vec::new(),
         };
         let now = Timestamp::now();
-        let mut terms =
-            Terms::new(Kind::Pseudonym, grant, thumbprint, now + PSEUDONYM_LIFETIME, now);
-        terms.key = Some(key.jwk().public_key().map_err(ApiError::invalid)?.fingerprint());
+        let terms = Terms::new(Kind::Pseudonym, grant, thumbprint, now + PSEUDONYM_LIFETIME, now)
+            .with_key(&key.jwk().public_key().map_err(ApiError::invalid)?.fingerprints());
         let limit = self.aauth()?.settings.max_pseudonyms;
         let group = Group::new(Principal::Anyone, limit, "max_pseudonyms");
         let registered = registry.grant(Caller::new("address", from).into(), move |draft| {

@@ -46,7 +46,8 @@ pub(crate) async fn start(
     start.validate()?;
     let key = PublicKey::parse(start.pubkey_pem.as_bytes())
         .map_err(|error| bad("invalid_key", format_args!("pubkey_pem: {error}")))?;
-    if !is_signed(&key, &format!("enrollment-pop:v1|{}", key.fingerprint()), &start.pop_signature) {
+    let proves = |hash| is_signed(&key, &format!("enrollment-pop:v1|{hash}"), &start.pop_signature);
+    if !key.fingerprints().into_iter().any(proves) {
         let expected = "pop_signature is not this key's signature of \"enrollment-pop:v1|<hex SHA-256 of the DER public key>\"";
         return Err(bad("invalid_signature", expected));
     }

@@ -79,7 +79,8 @@ pub(super) async fn exchange(
     let request = CertificateRequest { grant, key, not_after: now + rule.ttl.duration() };
     let (certificate, id, mut terms) =
         service.issuer.sign_with_facts(request, &provenance::build_facts(&claims), now).await?;
-    (terms.kind, terms.attributes) = (Kind::Workload, Some(provenance::attributes(&claims)));
+    terms.kind = Kind::Workload;
+    terms.attributes.get_or_insert_default().extend(provenance::attributes(&claims));
 
     let attributes = terms
         .attributes

@@ -239,11 +239,10 @@ impl Redemption {
             return Err(exhausted("has used up its quota"));
         }
         if !self.may_take_name && draft.is_name_taken(&self.terms.agent)? {
-            let message = format_args!(
-                "the name {} belongs to an agent that this token did not enroll",
-                self.terms.agent
-            );
-            return Err(ApiError::conflict("agent_handle_taken", message));
+            return Err(name_taken(&self.terms.agent));
+        }
+        if draft.is_suspended(self.id, &self.terms)? {
+            return Err(ApiError::agent_suspended(&self.terms.agent));
         }
         quota.agents += 1;
         draft.set_quota(self.token, quota);
@@ -264,22 +263,24 @@ impl Redemption {
                     format_args!("the agent {agent} has been revoked"),
                 ));
             }
-            Phase::Suspended => {
-                return Err(ApiError::forbidden(
-                    "agent_suspended",
-                    format_args!("the agent {agent} is suspended"),
-                ));
-            }
+            Phase::Suspended => return Err(ApiError::agent_suspended(agent)),
             Phase::Active | Phase::Superseded | Phase::Expired => {}
         }
+        self.terms.renews = Some(enrollment.line);
+        if draft.is_suspended(self.id, &self.terms)? {
+            return Err(ApiError::agent_suspended(agent));
+        }
         // A bearer key would be a way round the binding, so it counts as another key.
-        if draft.bound_key(self.token, agent)?.is_some_and(|bound| self.terms.key != Some(bound)) {
+        if draft.bound_key(self.token, agent)?.is_some_and(|bound| !self.terms.has_key(bound)) {
             return Err(ApiError::conflict(
                 "agent_key_mismatch",
                 format_args!("the agent {agent} is bound to another key"),
             ));
         }
         let live = draft.family(enrollment.line);
+        if live.is_empty() && draft.has_name_changed_sponsor(&self.terms)? {
+            return Err(name_taken(agent));
+        }
         for record in live.iter().filter(|record| record.state.phase() == Phase::Active) {
             let is_fresh = |terms: &Terms| {
                 draft.now().since(terms.issued_at) < terms.not_after.since(draft.now())
@@ -298,7 +299,6 @@ impl Redemption {
                 soonest.since(draft.now()),
             ));
         }
-        self.terms.renews = Some(enrollment.line);
         self.terms.scopes.retain(|scope| enrollment.scopes.contains(scope));
         Ok(None)
     }
@@ -336,6 +336,12 @@ fn ensure_usable(phase: Phase) -> Result<(), ApiError> {
             Err(unauthorised("enrollment_token_expired", "has expired"))
         }
     }
+}
+
+fn name_taken(agent: &AgentName) -> ApiError {
+    let message =
+        format_args!("the name {agent} belongs to an agent that this token did not enroll");
+    ApiError::conflict("agent_handle_taken", message)
 }
 
 fn unauthorised(code: &'static str, cause: &str) -> ApiError {

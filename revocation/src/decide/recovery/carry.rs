@@ -61,6 +61,13 @@ impl Draft<'_> {
         for record in self.live_records()? {
             self.restrict(record, witness);
         }
+        for theirs in witness.dormant.values() {
+            let scopes = theirs.terms.as_ref().map_or(&[][..], |terms| &terms.scopes);
+            for mut ours in self.dormant(&[theirs.id])? {
+                self.narrow_again(&mut ours, |scope| scopes.contains(scope));
+            }
+        }
+        self.impose(&witness.restrictions);
         for (token, theirs) in &witness.quotas {
             if let Some(ours) = self.document::<Quota>(&Quota::name(*token))? {
                 let (used, agents) = (ours.used.max(theirs.used), ours.agents.max(theirs.agents));
@@ -136,6 +143,10 @@ impl Draft<'_> {
         let own = witness.lines.get(&record.line());
         if let Some(scopes) = own.or(token).and_then(|line| line.scopes.as_ref()) {
             self.narrow_again(&mut record, |scope| scopes.contains(scope));
+        } else if let Some(last) =
+            witness.dormant.get(&record.line()).and_then(|it| it.terms.as_ref())
+        {
+            self.narrow_again(&mut record, |scope| last.scopes.contains(scope));
         }
         let above = terms.ancestors.iter().filter_map(|line| witness.lines.get(line));
         for &hold in above.chain(own).flat_map(|line| &line.holds) {
@@ -153,7 +164,7 @@ impl Draft<'_> {
             return Ok(());
         }
         for subject in Subject::all_of(terms) {
-            if self.document::<Ban>(&subject.document_name())?.is_some_and(|it| it.covers(terms)) {
+            if self.ban_on(&subject)?.is_some_and(|it| it.covers(terms)) {
                 return Ok(());
             }
         }
@@ -181,7 +192,7 @@ impl Draft<'_> {
             let agent = agent.clone();
             self.claim_name(&Terms { kind: Kind::Bridge, agent, ..Terms::clone(&granted) })?;
         }
-        self.put_document(&token.attached(format_args!("agent/{agent}")), &merged);
+        self.put_enrollment(*token, agent, &merged);
         if let Some((key, json)) = binding
             && (ours.is_none() || kinship == Kinship::Later)
         {

@@ -24,7 +24,7 @@ use crate::state::{Event, Phase, State};
 use crate::store::StoreError;
 
 /// No credential has this id.
-const HOLD: CredentialId = CredentialId::MIN;
+pub(super) const HOLD: CredentialId = CredentialId::MIN;
 /// The detail of a `resume` event that lifts no operator's suspension.
 const LIFTS_HOLD: &str = "the hold of a restore";
 
@@ -133,9 +133,10 @@ impl Draft<'_> {
         changed.into_values().collect()
     }
 
-    /// For a credential that is about to expire. A suspension outlives it in its enrollment, and
-    /// a restore's hold must not: the release could not reach it there.
+    /// For a credential that is about to expire. A suspension outlives it, and a restore's hold
+    /// must not: the release could not reach it in its enrollment.
     pub(super) fn outlive_hold(&mut self, record: &Record) {
+        self.keep_holds_of(record);
         if is_held(&record.state) {
             let freed = record.after(Event::Resume { hold: HOLD }, Timestamp::default());
             self.remember_enrollment(&freed);

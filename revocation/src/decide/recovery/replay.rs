@@ -305,7 +305,7 @@ impl Replay {
                 // A new one that is active would let its name in past the token's limit on agents.
                 let is_needed = kept.is_some() || enrollment.phase != Phase::Active;
                 if is_needed && draft.phase(token).is_some() {
-                    draft.put_document(&token.attached(format_args!("agent/{agent}")), &enrollment);
+                    draft.put_enrollment(token, agent, &enrollment);
                 }
             }
             _ => {}

@@ -9,7 +9,7 @@ use drawbridge_certs::{AgentName, Scope, Timestamp};
 use super::{HOLD, advancing};
 use crate::ban::Ban;
 use crate::changes::DocumentKey;
-use crate::decide::{Enrollment, Quota};
+use crate::decide::{Enrollment, Quota, Restrictions};
 use crate::draft;
 use crate::record::{CredentialId, Kind, Record};
 use crate::state::{Phase, Revocation, State};
@@ -25,6 +25,9 @@ pub struct Witness {
     pub(super) ends: BTreeMap<CredentialId, Timestamp>,
     /// Its live credentials that would register afresh where they are unknown.
     pub(super) registered: Vec<Record>,
+    /// The newest expired credential of each line that could go on.
+    pub(super) dormant: BTreeMap<CredentialId, Record>,
+    pub(super) restrictions: Restrictions,
     pub(super) quotas: Vec<(CredentialId, Quota)>,
     pub(super) enrolled: Vec<Enrolled>,
     pub(super) bans: BTreeMap<String, Ban>,
@@ -66,6 +69,7 @@ impl Witness {
             let mut witness = Self {
                 bans: draft::read_documents(reader, "")?,
                 compromises: draft::read_documents(reader, "")?,
+                restrictions: Restrictions::read(reader)?,
                 advancing: advancing::read(reader)?,
                 ..Self::default()
             };
@@ -75,6 +79,9 @@ impl Witness {
                 witness.note(record);
                 ControlFlow::Continue(())
             })?;
+            witness
+                .dormant
+                .retain(|line, _| witness.lines.get(line).is_none_or(|it| it.scopes.is_none()));
             for token in tokens {
                 witness.note_token(reader, token)?;
             }
@@ -94,7 +101,13 @@ impl Witness {
                 let revocation = revocation.clone();
                 return self.revoked.push((record, revocation));
             }
-            State::Expired(at) => return self.ends.extend([(record.id, *at)]),
+            State::Expired(at) => {
+                self.ends.insert(record.id, *at);
+                if record.terms.as_ref().is_some_and(|terms| terms.kind.can_return()) {
+                    record.keep_if_newest(&mut self.dormant);
+                }
+                return;
+            }
             State::Suspended { holds, .. } => {
                 line.holds.extend(holds.iter().filter(|hold| **hold != HOLD));
             }
@@ -136,6 +149,5 @@ pub(super) fn is_token(record: &Record) -> bool {
 }
 
 fn registers_itself(record: &Record) -> bool {
-    let kind = record.terms.as_ref().map(|terms| &terms.kind);
-    matches!(kind, Some(Kind::Outside { .. } | Kind::SelfIssued | Kind::Pseudonym))
+    record.terms.as_ref().is_some_and(|terms| terms.kind.is_foreign())
 }

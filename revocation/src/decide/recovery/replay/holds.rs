@@ -6,6 +6,7 @@ use super::{DETAIL, Replay, id_of};
 use crate::audit::{AuditEvent, MENTIONS_PER_EVENT, Mention};
 use crate::decide::Enrollment;
 use crate::decide::recovery::{LIFTS_HOLD, is_held};
+use crate::decide::restrictions::Hold;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Record};
 use crate::state::{Event, Phase};
@@ -66,6 +67,9 @@ impl Replay {
         hold: CredentialId,
         detail: Option<&str>,
     ) -> Result<(), StoreError> {
+        if draft.phase(hold).is_some() {
+            draft.put_hold(&Hold::Line(hold));
+        }
         let family = draft.live_family(hold)?;
         let changes = draft.transition("suspend", detail, family, &Event::Suspend { hold }).len();
         if changes > 0 {
