@@ -59,17 +59,6 @@ impl Subject {
         }
     }
 
-    /// Reads back what `Display` wrote into an audit event.
-    pub(crate) fn described_as(text: &str) -> Option<Self> {
-        match text.split_once(' ')? {
-            ("agent", agent) => agent.parse().ok().map(Self::Agent),
-            ("sponsor", sponsor) => sponsor.parse().ok().map(Self::Sponsor),
-            ("key", key) => key.parse().ok().map(Self::Key),
-            ("the", rest) => rest.strip_prefix("person ").map(|id| Self::Person(id.into())),
-            _ => Some(Self::Unseen).filter(|unseen| unseen.to_string() == text),
-        }
-    }
-
     pub(crate) fn document_name(&self) -> String {
         match self {
             Self::Agent(agent) => format!("agent:{agent}"),

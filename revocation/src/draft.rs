@@ -6,6 +6,7 @@ use drawbridge_certs::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::audit::action::Action;
 use crate::audit::{AuditEvent, Cause, MENTIONS_PER_EVENT, Mention};
 use crate::changes::{Changes, DocumentKey};
 use crate::index::Standing;
@@ -119,6 +120,12 @@ impl<'a> Draft<'a> {
     }
 
     /// Records what the command did in the audit chain.
+    #[doc(hidden)]
+    pub fn log(&mut self, action: &Action, credentials: &[Mention]) {
+        self.audit(action.name(), action.detail().as_deref(), credentials);
+    }
+
+    /// Records an action in the audit chain, under any name. Replay skips one that it does not know.
     pub fn audit(&mut self, action: &str, detail: Option<&str>, credentials: &[Mention]) {
         let mut chunks = credentials.chunks(MENTIONS_PER_EVENT);
         let first = chunks.next().unwrap_or_default();

@@ -29,6 +29,13 @@ mod store;
 #[cfg(test)]
 mod tests;
 
+/// For the gateway's own crates. It may change in any version.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::audit::action::Action;
+    pub use crate::audit::detail;
+}
+
 pub use audit::{AuditError, AuditEvent, AuditGap, AuditHead, Caller, Cause, Mention};
 pub use backup::{Backup, BackupError, BackupFile};
 pub use ban::{Ban, Subject};

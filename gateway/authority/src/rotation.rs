@@ -8,6 +8,7 @@ use drawbridge_certs::{
     AuthorityError, Certificate, Csr, IssuerId, KeyType, MAX_BRIDGE_AUTHORITIES, PrivateKey,
     SigningCa, Successor, Timestamp, TokenUri, chain, jose,
 };
+use drawbridge_revocation::internal::{Action, detail};
 use drawbridge_revocation::{Cause, CredentialId, Document, Revocation, State, StoreError};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -70,6 +71,7 @@ impl Issuer {
             ))
         };
         let (request, key) = self.with_keys(make).await.map_err(refused)?;
+        let action = Action::CaRequest(detail::CaRequest { key: key.fingerprint() });
         let (fingerprint, key) = (key.fingerprint().to_string(), key.to_pem());
         let displaced = self.registry.grant(cause, move |draft| {
             let mut others = draft.documents::<WaitingKey>("")?;
@@ -80,7 +82,7 @@ impl Issuer {
                 draft.remove_document::<WaitingKey>(name);
             }
             draft.put_document(&fingerprint, &WaitingKey { key: key.clone(), at: draft.now() });
-            draft.audit("ca-request", Some(&format!("key {fingerprint}")), &[]);
+            draft.log(&action, &[]);
             Ok::<_, ApiError>(oldest.map(|(_, waiting)| waiting.key))
         });
         let displaced = displaced.await?.and_then(|key| PrivateKey::uri_in(key.as_bytes()).ok()?);
@@ -140,7 +142,7 @@ impl Issuer {
             draft.document::<WaitingKey>(&fingerprint)?.ok_or_else(no_request)?;
             draft.remove_document::<WaitingKey>(&fingerprint);
             draft.put_document(&name(predecessors), &rotation);
-            draft.audit("ca-rotate", Some(&format!("{id} {subject}")), &[]);
+            draft.log(&Action::CaRotate(detail::CaRotation { authority: id, subject }), &[]);
             Ok(())
         });
         commit.await?;

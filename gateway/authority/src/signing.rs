@@ -12,6 +12,7 @@ use drawbridge_certs::signing::{
     Compromise, Countersignature, Mark, Repository, Status, Window, Witnessed, WorkProfile,
 };
 use drawbridge_certs::{Certificate, Csr, Scope, Serial, Sha256, SigningCa, Timestamp};
+use drawbridge_revocation::internal::{Action, detail};
 use drawbridge_revocation::{
     CredentialId, Draft, Grant, Kind, Live, Mention, Phase, Standing, Terms,
 };
@@ -188,8 +189,8 @@ async fn countersign(
         let repository = terms.attributes.as_ref().and_then(|it| it.get(REPOSITORY)?.parse().ok());
         let repository = repository.ok_or_else(unknown)?;
         ensure_may_sign(draft, caller.id, &repository)?;
-        let detail = format!("message {message} for {repository}");
-        draft.audit("countersign", Some(&detail), &[Mention::from(&record)]);
+        let signed = detail::Countersignature { message, repository: repository.to_string() };
+        draft.log(&Action::Countersign(signed), &[Mention::from(&record)]);
         Ok((terms.digest, draft.now().max(terms.not_before)))
     });
     let (certificate, time) = witnessed.await?;

@@ -13,6 +13,7 @@ use drawbridge_authority::oidc::{Fetcher, is_fetchable};
 use drawbridge_certs::text::{self, quoted};
 use drawbridge_certs::{Certificate, Sha256, Span, Timestamp, files};
 use drawbridge_revocation::AuditEvent;
+use drawbridge_revocation::internal::Action;
 use http::{Request, StatusCode, Uri, header};
 use serde::Deserialize;
 use serde_json::json;
@@ -26,10 +27,6 @@ const MAX_TIMEOUT: Span = Span::from_secs(60);
 const MAX_SECRETS: usize = 2;
 /// What the specification asks for.
 const MIN_SECRET_BYTES: usize = 24;
-/// The audit log's actions of one word. A filter that misspelt one would match nothing, in silence.
-const ACTIONS: &str = "amend approve ban compromise countersign expire hold issue narrow purge \
-    recognise register reject release renew request restore resume revoke spend supersede suspend \
-    unban widen";
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [[webhook]] table")]
@@ -150,10 +147,7 @@ impl Receiver {
         ensure!(settings.retry.len() <= MAX_RETRIES, "`retry` has at most {MAX_RETRIES} waits");
         ensure!(settings.events != Some(Vec::new()), "`events` is empty; leave it out to get all");
         if let Some(odd) = settings.events.iter().flatten().find(|name| !is_action(name)) {
-            bail!(
-                "{} is not an action of the audit log, such as: {ACTIONS} aauth-key ca-rotate ca-revoke vault-grant",
-                quoted(odd)
-            );
+            bail!("{} is not an action of the audit log: {}", quoted(odd), Action::NAMES.join(" "));
         }
         let secret_file = settings.secret_file.as_ref().context("`secret_file` is missing")?;
         let secrets = files::load(secret_file, parse_secrets)?;
@@ -171,9 +165,10 @@ impl Receiver {
     }
 }
 
-/// The others start with their feature's name, as `vault-grant` does.
+/// A filter that misspelt an action would match nothing, in silence. Any name under a feature's
+/// prefix has always been accepted, and a configuration that has one must still load.
 fn is_action(name: &str) -> bool {
-    ACTIONS.split(' ').any(|action| action == name)
+    Action::NAMES.contains(&name)
         || ["aauth-", "ca-", "vault-"].iter().any(|feature| name.starts_with(feature))
 }
 

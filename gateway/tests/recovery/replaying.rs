@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::enrollment::steps::{Token, call, new_key, renew, wait_expired};
+use crate::enrollment::steps::{Token, call, new_key, post_json, renew, tool, wait_expired};
 use crate::kit::{Gateway, as_people_save_it, assert_contains};
 use crate::recovery::steps::{
     Left, assert_admitted, assert_refused, decoded, lose_everything, restore_after, run_all, stage,
@@ -88,6 +88,48 @@ fn a_log_spends_tokens_once_and_keeps_their_revoked_agents_out() {
     }
     let listed = shared.listed(&gateway);
     assert_eq!([&listed["used_count"], &listed["agents"]], [2, 2]);
+}
+
+#[test]
+fn a_log_spends_every_use_of_a_batch() {
+    let (_origin, mut gateway, _) = stage();
+    let token = Token::mint(&gateway, "--max-uses 30 --scope create");
+    let agent = token.enroll(&gateway, "bot", &new_key());
+    gateway.run("backup backup").succeeds();
+    let calls =
+        (0..20).map(|id| crate::enrollment::steps::changed(tool("create"), &json!({ "id": id })));
+    gateway.client(&agent).send(post_json("/mcp", calls.collect::<Value>())).is_ok();
+    assert_eq!(Left::Log.recover(&mut gateway)["skipped"], json!({}));
+    assert_eq!(token.listed(&gateway)["used_count"], 20);
+}
+
+#[test]
+fn what_was_taken_from_an_agent_between_two_certificates_outlasts_a_restore() {
+    for left in Left::ALL {
+        let (_origin, mut gateway, ca) = stage();
+        let (token, key) = (Token::mint(&gateway, "--scope read --scope send --ttl 2s"), new_key());
+        let [by_serial, ..] =
+            ["by-serial", "narrowed", "pardoned"].map(|it| token.enroll(&gateway, it, &key));
+        assert_admitted(&gateway, &ca.issue("outside"));
+        gateway.run("backup backup").succeeds();
+        wait_expired(&gateway, &by_serial.serial);
+        run_all(
+            &gateway,
+            &[
+                &format!("suspend {}", by_serial.serial),
+                "suspend --agent outside",
+                "set-scopes --agent narrowed --scope read",
+                "suspend --agent pardoned",
+                "resume --agent pardoned",
+            ],
+        );
+        left.recover(&mut gateway);
+        token.ask_certificate(&gateway, "by-serial", &key).is_refused("agent_suspended");
+        assert_refused(&gateway, &ca.issue("outside"), "suspended");
+        let narrowed = token.ask_certificate(&gateway, "narrowed", &key);
+        assert_eq!(narrowed.is_ok().json()["scopes"], json!(["read"]), "{left:?}");
+        token.enroll(&gateway, "pardoned", &key);
+    }
 }
 
 #[test]

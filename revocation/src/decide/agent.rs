@@ -13,6 +13,8 @@ use super::issue::MAX_SCOPES;
 use super::restrictions::{Hold, ScopeLimit};
 use super::{Enrollment, scopes};
 use crate::audit::Mention;
+use crate::audit::action::Action;
+use crate::audit::detail::Suspension;
 use crate::ban::Subject;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Kind, Record};
@@ -142,11 +144,7 @@ impl Draft<'_> {
         limit.granted_to.dedup();
         if self.document(&name.folded())?.as_ref() != Some(&limit) {
             self.put_document(&name.folded(), &limit);
-            self.audit(
-                "widen",
-                Some(&format!("agent {name} {}", scopes::describe(&limit.scopes))),
-                &[],
-            );
+            self.log(&Action::Widen(limit.rescoping()), &[]);
         }
         self.widen(own, wanted)?;
         Ok(self.amend_purged_enrollments(name, |kept| kept.scopes = wanted.to_vec())?)
@@ -155,7 +153,7 @@ impl Draft<'_> {
     pub(super) fn hold_agent(&mut self, name: &AgentName, dormant: &[Record]) -> Vec<Mention> {
         let lines = one_of_each_line([&self.live_of(name), dormant].concat());
         if self.put_hold(&Hold::Agent(name.clone())) {
-            self.audit("suspend", Some(&format!("agent {name}")), &[]);
+            self.log(&Action::Suspend(Suspension::Agent(name.clone())), &[]);
         }
         self.hold_lines(&lines)
     }
@@ -163,7 +161,7 @@ impl Draft<'_> {
     /// Lets the agent have new credentials again.
     pub(super) fn free_agent(&mut self, name: &AgentName) -> Result<(), StoreError> {
         if self.remove_hold(&Hold::Agent(name.clone()))? {
-            self.audit("resume", Some(&format!("agent {name}")), &[]);
+            self.log(&Action::Resume(Suspension::Agent(name.clone())), &[]);
         }
         Ok(())
     }
@@ -185,11 +183,7 @@ impl Draft<'_> {
         let reached: BTreeMap<_, _> = live.chain(dormant).map(|it| (it.id, it)).collect();
         if before.ok().flatten().as_ref() != Some(&limit) {
             self.put_document(&name.folded(), &limit);
-            self.audit(
-                "narrow",
-                Some(&format!("agent {name} {}", scopes::describe(&limit.scopes))),
-                &[],
-            );
+            self.log(&Action::Narrow(limit.rescoping()), &[]);
         }
         self.narrow(reached.into_values().collect(), wanted);
     }

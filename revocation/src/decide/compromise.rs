@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{IssueError, Selection};
 use crate::audit::Cause;
+use crate::audit::action::Action;
+use crate::audit::detail::Voiding;
 use crate::ban::Subject;
 use crate::draft::{Document, Draft};
 use crate::record::{CredentialId, Kind, Record, Terms};
@@ -139,8 +141,9 @@ impl Draft<'_> {
         };
         for (mark, window) in &marks {
             let compromise = Compromise { mark: mark.digest(), window: *window };
-            self.put_document(&format!("{mark}\n{window}"), &compromise);
-            self.audit("compromise", Some(&format!("{mark} {window}")), &[]);
+            let voiding = Voiding { mark: mark.to_string(), window: *window };
+            self.put_document(&voiding.name(), &compromise);
+            self.log(&Action::Compromise(voiding), &[]);
         }
         closed
     }

@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::recovery::HOLD;
 use crate::audit::Mention;
+use crate::audit::action::Action;
+use crate::audit::detail::Spending;
 use crate::ban::Subject;
 use crate::draft::{Document, Draft};
 use crate::record::{ATTACHED, CredentialId, Kind, Record, Terms};
@@ -85,7 +87,8 @@ impl Draft<'_> {
             return Err(SpendError::Exhausted(limit));
         }
         self.set_quota(allowance.token, &quota);
-        self.audit("spend", Some(detail), &[Mention::from(&record)]);
+        let spending = Spending { uses, tools: detail.to_owned(), is_exact: true };
+        self.log(&Action::Spend(spending), &[Mention::from(&record)]);
         Ok(())
     }
 

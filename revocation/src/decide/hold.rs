@@ -7,10 +7,14 @@ use drawbridge_certs::{IssuerId, Serial};
 use super::LookupError;
 use super::restrictions::Hold;
 use crate::audit::Mention;
+use crate::audit::action::Action;
+use crate::audit::detail::Suspension;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Kind, Record};
 use crate::state::{Event, Phase, State};
 use crate::store::StoreError;
+
+const SUSPEND: Action = Action::Suspend(Suspension::Lines(None));
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum HoldError {
@@ -71,7 +75,7 @@ impl Draft<'_> {
             let line = record.line();
             if family.iter().all(|member| member.line() != line) && self.put_hold(&Hold::Line(line))
             {
-                self.audit("suspend", None, &[record.into()]);
+                self.log(&SUSPEND, &[record.into()]);
                 changed.push(record.into());
             }
             // An earlier line of this command may have changed a member.
@@ -83,7 +87,7 @@ impl Draft<'_> {
 
     pub(super) fn hold_line(&mut self, line: CredentialId, family: Vec<Record>) -> Vec<Mention> {
         self.put_hold(&Hold::Line(line));
-        self.transition("suspend", None, family, &Event::Suspend { hold: line })
+        self.transition(&SUSPEND, family, &Event::Suspend { hold: line })
     }
 
     /// Lifts the suspension of a credential's line, and returns what changed.
@@ -94,7 +98,7 @@ impl Draft<'_> {
         if !self.dormant(&[record.id])?.is_empty() {
             self.amend_enrollment(record, |kept| was_held |= kept.resume())?;
             if was_held {
-                self.audit("resume", None, &[record.into()]);
+                self.log(&Action::Resume(Suspension::Lines(None)), &[record.into()]);
                 changed.push(record.into());
             }
         }

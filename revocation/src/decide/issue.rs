@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::audit::Mention;
+use crate::audit::action::Action;
+use crate::audit::detail::{Granted, Registration, Rescoping};
 use crate::ban::{Ban, Subject};
 use crate::draft::Draft;
 use crate::record::{CredentialId, Kind, Record, Terms};
@@ -53,7 +55,8 @@ impl Draft<'_> {
         // What an operator names in so many words is meant.
         let is_operators = terms.kind == Kind::Bridge && terms.sponsor_id.is_none();
         let terms = if is_operators { terms } else { self.within_limit(id, terms)? };
-        self.add(if terms.kind.is_foreign() { "register" } else { "issue" }, id, terms)
+        let register: fn(_) -> _ = |granted| Action::Register(Registration::FirstUse(granted));
+        self.add(if terms.kind.is_foreign() { register } else { Action::Issue }, id, terms)
     }
 
     /// Changes the terms of a live credential, for when the rule that admitted it has changed.
@@ -68,9 +71,9 @@ impl Draft<'_> {
         change(&mut terms);
         self.vet(&mut terms)?;
         if terms != *old {
-            let detail = super::scopes::describe(&terms.scopes);
+            let action = Action::Amend(Rescoping { agent: None, scopes: terms.scopes.clone() });
             let record = Record { id, state, terms: Some(Arc::new(terms)) };
-            self.audit("amend", Some(&detail), &[Mention::from(&record)]);
+            self.log(&action, &[Mention::from(&record)]);
             self.put(record);
         }
         Ok(())
@@ -96,7 +99,8 @@ impl Draft<'_> {
             }
             Arc::make_mut(terms).ancestors.extend(new);
         }
-        self.audit("register", Some("under a longer chain"), &[Mention::from(&record)]);
+        let action = Action::Register(Registration::Again("under a longer chain".to_owned()));
+        self.log(&action, &[Mention::from(&record)]);
         self.put(record);
         Ok(())
     }
@@ -117,7 +121,7 @@ impl Draft<'_> {
             std::iter::once(parent.line()).chain(inherited.ancestors.iter().copied()).collect();
         terms.sponsor_id.clone_from(&inherited.sponsor_id);
         let terms = self.within_limit(id, terms)?;
-        self.add("issue", id, terms)
+        self.add(Action::Issue, id, terms)
     }
 
     /// Continues a renewal line. The successor takes its holder, scopes and ancestors from the
@@ -152,9 +156,9 @@ impl Draft<'_> {
             other.id != old.id && other.line() == old.line() && is_certificate
         });
         replaced.push(old);
-        let record = self.add("renew", id, terms)?;
+        let record = self.add(Action::Renew, id, terms)?;
         let supersession = Supersession { successor: id, grace_ends: self.now() + grace };
-        self.transition("supersede", None, replaced, &Event::Renewed(supersession));
+        self.transition(&Action::Supersede(None), replaced, &Event::Renewed(supersession));
         Ok(record)
     }
 
@@ -165,7 +169,7 @@ impl Draft<'_> {
             let name = subject.document_name();
             if self.document::<Ban>(&name)?.is_some() {
                 self.remove_document::<Ban>(&name);
-                self.audit("unban", Some(&subject.to_string()), &[]);
+                self.log(&Action::Unban(subject), &[]);
                 lifted = true;
             }
         }
@@ -196,7 +200,7 @@ impl Draft<'_> {
 
     fn add(
         &mut self,
-        action: &str,
+        action: fn(Granted) -> Action,
         id: CredentialId,
         mut terms: Terms,
     ) -> Result<Record, IssueError> {
@@ -211,9 +215,9 @@ impl Draft<'_> {
             return Err(IssueError::Ancestor(Phase::Suspended));
         }
         self.claim_name(&terms)?;
-        let detail = (!terms.scopes.is_empty()).then(|| super::scopes::describe(&terms.scopes));
+        let action = action(Granted(terms.scopes.clone()));
         let record = Record { id, state: State::Active, terms: Some(Arc::new(terms)) };
-        self.audit(action, detail.as_deref(), &[Mention::from(&record)]);
+        self.log(&action, &[Mention::from(&record)]);
         self.put(record.clone());
         if is_suspended {
             // It exists whether we register it or not, and `resume` is to let it in.

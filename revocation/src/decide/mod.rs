@@ -27,6 +27,7 @@ pub use self::scopes::{Rescope, ScopeError};
 pub(crate) use self::watch::Stamp;
 pub use self::watch::Watch;
 use crate::audit::Mention;
+use crate::audit::action::Action;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Record};
 use crate::state::{Event, Phase};
@@ -89,8 +90,7 @@ impl Draft<'_> {
     /// Applies an event to each record, and audits and returns those that it changed.
     fn transition(
         &mut self,
-        action: &str,
-        detail: Option<&str>,
+        action: &Action,
         records: impl IntoIterator<Item = Record>,
         event: &Event,
     ) -> Vec<Mention> {
@@ -103,7 +103,7 @@ impl Draft<'_> {
             }
         }
         if !changed.is_empty() {
-            self.audit(action, detail, &changed);
+            self.log(action, &changed);
         }
         changed
     }

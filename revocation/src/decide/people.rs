@@ -8,6 +8,8 @@ use drawbridge_certs::Sponsor;
 use serde::{Deserialize, Serialize};
 
 use super::IssueError;
+use crate::audit::action::Action;
+use crate::audit::detail::Recognition;
 use crate::ban::{Ban, Subject};
 use crate::draft::{Document, Draft};
 
@@ -33,7 +35,10 @@ impl Draft<'_> {
         let key = alias_prefix(name) + id;
         if self.document::<Alias>(&key)?.is_none() {
             self.put_document(&key, &Alias(Arc::clone(id)));
-            self.audit("recognise", Some(&format!("sponsor {name} is {id}")), &[]);
+            self.log(
+                &Action::Recognise(Recognition { sponsor: name.clone(), id: id.to_string() }),
+                &[],
+            );
         }
         Ok(())
     }

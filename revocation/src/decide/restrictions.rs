@@ -9,6 +9,7 @@ use drawbridge_certs::{AgentName, IssuerId, Scope};
 use serde::{Deserialize, Serialize};
 
 use super::recovery::HOLD;
+use crate::audit::detail::Rescoping;
 use crate::draft::{Document, Draft, read_documents};
 use crate::record::{CredentialId, Kind, Record, Terms};
 use crate::state::{Phase, State};
@@ -141,6 +142,12 @@ impl Restrictions {
     pub(crate) fn extend(&mut self, later: Self) {
         self.holds.extend(later.holds);
         self.limits.extend(later.limits);
+    }
+}
+
+impl ScopeLimit {
+    pub(super) fn rescoping(&self) -> Rescoping {
+        Rescoping { agent: Some(self.agent.clone()), scopes: self.scopes.clone() }
     }
 }
 

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::LookupError;
 use super::compromise::Trace;
 use crate::audit::Mention;
+use crate::audit::action::Action;
+use crate::audit::detail::CaRevocation;
 use crate::ban::{Ban, Subject};
 use crate::draft::Draft;
 use crate::record::{CredentialId, Record, Terms};
@@ -167,9 +169,15 @@ impl Draft<'_> {
         }
         reached.extend(left_behind);
 
-        let detail = request.detail.as_deref();
+        let action = Action::Revoke(request.detail.clone());
         let mut changed =
-            self.transition("revoke", detail, reached.into_values(), &Event::Revoke(revocation));
+            self.transition(&action, reached.into_values(), &Event::Revoke(revocation));
+        for mention in &changed {
+            let id = CredentialId { issuer: mention.issuer, serial: mention.serial };
+            if let Some(authority) = id.as_authority() {
+                self.log(&Action::CaRevoke(CaRevocation { authority }), &[]);
+            }
+        }
         changed.retain(|mention| mention.issuer != CredentialId::AUTHORITIES);
         // The last word on an enrollment is that of its living certificate.
         for record in &renewed {
@@ -270,7 +278,7 @@ impl Draft<'_> {
         if subject != Subject::Unseen && self.is_banned(&subject) {
             return;
         }
-        self.audit("ban", Some(&subject.to_string()), &[]);
+        self.log(&Action::Ban(subject.clone()), &[]);
         let (caller, reason) = (self.cause.caller.clone(), self.cause.reason.clone());
         let ban = Ban { subject, at: self.now(), caller, reason };
         self.put_document(&ban.subject.document_name(), &ban);

@@ -7,6 +7,8 @@ use drawbridge_certs::{IssuerId, Scope, Serial};
 use super::LookupError;
 use super::issue::MAX_SCOPES;
 use crate::audit::Mention;
+use crate::audit::action::Action;
+use crate::audit::detail::Rescoping;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Record, Terms};
 use crate::state::Phase;
@@ -66,8 +68,9 @@ impl Draft<'_> {
 
     pub(super) fn narrow(&mut self, records: Vec<Record>, wanted: &[Scope]) {
         // Only an expired record's enrollment is read, from the store that the record came from.
-        let _ = self
-            .rescope("narrow", records, wanted, |scopes| scopes.retain(|it| wanted.contains(it)));
+        let _ = self.rescope(Action::Narrow, records, wanted, |scopes| {
+            scopes.retain(|it| wanted.contains(it));
+        });
     }
 
     pub(super) fn widen(
@@ -75,7 +78,7 @@ impl Draft<'_> {
         records: Vec<Record>,
         wanted: &[Scope],
     ) -> Result<(), StoreError> {
-        self.rescope("widen", records, wanted, |scopes| add(scopes, wanted))
+        self.rescope(Action::Widen, records, wanted, |scopes| add(scopes, wanted))
     }
 
     fn reach(
@@ -102,7 +105,7 @@ impl Draft<'_> {
     /// Changes every record, even if it returns an error.
     fn rescope(
         &mut self,
-        action: &str,
+        action: fn(Rescoping) -> Action,
         records: Vec<Record>,
         wanted: &[Scope],
         change: impl Fn(&mut Vec<Scope>),
@@ -122,7 +125,7 @@ impl Draft<'_> {
             self.put(Record { terms: Some(Arc::new(terms)), ..record });
         }
         if !changed.is_empty() {
-            self.audit(action, Some(&describe(wanted)), &changed);
+            self.log(&action(Rescoping { agent: None, scopes: wanted.to_vec() }), &changed);
         }
         outcome
     }
@@ -132,8 +135,4 @@ pub(super) fn add(scopes: &mut Vec<Scope>, wanted: &[Scope]) {
     scopes.extend_from_slice(wanted);
     scopes.sort();
     scopes.dedup();
-}
-
-pub(super) fn describe(scopes: &[Scope]) -> String {
-    scopes.iter().fold("scopes:".to_owned(), |text, scope| text + " " + scope.as_str())
 }

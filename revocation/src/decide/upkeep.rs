@@ -3,6 +3,7 @@
 use drawbridge_certs::Timestamp;
 
 use crate::audit::Mention;
+use crate::audit::action::Action;
 use crate::draft::{Document, Draft};
 use crate::record::{ATTACHED, CredentialId};
 use crate::state::{Event, Phase};
@@ -27,7 +28,7 @@ impl Draft<'_> {
         for record in &due {
             self.outlive_hold(record);
         }
-        self.transition("expire", None, due, &Event::Timer);
+        self.transition(&Action::Expire(None), due, &Event::Timer);
     }
 
     /// Removes those candidates that have been dead since `cutoff`. A record stays while anything
@@ -55,7 +56,7 @@ impl Draft<'_> {
         }
         if !purged.is_empty() {
             self.changes.records.extend(purged.iter().map(|record| (record.id, None)));
-            self.audit("purge", None, &purged.iter().map(Mention::from).collect::<Vec<_>>());
+            self.log(&Action::Purge(None), &purged.iter().map(Mention::from).collect::<Vec<_>>());
         }
         Ok(purged.len())
     }

@@ -14,6 +14,8 @@ use serde::{Deserialize, Serialize};
 
 use super::replica::stored;
 use crate::actor::{Again, Reply, Verdict};
+use crate::audit::action::Action;
+use crate::audit::detail::Voiding;
 use crate::audit::{Caller, Cause};
 use crate::ban::{Ban, Subject};
 use crate::decide::{
@@ -157,7 +159,8 @@ impl Carried {
         draft.impose(&self.restrictions);
         for (name, compromise) in &self.compromises {
             draft.put_document(name, compromise);
-            draft.audit("compromise", Some(&name.replace('\n', " ")), &[]);
+            let mark = name.split('\n').next().unwrap_or_default().to_owned();
+            draft.log(&Action::Compromise(Voiding { mark, window: compromise.window }), &[]);
         }
         for (name, enrollment) in &self.enrollments {
             draft.put_document(name, enrollment);

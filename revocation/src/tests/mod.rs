@@ -1,5 +1,6 @@
 //! Tests that own the clock and the disk.
 
+mod details;
 mod disk;
 mod durability;
 mod model;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use drawbridge_certs::aauth::{Key, Signer};
 use drawbridge_certs::jose::{Jwk, base64url};
 use drawbridge_certs::{KeyType, PrivateKey, Timestamp};
+use drawbridge_revocation::internal::{Action, detail};
 use drawbridge_revocation::{Caller, Cause, Document, Draft, Registry};
 use http::StatusCode;
 use parking_lot::RwLock;
@@ -198,8 +199,8 @@ impl Stored {
 
     fn save(&self, draft: &mut Draft<'_>) -> Rotated {
         let key_id = base64url(&self.jwk.thumbprint().0);
-        let detail = format!("key {key_id}, with {} earlier in force", self.retired.len());
-        draft.audit("aauth-key", Some(&detail), &[]);
+        let detail = detail::AauthKey { id: key_id.clone(), earlier: self.retired.len() };
+        draft.log(&Action::AauthKey(detail), &[]);
         draft.put_document(NAME, self);
         Rotated { key_id, overlap_ends: self.retired.iter().map(|(_, end)| *end).max() }
     }

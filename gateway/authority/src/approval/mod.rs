@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use drawbridge_certs::{AgentName, DEFAULT_LIFETIME, PublicKey, Scope, Sha256, Span, Timestamp};
+use drawbridge_revocation::internal::{Action, detail};
 use drawbridge_revocation::{Caller, Cause, Document, Draft, Grant, Record};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -125,7 +126,7 @@ impl Service {
         let (id, reason) = (id.to_owned(), reason.to_owned());
         let rejected = self.registry().grant(cause, move |draft| {
             let request = still_pending(draft, &id)?;
-            draft.audit("reject", Some(&request.describe()), &[]);
+            draft.log(&Action::Reject(request.describe()), &[]);
             request.decide(draft, Outcome::Rejected(reason));
             Ok(())
         });
@@ -154,7 +155,7 @@ impl Service {
             if waiting.len() >= limit {
                 return Err(full());
             }
-            draft.audit("request", Some(&request.describe()), &[]);
+            draft.log(&Action::Request(request.describe()), &[]);
             draft.put_document(&request.id, &request);
             Ok(())
         });
@@ -176,7 +177,7 @@ impl Service {
                 self.registry().grant(Caller::new("gateway", "timer").into(), move |draft| {
                     for request in due {
                         if draft.document::<Pending>(&request.id)?.is_some() {
-                            draft.audit("expire", Some(&request.describe()), &[]);
+                            draft.log(&Action::Expire(Some(request.describe().to_string())), &[]);
                             request.decide(draft, Outcome::Expired);
                         }
                     }
@@ -205,8 +206,8 @@ pub(crate) async fn keep_time(service: Arc<Service>) {
 }
 
 impl Pending {
-    fn describe(&self) -> String {
-        format!("enrollment {} of key {}", self.id, self.key_sha256)
+    fn describe(&self) -> detail::Enrollment {
+        detail::Enrollment { id: self.id.clone(), key: self.key_sha256 }
     }
 
     fn approved(
@@ -216,7 +217,7 @@ impl Pending {
         cert_pem: String,
     ) -> Result<Delivery, ApiError> {
         let delivery = Delivery::new(record, cert_pem)?;
-        draft.audit("approve", Some(&self.describe()), &[record.into()]);
+        draft.log(&Action::Approve(self.describe()), &[record.into()]);
         self.decide(draft, Outcome::Approved(delivery.clone()));
         Ok(delivery)
     }

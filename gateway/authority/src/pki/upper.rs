@@ -2,6 +2,7 @@
 //! newest one that it was given.
 
 use drawbridge_certs::{Certificate, Crl, CrlReason, IssuerId, SigningCa, Timestamp, text};
+use drawbridge_revocation::internal::{Action, detail};
 use drawbridge_revocation::{Cause, Document, StoreError};
 use serde::{Deserialize, Serialize};
 
@@ -59,7 +60,10 @@ impl Service {
                     return Err(ApiError::conflict("refused", "a newer CRL is published already"));
                 }
                 draft.put_document(&issuer.to_string(), crl);
-                draft.audit("ca-crl", Some(&format!("{issuer} of {}", crl.this_update)), &[]);
+                draft.log(
+                    &Action::CaCrl(detail::CaCrl { issuer: *issuer, this_update: crl.this_update }),
+                    &[],
+                );
             }
             Ok(())
         });

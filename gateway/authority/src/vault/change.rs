@@ -10,6 +10,7 @@ use drawbridge_certs::vault::{
     Checkpoint, MAX_AGENTS_PER_VAULT, Operators, Policy, Recipient, Signed, SignerType, Succession,
     VaultError, VaultId,
 };
+use drawbridge_revocation::internal::Action as Logged;
 use drawbridge_revocation::{Caller, Draft};
 use serde::{Deserialize, Serialize};
 
@@ -98,13 +99,13 @@ impl Service {
             for (id, vault) in stored::policy(draft)?.vaults {
                 if draft.document::<Contents>(id.as_str())?.is_some() {
                     destroy(draft, &id)?;
-                    draft.audit(Action::Destroy.name(), Some(vault.name.as_str()), &[]);
+                    draft.log(&Action::Destroy.logged(vault.name.to_string()), &[]);
                     return Ok(false);
                 }
             }
             draft.remove_document::<StoredPolicy>(ONLY);
             draft.remove_document::<Roster>(ONLY);
-            draft.audit("vault-erase", None, &[]);
+            draft.log(&Logged::VaultErase(None), &[]);
             Ok(true)
         };
         while !self.registry().withdraw(caller.clone().into(), step).await?.outcome {}
@@ -130,20 +131,21 @@ impl Change {
 }
 
 impl Action {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Create => "vault-create",
-            Self::Destroy => "vault-destroy",
-            Self::Put => "vault-put",
-            Self::Delete => "vault-delete",
-            Self::Grant => "vault-grant",
-            Self::Withdraw => "vault-withdraw",
-            Self::Pin => "vault-pin",
-            Self::Wrap => "vault-wrap",
-            Self::Rekey => "vault-rekey",
-            Self::Reset => "vault-reset",
-            Self::Operator => "vault-operator",
-        }
+    fn logged(self, detail: String) -> Logged {
+        let action = match self {
+            Self::Create => Logged::VaultCreate,
+            Self::Destroy => Logged::VaultDestroy,
+            Self::Put => Logged::VaultPut,
+            Self::Delete => Logged::VaultDelete,
+            Self::Grant => Logged::VaultGrant,
+            Self::Withdraw => Logged::VaultWithdraw,
+            Self::Pin => Logged::VaultPin,
+            Self::Wrap => Logged::VaultWrap,
+            Self::Rekey => Logged::VaultRekey,
+            Self::Reset => Logged::VaultReset,
+            Self::Operator => Logged::VaultOperator,
+        };
+        action(Some(detail))
     }
 }
 
@@ -205,7 +207,7 @@ impl Verified {
             Holder::of(draft, agent)?.reset(draft, agent)?;
         }
         let detail: String = detail.chars().take(MAX_DETAIL_CHARACTERS).collect();
-        draft.audit(action.name(), Some(&detail), &[]);
+        draft.log(&action.logged(detail), &[]);
         Ok(())
     }
 

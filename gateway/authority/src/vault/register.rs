@@ -8,6 +8,7 @@ use drawbridge_certs::vault::wire::Registration;
 use drawbridge_certs::vault::{
     AgentKey, MAX_VAULTS_PER_AGENT, Recipient, SignerType, VaultId, WrappedKey,
 };
+use drawbridge_revocation::internal::{Action, detail};
 use drawbridge_revocation::{Draft, Mention};
 use http::StatusCode;
 
@@ -91,13 +92,13 @@ impl Wanted {
         mut standing: Standing<'_>,
     ) -> Result<AgentKey, ApiError> {
         let (agent, mut key) = (standing.agent(), self.key.clone());
-        let (action, rotations, replaced) = match &standing.holder.active {
+        let (action, rotations, replaced): (fn(_) -> _, _, _) = match &standing.holder.active {
             Some(old) if old.record.key.public_key == key.public_key => {
                 return Ok(old.record.key.clone());
             }
             Some(old) => {
                 let replaced = self.ensure_rotation(draft, &standing, old)?;
-                ("vault-rotate", old.rotations + 1, replaced)
+                (Action::VaultRotate, old.rotations + 1, replaced)
             }
             None if self.proof_fields > 0 || !self.batch.is_empty() => {
                 let cause = "This agent has no active key to rotate; send publicKey alone.";
@@ -106,7 +107,7 @@ impl Wanted {
             None => {
                 key.rotation_signature = None;
                 standing.holder.watch = Some(draft.watch(&standing.live.terms)?);
-                ("vault-register", 0, Vec::new())
+                (Action::VaultRegister, 0, Vec::new())
             }
         };
         // A key that came back would undo its rotation or reset, and an id would hide a flag.
@@ -129,8 +130,9 @@ impl Wanted {
         for entry in &self.batch {
             Wrap { recipient: Recipient::Agent(agent.clone()), key: entry.clone() }.put(draft);
         }
-        let detail = format!("key {}, SHA-256 {}", key.encryption_key_id, key.fingerprint);
-        draft.audit(action, Some(&detail), &[Mention::from(&standing.live.record())]);
+        let detail =
+            detail::VaultKey { id: key.encryption_key_id.to_string(), key: key.fingerprint };
+        draft.log(&action(detail), &[Mention::from(&standing.live.record())]);
         let record = KeyRecord {
             key: key.clone(),
             sponsor: standing.live.terms.sponsor.clone(),

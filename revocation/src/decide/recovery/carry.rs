@@ -6,6 +6,8 @@ use drawbridge_certs::Scope;
 
 use super::witness::{Enrolled, Kinship, Witness, is_token};
 use crate::audit::Mention;
+use crate::audit::action::Action;
+use crate::audit::detail::{Registration, Rescoping, Suspension};
 use crate::ban::{Ban, Subject};
 use crate::decide::{Quota, Revoke, Selection};
 use crate::draft::Draft;
@@ -13,7 +15,8 @@ use crate::record::{Kind, Record, Terms};
 use crate::state::{Event, Phase, Revocation, State};
 use crate::store::StoreError;
 
-const DETAIL: Option<&str> = Some("carried over by a restore");
+const CARRIED: &str = "carried over by a restore";
+const DETAIL: Option<&str> = Some(CARRIED);
 
 impl Draft<'_> {
     /// For the backup's store. The witness may know of credentials that it has never seen.
@@ -77,7 +80,7 @@ impl Draft<'_> {
         for (name, ban) in &witness.bans {
             if self.document::<Ban>(name)?.is_none_or(|ours| ours.at < ban.at) {
                 self.put_document(name, ban);
-                self.audit("ban", Some(&ban.subject.to_string()), &[]);
+                self.log(&Action::Ban(ban.subject.clone()), &[]);
             }
         }
         for (name, compromise) in &witness.compromises {
@@ -123,8 +126,8 @@ impl Draft<'_> {
         };
         let scopes = &mut Arc::make_mut(terms).scopes;
         scopes.retain(wanted);
-        let detail = crate::decide::scopes::describe(scopes);
-        self.audit("narrow", Some(&detail), &[Mention::from(&*record)]);
+        let action = Action::Narrow(Rescoping { agent: None, scopes: scopes.clone() });
+        self.log(&action, &[Mention::from(&*record)]);
         self.put(record.clone());
         true
     }
@@ -132,7 +135,7 @@ impl Draft<'_> {
     /// Ends a credential that has a successor, or has expired, somewhere else.
     pub(super) fn end_again(&mut self, record: Record, detail: Option<&str>) {
         self.outlive_hold(&record);
-        self.audit("expire", detail, &[Mention::from(&record)]);
+        self.log(&Action::Expire(detail.map(str::to_owned)), &[Mention::from(&record)]);
         self.put(Record { state: State::Expired(self.now()), ..record });
     }
 
@@ -151,7 +154,8 @@ impl Draft<'_> {
         let above = terms.ancestors.iter().filter_map(|line| witness.lines.get(line));
         for &hold in above.chain(own).flat_map(|line| &line.holds) {
             let event = Event::Suspend { hold };
-            self.transition("suspend", DETAIL, [record.clone()], &event);
+            let action = Action::Suspend(Suspension::Lines(Some(CARRIED.to_owned())));
+            self.transition(&action, [record.clone()], &event);
             record = record.after(event, self.now());
         }
     }
@@ -169,7 +173,10 @@ impl Draft<'_> {
             }
         }
         self.claim_name(terms)?;
-        self.audit("register", DETAIL, &[Mention::from(theirs)]);
+        self.log(
+            &Action::Register(Registration::Again(CARRIED.to_owned())),
+            &[Mention::from(theirs)],
+        );
         self.put(theirs.clone());
         Ok(())
     }

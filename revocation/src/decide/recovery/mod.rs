@@ -16,6 +16,8 @@ use serde::{Deserialize, Serialize};
 pub use self::replay::Replayed;
 pub use self::witness::{Kinship, Witness};
 use super::IssueError;
+use crate::audit::action::Action;
+use crate::audit::detail::{Backup, Suspension};
 use crate::audit::{AuditHead, Mention};
 use crate::draft::{Document, Draft};
 use crate::index::Index;
@@ -25,8 +27,6 @@ use crate::store::StoreError;
 
 /// No credential has this id.
 pub(super) const HOLD: CredentialId = CredentialId::MIN;
-/// The detail of a `resume` event that lifts no operator's suspension.
-const LIFTS_HOLD: &str = "the hold of a restore";
 
 /// The latest restore.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -78,8 +78,8 @@ impl Document for Recovery {
 
 impl Draft<'_> {
     pub fn restore(&mut self, restore: &Restore) -> Result<Recovery, StoreError> {
-        let detail = format!("the backup of {}", restore.backup_at);
-        self.audit("restore", Some(&detail), &[]);
+        let backup = Backup { taken_at: restore.backup_at };
+        self.log(&Action::Restore(backup.clone()), &[]);
         let newer_than = match &restore.knowledge {
             Knowledge::Whole(backup) => self.carry(backup, &[]).map(|()| Some(backup))?,
             Knowledge::Partial(Some((old, kinship))) => {
@@ -89,7 +89,7 @@ impl Draft<'_> {
         };
         let mut doubtful = self.live_records()?;
         doubtful.retain(|record| newer_than.is_none_or(|backup| backup.would_refuse(record)));
-        self.transition("hold", Some(&detail), doubtful.clone(), &Event::Suspend { hold: HOLD });
+        self.transition(&Action::Hold(backup), doubtful.clone(), &Event::Suspend { hold: HOLD });
 
         // Restoring again is no way round an earlier restore's open questions.
         let earlier = self.recovery()?.filter(|it| it.stage != RecoveryStage::Released);
@@ -115,9 +115,12 @@ impl Draft<'_> {
             return Ok(None);
         };
         let held = self.live_records()?;
-        let released =
-            self.transition("resume", Some(LIFTS_HOLD), held, &Event::Resume { hold: HOLD });
-        self.audit("release", Some(&format!("the backup of {}", recovery.backup_at)), &[]);
+        let released = self.transition(
+            &Action::Resume(Suspension::Restore),
+            held,
+            &Event::Resume { hold: HOLD },
+        );
+        self.log(&Action::Release(Backup { taken_at: recovery.backup_at }), &[]);
         self.put_document(Recovery::NAME, &Recovery { stage: RecoveryStage::Released, ..recovery });
         Ok(Some(released))
     }
@@ -125,9 +128,12 @@ impl Draft<'_> {
     /// Lifts a line's own suspension, and a restore's hold on it.
     pub(super) fn lift_holds(&mut self, line: CredentialId) -> Vec<Mention> {
         let mut changed = BTreeMap::new();
-        for (hold, detail) in [(line, None), (HOLD, Some(LIFTS_HOLD))] {
-            let lifted =
-                self.transition("resume", detail, self.family(line), &Event::Resume { hold });
+        for (hold, detail) in [(line, Suspension::Lines(None)), (HOLD, Suspension::Restore)] {
+            let lifted = self.transition(
+                &Action::Resume(detail),
+                self.family(line),
+                &Event::Resume { hold },
+            );
             changed.extend(lifted.into_iter().map(|it| ((it.issuer, it.serial), it)));
         }
         changed.into_values().collect()

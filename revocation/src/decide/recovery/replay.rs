@@ -1,28 +1,28 @@
 //! Repeating the withdrawals of an exported audit log. It gives no access, so it need not be trusted.
 
 mod holds;
+mod once;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use drawbridge_certs::signing::{Compromise, Window};
-use drawbridge_certs::{AgentName, Scope, SecretKind, Sha256};
+use drawbridge_certs::{AgentName, Scope, SecretKind};
 use serde::{Deserialize, Serialize};
 
+use self::once::{compromise, count, is_first_time};
 use super::Recovery;
 use super::witness::is_token;
+use crate::audit::action::Action;
+use crate::audit::detail::{Rescoping, Spending};
 use crate::audit::{AuditEvent, AuditHead, Cause, MENTIONS_PER_EVENT, Mention};
 use crate::ban::Subject;
-use crate::decide::{BanPolicy, Enrollment, Quota, Selection};
-use crate::draft::{Document, Draft};
+use crate::decide::{BanPolicy, Enrollment, Selection};
+use crate::draft::Draft;
 use crate::record::{CredentialId, Record};
 use crate::registry::{CommitError, Registry};
 use crate::state::{Phase, Revocation, State};
 use crate::store::StoreError;
 
 const DETAIL: Option<&str> = Some("replayed from an audit log");
-/// These give access, or follow from the date, so there is nothing to repeat.
-const HARMLESS: &str =
-    "approve countersign expire hold purge recognise release request restore unban widen";
 /// A report names this many missed withdrawals. It counts them all.
 const LISTED: usize = 1000;
 
@@ -54,6 +54,8 @@ struct Replay {
     unexplained: BTreeSet<AgentName>,
     /// The lines that are suspended so far, each with one of its credentials.
     suspended: BTreeMap<CredentialId, Mention>,
+    /// The agents that are suspended so far, by folded name.
+    suspended_agents: BTreeMap<String, AgentName>,
     /// The credentials that came with no operator's doing, and so can come again.
     registered: BTreeSet<CredentialId>,
     missed: BTreeMap<(CredentialId, &'static str), Mention>,
@@ -68,10 +70,6 @@ struct Origin {
     line: CredentialId,
     token: Option<CredentialId>,
 }
-
-/// An event has had an effect that a second replay must not have again.
-#[derive(Serialize, Deserialize)]
-struct Counted;
 
 impl Registry {
     /// Commits in steps, so that a revocation never waits long behind it.
@@ -113,8 +111,8 @@ impl Replay {
                 .ok()
                 .filter(|next| Some(next.hash) == event.hash)
                 .unwrap_or(head);
-            if event.action == "unban" {
-                replay.unbanned.extend(event.detail.clone().zip(Some(event.number)));
+            if let Some(Action::Unban(subject)) = Action::of(event) {
+                replay.unbanned.insert(subject.document_name(), event.number);
             }
             replay.report.last_event = event.number;
         }
@@ -128,21 +126,44 @@ impl Replay {
             return Ok(());
         }
         self.report.events += event.credentials.len().div_ceil(MENTIONS_PER_EVENT).max(1);
-        let detail = event.detail.as_deref().unwrap_or_default();
-        let changes = match event.action.as_str() {
-            "issue" | "register" => Some(self.issue(draft, event)?),
-            "renew" => {
+        let changes = match Action::of(event) {
+            Some(Action::Issue(_)) => Some(self.issue(draft, event)?),
+            Some(Action::Register(_)) => {
+                self.registered.extend(ids(event).next());
+                Some(self.issue(draft, event)?)
+            }
+            Some(Action::Renew(_)) => {
                 self.successor = ids(event).next();
                 Some(0)
             }
-            "supersede" => Some(self.supersede(draft, event)?),
-            "revoke" => Some(self.revoke(draft, event)?),
-            "suspend" | "resume" => self.note_hold(draft, event).map(|()| Some(0))?,
-            "narrow" => Some(self.narrow(draft, event, detail)?),
-            "spend" => Some(self.spend(draft, event, detail)?),
-            "ban" => self.ban(draft, event, detail)?,
-            "compromise" => compromise(draft, detail)?,
-            action => HARMLESS.split(' ').any(|known| known == action).then_some(0),
+            Some(Action::Supersede(_)) => Some(self.supersede(draft, event)?),
+            Some(Action::Revoke(_)) => Some(self.revoke(draft, event)?),
+            Some(Action::Suspend(hold)) => {
+                self.note_suspension(draft, event, hold).map(|()| Some(0))?
+            }
+            Some(Action::Resume(hold)) => {
+                self.note_resumption(draft, event, &hold).map(|()| Some(0))?
+            }
+            Some(Action::Narrow(rescoping)) => Some(self.narrow(draft, event, &rescoping)?),
+            Some(Action::Spend(spending)) => Some(self.spend(draft, event, &spending)?),
+            Some(Action::Ban(subject)) => Some(self.ban(draft, event, subject)?),
+            Some(Action::Compromise(voiding)) => Some(compromise(draft, voiding)?),
+            // These give access, follow from the date, or come with an event that is repeated.
+            Some(
+                Action::Approve(_)
+                | Action::CaRevoke(_)
+                | Action::Countersign(_)
+                | Action::Expire(_)
+                | Action::Hold(_)
+                | Action::Purge(_)
+                | Action::Recognise(_)
+                | Action::Release(_)
+                | Action::Request(_)
+                | Action::Restore(_)
+                | Action::Unban(_)
+                | Action::Widen(_),
+            ) => Some(0),
+            _ => None,
         };
         let (tally, count) = match changes {
             Some(0) => return Ok(()),
@@ -190,7 +211,6 @@ impl Replay {
                 changes = count(draft, event, token, 0, 1)?;
             }
         }
-        self.registered.extend((event.action == "register").then_some(id));
         self.origins.insert(id, Origin { line: line.unwrap_or(id), token });
         Ok(changes)
     }
@@ -237,9 +257,8 @@ impl Replay {
         &self,
         draft: &mut Draft<'_>,
         event: &AuditEvent,
-        detail: &str,
-    ) -> Result<Option<usize>, StoreError> {
-        let Some(subject) = Subject::described_as(detail) else { return Ok(None) };
+        subject: Subject,
+    ) -> Result<usize, StoreError> {
         if is_first_time(draft, event)? {
             let selection = match subject.clone() {
                 Subject::Unseen => Selection::All(BanPolicy::Ban),
@@ -248,19 +267,24 @@ impl Replay {
             draft.tell_watches(&selection, &BTreeSet::new(), &BTreeMap::new());
         }
         let before = draft.changes.events.len();
-        if self.unbanned.get(detail) <= Some(&event.number) {
+        if self.unbanned.get(&subject.document_name()) <= Some(&event.number) {
             draft.ban(subject);
         }
-        Ok(Some(draft.changes.events.len() - before))
+        Ok(draft.changes.events.len() - before)
     }
 
     fn narrow(
         &mut self,
         draft: &mut Draft<'_>,
         event: &AuditEvent,
-        detail: &str,
+        Rescoping { agent, scopes }: &Rescoping,
     ) -> Result<usize, StoreError> {
-        let is_left = |scope: &Scope| detail.split(' ').skip(1).any(|it| it == scope.as_str());
+        if let Some(agent) = agent {
+            let before = draft.changes.events.len();
+            draft.limit_agent(agent, scopes, Vec::new());
+            return Ok(draft.changes.events.len() - before);
+        }
+        let is_left = |scope: &Scope| scopes.contains(scope);
         let mut changes = 0;
         for mention in &event.credentials {
             self.note_if_missed(draft, "narrow", mention)?;
@@ -268,22 +292,26 @@ impl Replay {
             else {
                 continue;
             };
-            for mut record in draft.live_family(origin.line)? {
+            let dormant = draft.dormant(&[id_of(mention)])?;
+            for mut record in [draft.live_family(origin.line)?, dormant].concat() {
                 changes += usize::from(draft.narrow_again(&mut record, is_left));
             }
         }
         Ok(changes)
     }
 
-    /// The detail lists the tools that were called.
     fn spend(
-        &self,
+        &mut self,
         draft: &mut Draft<'_>,
         event: &AuditEvent,
-        detail: &str,
+        spending: &Spending,
     ) -> Result<usize, StoreError> {
+        if !spending.is_exact {
+            // What is known is counted, and the operator is told to look up the rest.
+            *self.report.skipped.entry(event.action.clone()).or_default() += 1;
+        }
         let origin = ids(event).next().map(|id| self.origin(draft, id)).transpose()?.flatten();
-        let uses = detail.split(' ').count() as u64;
+        let uses = spending.uses;
         origin.and_then(|it| it.token).map_or(Ok(0), |token| count(draft, event, token, uses, 0))
     }
 
@@ -343,53 +371,6 @@ impl Replay {
         });
         Ok(known.or(self.origins.get(&id).copied()))
     }
-}
-
-impl Document for Counted {
-    const COLLECTION: &'static str = "replayed_events";
-}
-
-fn count(
-    draft: &mut Draft<'_>,
-    event: &AuditEvent,
-    token: CredentialId,
-    uses: u64,
-    agents: u64,
-) -> Result<usize, StoreError> {
-    let Some(mut quota) = draft.document::<Quota>(&Quota::name(token))? else { return Ok(0) };
-    if !is_first_time(draft, event)? {
-        return Ok(0);
-    }
-    quota.used = quota.used.saturating_add(uses);
-    quota.agents = quota.agents.saturating_add(agents);
-    draft.set_quota(token, &quota);
-    Ok(1)
-}
-
-fn is_first_time(draft: &mut Draft<'_>, event: &AuditEvent) -> Result<bool, StoreError> {
-    let name = format!("{} {}", event.number, event.time);
-    let is_first = draft.document::<Counted>(&name)?.is_none();
-    draft.put_document(&name, &Counted);
-    Ok(is_first)
-}
-
-/// The detail is a mark, which may hold spaces, and then a window.
-fn compromise(draft: &mut Draft<'_>, detail: &str) -> Result<Option<usize>, StoreError> {
-    let mut times = detail.rsplit(' ').map(|word| word.parse().ok());
-    let (last, earlier) = (times.next().flatten(), times.nth(1).flatten());
-    let windows = [(None, None), (last, None), (None, last), (earlier, last)];
-    let found = windows.into_iter().find_map(|(since, until)| {
-        let window = Window { since, until };
-        Some((detail.strip_suffix(&format!(" {window}"))?, window))
-    });
-    let Some((mark, window)) = found else { return Ok(None) };
-    let name = format!("{mark}\n{window}");
-    if draft.document::<Compromise>(&name)?.is_some() {
-        return Ok(Some(0));
-    }
-    draft.put_document(&name, &Compromise { mark: Sha256::of(mark.as_bytes()), window });
-    draft.audit("compromise", Some(detail), &[]);
-    Ok(Some(1))
 }
 
 fn id_of(mention: &Mention) -> CredentialId {

@@ -3,9 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::{DETAIL, Replay, id_of};
+use crate::audit::action::Action;
+use crate::audit::detail::Suspension;
 use crate::audit::{AuditEvent, MENTIONS_PER_EVENT, Mention};
 use crate::decide::Enrollment;
-use crate::decide::recovery::{LIFTS_HOLD, is_held};
+use crate::decide::recovery::is_held;
 use crate::decide::restrictions::Hold;
 use crate::draft::Draft;
 use crate::record::{CredentialId, Record};
@@ -15,7 +17,7 @@ use crate::store::StoreError;
 /// Joins the events of one large suspension or resumption, which make sense only together.
 pub(super) fn join_parts(events: &mut Vec<AuditEvent>) {
     events.dedup_by(|next, first| {
-        let is_part = matches!(first.action.as_str(), "suspend" | "resume")
+        let is_part = matches!(Action::of(first), Some(Action::Suspend(_) | Action::Resume(_)))
             && (&first.action, first.time, &first.detail)
                 == (&next.action, next.time, &next.detail)
             && first.credentials.len() as u64
@@ -28,18 +30,34 @@ pub(super) fn join_parts(events: &mut Vec<AuditEvent>) {
 }
 
 impl Replay {
-    pub(super) fn note_hold(
+    pub(super) fn note_suspension(
         &mut self,
         draft: &Draft<'_>,
         event: &AuditEvent,
+        hold: Suspension,
     ) -> Result<(), StoreError> {
-        let named = self.named_by(draft, event)?;
-        if event.action == "suspend" {
-            self.suspended.extend(named);
-        } else if event.detail.as_deref() != Some(LIFTS_HOLD) {
-            for (line, _) in &named {
-                self.suspended.remove(line);
+        match hold {
+            Suspension::Lines(_) => self.suspended.extend(self.named_by(draft, event)?),
+            Suspension::Agent(agent) => _ = self.suspended_agents.insert(agent.folded(), agent),
+            Suspension::Restore => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_resumption(
+        &mut self,
+        draft: &Draft<'_>,
+        event: &AuditEvent,
+        hold: &Suspension,
+    ) -> Result<(), StoreError> {
+        match hold {
+            Suspension::Lines(_) => {
+                for (line, _) in self.named_by(draft, event)? {
+                    self.suspended.remove(&line);
+                }
             }
+            Suspension::Agent(agent) => _ = self.suspended_agents.remove(&agent.folded()),
+            Suspension::Restore => {}
         }
         Ok(())
     }
@@ -50,6 +68,13 @@ impl Replay {
             self.withdrawn(draft, &mention, suspend)?;
             self.note_if_missed(draft, "suspend", &mention)?;
             self.suspend(draft, line, DETAIL)?;
+        }
+        for agent in self.suspended_agents.values() {
+            let before = draft.changes.events.len();
+            draft.hold_agent(agent, &[]);
+            if draft.changes.events.len() > before {
+                *self.report.repeated.entry("suspend".to_owned()).or_default() += 1;
+            }
         }
         // A log with gaps can withdraw a renewal without showing what it renewed.
         let mut suspects = draft.live_records()?;
@@ -71,7 +96,8 @@ impl Replay {
             draft.put_hold(&Hold::Line(hold));
         }
         let family = draft.live_family(hold)?;
-        let changes = draft.transition("suspend", detail, family, &Event::Suspend { hold }).len();
+        let action = Action::Suspend(Suspension::Lines(detail.map(str::to_owned)));
+        let changes = draft.transition(&action, family, &Event::Suspend { hold }).len();
         if changes > 0 {
             *self.report.repeated.entry("suspend".to_owned()).or_default() += changes;
         }

@@ -1,5 +1,8 @@
 //! The audit chain. Each event's hash covers its JSON and the hash before it.
 
+pub(crate) mod action;
+pub mod detail;
+
 use std::fmt;
 use std::sync::Arc;
 

@@ -1,0 +1,95 @@
+//! The one list of what an audit event can record, with the type of each action's detail.
+
+use super::AuditEvent;
+use super::detail::{
+    AauthKey, Backup, CaCrl, CaRequest, CaRevocation, CaRotation, Countersignature, Detail,
+    Enrollment, Granted, Recognition, Registration, Remark, Rescoping, Spending, Suspension,
+    VaultKey, Voiding,
+};
+use crate::ban::Subject;
+
+macro_rules! actions {
+    ($($variant:ident($detail:ty) = $name:literal,)+) => {
+        /// What an event records. [`Draft::log`](crate::Draft::log) writes it.
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub enum Action {
+            $($variant($detail),)+
+        }
+
+        impl Action {
+            pub const NAMES: &[&str] = &[$($name),+];
+
+            /// `None` if this version does not know the action, or the form of its detail.
+            pub fn of(event: &AuditEvent) -> Option<Self> {
+                Self::read(&event.action, event.detail.as_deref())
+            }
+
+            pub fn name(&self) -> &'static str {
+                match self {
+                    $(Self::$variant(_) => $name,)+
+                }
+            }
+
+            pub(crate) fn read(name: &str, detail: Option<&str>) -> Option<Self> {
+                match name {
+                    $($name => Detail::read(detail).map(Self::$variant),)+
+                    _ => None,
+                }
+            }
+
+            pub(crate) fn detail(&self) -> Option<String> {
+                match self {
+                    $(Self::$variant(detail) => detail.write(),)+
+                }
+            }
+        }
+    };
+}
+
+actions! {
+    Issue(Granted) = "issue",
+    Register(Registration) = "register",
+    Renew(Granted) = "renew",
+    Supersede(Remark) = "supersede",
+    Amend(Rescoping) = "amend",
+    Narrow(Rescoping) = "narrow",
+    Widen(Rescoping) = "widen",
+    Suspend(Suspension) = "suspend",
+    Resume(Suspension) = "resume",
+    Revoke(Remark) = "revoke",
+    Compromise(Voiding) = "compromise",
+    Ban(Subject) = "ban",
+    Unban(Subject) = "unban",
+    // A credential's has no detail. A request for approval can expire too.
+    Expire(Remark) = "expire",
+    Purge(Remark) = "purge",
+    Spend(Spending) = "spend",
+    Request(Enrollment) = "request",
+    Approve(Enrollment) = "approve",
+    Reject(Enrollment) = "reject",
+    Recognise(Recognition) = "recognise",
+    Countersign(Countersignature) = "countersign",
+    Restore(Backup) = "restore",
+    Hold(Backup) = "hold",
+    Release(Backup) = "release",
+    AauthKey(AauthKey) = "aauth-key",
+    CaRequest(CaRequest) = "ca-request",
+    CaRotate(CaRotation) = "ca-rotate",
+    CaRevoke(CaRevocation) = "ca-revoke",
+    CaCrl(CaCrl) = "ca-crl",
+    VaultRegister(VaultKey) = "vault-register",
+    VaultRotate(VaultKey) = "vault-rotate",
+    // An operator's command words the detail of these.
+    VaultCreate(Remark) = "vault-create",
+    VaultDestroy(Remark) = "vault-destroy",
+    VaultPut(Remark) = "vault-put",
+    VaultDelete(Remark) = "vault-delete",
+    VaultGrant(Remark) = "vault-grant",
+    VaultWithdraw(Remark) = "vault-withdraw",
+    VaultPin(Remark) = "vault-pin",
+    VaultWrap(Remark) = "vault-wrap",
+    VaultRekey(Remark) = "vault-rekey",
+    VaultReset(Remark) = "vault-reset",
+    VaultOperator(Remark) = "vault-operator",
+    VaultErase(Remark) = "vault-erase",
+}
