@@ -1,6 +1,7 @@
 //! The `drawbridge` binary: configuration, the command line, the admin socket, and the wiring
 //! that joins the edge, the authority and the registry.
 
+mod accept;
 mod admin;
 mod cli;
 mod config;

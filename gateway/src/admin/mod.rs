@@ -29,17 +29,15 @@ use drawbridge_revocation::{Caller, Cause};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::error::ApiError;
+use crate::accept::{Bounds, serve_each};
 use crate::data_dir::DataDir;
 use crate::serve::Gateway;
 
 /// The metrics listener is open to its network, and must not use up the reserved descriptors.
-const PROBE_CONNECTIONS: usize = 32;
-const PROBE_LIFETIME: Duration = Duration::from_secs(10);
-pub(crate) const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+const PROBES: Bounds = Bounds { connections: 32, lifetime: Duration::from_secs(10) };
 
 /// Cancelled once the request's connection has closed.
 #[derive(Clone)]
@@ -123,30 +121,24 @@ pub(crate) fn unix_caller(uid: u32) -> Caller {
 async fn accept_operators(listener: tokio::net::UnixListener, routes: Router) {
     let owner = rustix::process::geteuid().as_raw();
     let callers = [owner, 0].map(|uid| (uid, routes.clone().layer(Extension(unix_caller(uid)))));
-    loop {
-        let Ok((stream, _)) = listener.accept().await else {
-            tokio::time::sleep(ACCEPT_BACKOFF).await;
-            continue;
-        };
+    let serve = |(stream, _): (tokio::net::UnixStream, _)| {
         let peer = stream.peer_cred().map(|peer| peer.uid()).ok();
-        if let Some((_, routes)) = callers.iter().find(|(uid, _)| Some(*uid) == peer) {
-            tokio::spawn(serve_connection(stream, routes.clone()));
+        let routes = callers.iter().find(|(uid, _)| Some(*uid) == peer).cloned();
+        async move {
+            let (Some((_, routes)), closed) = (routes, CancellationToken::new()) else { return };
+            serve_connection(stream, routes.layer(Extension(Closed(closed.clone())))).await;
+            closed.cancel();
         }
-    }
+    };
+    serve_each(Bounds::NONE, || listener.accept(), serve).await;
 }
 
 /// Plain HTTP, for metrics or for CRLs and OCSP. Each request carries the client's address.
 pub(crate) async fn accept_probes(listener: tokio::net::TcpListener, routes: Router) {
-    let places = Arc::new(Semaphore::new(PROBE_CONNECTIONS));
-    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-        let Ok((stream, peer)) = listener.accept().await else {
-            tokio::time::sleep(ACCEPT_BACKOFF).await;
-            continue;
-        };
-        let routes = routes.clone().layer(Extension(peer.ip().to_canonical()));
-        let connection = tokio::time::timeout(PROBE_LIFETIME, serve_connection(stream, routes));
-        tokio::spawn(async move { drop((connection.await, place)) });
-    }
+    let serve = |(stream, peer): (_, std::net::SocketAddr)| {
+        serve_connection(stream, routes.clone().layer(Extension(peer.ip().to_canonical())))
+    };
+    serve_each(PROBES, || listener.accept(), serve).await;
 }
 
 async fn serve_connection(
@@ -154,13 +146,10 @@ async fn serve_connection(
     routes: Router,
 ) {
     let mut http = hyper::server::conn::http1::Builder::new();
-    let closed = CancellationToken::new();
-    let routes = routes.layer(Extension(Closed(closed.clone())));
     let _ = http
         .timer(TokioTimer::new())
         .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes))
         .await;
-    closed.cancel();
 }
 
 fn cause(caller: Caller, reason: Option<String>) -> Result<Cause, ApiError> {

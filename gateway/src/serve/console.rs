@@ -10,18 +10,17 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::Gateway;
-use crate::admin::ACCEPT_BACKOFF;
+use crate::accept::{Bounds, serve_each};
 use crate::config::ConsoleSettings;
 use crate::recovery::checkpoints;
 
 /// They come out of the edge's share, so the admin socket's reserve stays whole.
 pub(super) const DESCRIPTORS: usize = CONNECTIONS + 1;
-/// Each carries one request, so an open tab holds none. Further ones wait in the backlog.
+/// Each carries one request, so an open tab holds none.
 const CONNECTIONS: usize = 32;
 /// For the handshake, and again for the request's head.
 const SILENCE: Duration = Duration::from_secs(5);
@@ -64,15 +63,9 @@ fn traffic(gateway: &Gateway) -> Traffic {
 }
 
 async fn accept(listener: TcpListener, gateway: Arc<Gateway>, routes: Router) {
-    let places = Arc::new(Semaphore::new(CONNECTIONS));
-    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            tokio::time::sleep(ACCEPT_BACKOFF).await;
-            continue;
-        };
-        let connection = connect(stream, Arc::clone(&gateway), routes.clone());
-        tokio::spawn(async move { drop((timeout(CONNECTION_LIFETIME, connection).await, place)) });
-    }
+    let bounds = Bounds { connections: CONNECTIONS, lifetime: CONNECTION_LIFETIME };
+    let serve = |(stream, _)| connect(stream, Arc::clone(&gateway), routes.clone());
+    serve_each(bounds, || listener.accept(), serve).await;
 }
 
 /// The certificate is looked up each time, so a renewal or a reload applies here too.
