@@ -3,17 +3,22 @@
 use std::sync::Arc;
 
 use drawbridge_certs::text::quoted;
-use drawbridge_certs::{ClientTrust, Scope, Sponsor};
+use drawbridge_certs::{ClientTrust, Timestamp};
 use drawbridge_revocation::Registry;
+use rustls::server::ProducesTickets;
 
-use crate::memory::MIN_ANONYMOUS_MEMORY;
-use crate::metrics::RouteMetrics;
-use crate::proxy_protocol::Balancers;
-use crate::route::Routes;
-use crate::server::Lasting;
-use crate::settings::{Access, ClientAuth, Limits, ProxyProtocol, RoutePath, RouteSettings};
-use crate::site::Site;
-use crate::tls::{KeyedChain, NamedChain, Tls};
+use crate::admit::chain::{self, OutsideDefaults};
+use crate::net;
+use crate::net::memory::MIN_ANONYMOUS_MEMORY;
+use crate::net::proxy_protocol::Balancers;
+use crate::net::settings::{ClientAuth, Limits, ProxyProtocol};
+use crate::net::tls::{KeyedChain, NamedChain, Offer, Screen, Tls};
+use crate::observe::Metrics;
+use crate::policy::{Policies, Policy};
+use crate::request::Routes;
+use crate::request::settings::{Access, RoutePath, RouteSettings};
+use crate::request::site::Site;
+use crate::upstream::Origins;
 
 /// hyper cannot work with a smaller read buffer.
 const MIN_HEADER_SIZE: u64 = 8 << 10;
@@ -39,26 +44,21 @@ pub struct Inputs {
     pub own_paths: Vec<&'static str>,
 }
 
-/// What a certificate of an outside CA is registered with.
-#[derive(Clone, Debug, Default)]
-pub struct OutsideDefaults {
-    /// For a certificate with no organisational unit.
-    pub sponsor: Option<Sponsor>,
-    pub scopes: Vec<Scope>,
+/// Each stage has its own part.
+pub struct Config {
+    pub(crate) net: Arc<net::Config>,
+    pub(crate) outside: OutsideDefaults,
+    pub(crate) policies: Arc<Policies>,
+    /// By route.
+    pub(crate) origins: Vec<Origins>,
+    pub(crate) origin_count: usize,
 }
 
-pub struct Config {
-    pub(crate) routes: Routes,
-    pub(crate) limits: Limits,
-    pub(crate) balancers: Balancers,
-    pub(crate) site: Site,
-    pub(crate) tls: Tls,
-    pub(crate) trust: Arc<ClientTrust>,
-    pub(crate) client_auth: ClientAuth,
-    pub(crate) outside: OutsideDefaults,
-    pub(crate) own_paths: Vec<&'static str>,
-    /// Counts the requests that match no route.
-    pub(crate) unrouted: RouteMetrics,
+/// What outlives every reload.
+#[derive(Clone)]
+pub struct Lasting {
+    pub metrics: Metrics,
+    ticketer: Arc<dyn ProducesTickets>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -103,17 +103,53 @@ impl Config {
         }
         let named = inputs.named.iter().flat_map(|named| &named.hosts);
         let hosts: Vec<_> = inputs.hosts.iter().chain(named).cloned().collect();
-        Ok(Self {
-            balancers: Balancers::new(&inputs.proxy_protocol.from),
-            site: Site::new(&hosts, &inputs.web_origins, inputs.cors)?,
-            tls: Tls::new(inputs, lasting, registry)?,
-            routes: Routes::new(&inputs.routes, &inputs.own_paths, &lasting.metrics)?,
+        let site =
+            Site::new(&hosts, &inputs.web_origins, inputs.cors).map_err(ConfigError::WebOrigin)?;
+        let mut policies =
+            Policies { routes: Routes::new(site, &inputs.own_paths), by_route: Vec::new() };
+        let (mut origins, mut origin_count) = (Vec::new(), 0);
+        for route in &inputs.routes {
+            let refuse = |cause| ConfigError::Route(route.path.clone(), cause);
+            policies.routes.add(route, &lasting.metrics).map_err(refuse)?;
+            origins.push(Origins::new(route, &mut origin_count).map_err(refuse)?);
+            policies.by_route.push(Policy::new(route).map_err(refuse)?);
+        }
+        let net = net::Config {
             limits: inputs.limits.clone(),
+            balancers: Balancers::new(&inputs.proxy_protocol.from),
+            tls: tls(inputs, lasting, registry)?,
             trust: Arc::clone(&inputs.trust),
             client_auth: inputs.client_auth,
-            outside: inputs.outside.clone(),
-            own_paths: inputs.own_paths.clone(),
             unrouted: lasting.metrics.route("none"),
-        })
+        };
+        let outside = inputs.outside.clone();
+        Ok(Self { net: net.into(), outside, policies: policies.into(), origins, origin_count })
     }
+}
+
+impl AsRef<Arc<net::Config>> for Config {
+    fn as_ref(&self) -> &Arc<net::Config> {
+        &self.net
+    }
+}
+
+impl Lasting {
+    pub fn new(metrics: Metrics) -> Result<Self, ConfigError> {
+        Ok(Self { metrics, ticketer: rustls::crypto::aws_lc_rs::Ticketer::new()? })
+    }
+}
+
+fn tls(
+    inputs: &Inputs,
+    lasting: &Lasting,
+    registry: Option<&Registry>,
+) -> Result<Tls, rustls::Error> {
+    let Inputs { server, named, anonymous_hosts, trust, .. } = inputs;
+    let strict: Option<Screen> = match (inputs.client_auth, registry.cloned(), Arc::clone(trust)) {
+        (ClientAuth::Required, Some(registry), trust) => Some(Box::new(move |chain| {
+            chain::screen(chain, &trust, registry.index(), Timestamp::now())
+        })),
+        _ => None,
+    };
+    Tls::new(&Offer { server, named, anonymous_hosts, trust }, &lasting.ticketer, strict)
 }

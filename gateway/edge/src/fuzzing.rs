@@ -5,9 +5,10 @@ use std::net::IpAddr;
 
 use http::HeaderMap;
 
-pub use crate::mcp::fuzzing::{inspect, without_denied};
-use crate::trace::{RequestIds, Trace};
-use crate::{path, proxy_protocol};
+use crate::net::proxy_protocol;
+use crate::observe::trace::{RequestIds, Trace};
+use crate::policy::filter;
+use crate::request::{message, path};
 
 pub const MAX_PROXY_HEADER_BYTES: usize = proxy_protocol::MAX_HEADER_BYTES;
 
@@ -29,4 +30,19 @@ pub fn pass_trace_on(headers: &mut HeaderMap) -> Option<(Vec<u8>, Vec<u8>)> {
     let trace = Trace::of(headers, &RequestIds::default());
     trace.pass_on(headers);
     trace.ids().map(|(trace, span)| (trace.to_vec(), span.to_vec()))
+}
+
+/// For each message of a body that is let through: its method, and the names that it uses.
+pub fn inspect(body: &[u8]) -> Option<Vec<(Option<String>, Vec<String>)>> {
+    let messages = message::parse(body).ok()?;
+    let summaries = messages.iter().map(|message| {
+        let names = message.subjects().ok()?.into_iter().map(|subject| subject.name);
+        Some((message.method().map(str::to_owned), names.collect()))
+    });
+    summaries.collect()
+}
+
+/// A response whose lists hold only the names that are allowed, or `None` if it has no list.
+pub fn without_denied(json: &str, allows: fn(&str) -> bool) -> Option<String> {
+    filter::without_denied(json, &|subject| allows(&subject.name))
 }

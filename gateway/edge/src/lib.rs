@@ -1,53 +1,27 @@
-//! The data path. A request goes straight through: accept, handshake, normalise, route, admit,
-//! MCP policy, forward, log. `pipeline` is that sequence, and the place to start reading.
+//! The data path. `pipeline` is the way of every request, and the place to start reading.
 //!
-//! Each worker is one thread with its own runtime. One task owns a client's socket, all of its
-//! streams and their origin sockets, so ending that task closes everything at once.
+//! Each module imports only those after it in this list: `server`, `pipeline`, `config`,
+//! `upstream`, `policy`, `admit`, `request`, `net`, `observe`, `code`.
 
-mod access_log;
-mod activity;
 mod admit;
-mod bearer;
-mod body;
-mod client;
+mod code;
 mod config;
-mod connection;
-mod diagnosis;
-mod endpoints;
-mod exchange;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
-mod gate;
-mod headers;
-mod holder;
-mod mcp;
-mod memory;
-mod metrics;
-mod origin;
-mod path;
+mod net;
+mod observe;
 mod pipeline;
-mod proxy_protocol;
-mod rate;
-mod refusal;
-mod route;
+mod policy;
+mod request;
 mod server;
-mod session;
 pub mod settings;
-mod signed;
-mod site;
-mod sse;
-mod strangers;
-mod tls;
-mod trace;
-mod wire;
-mod worker;
+mod upstream;
 
-pub use access_log::{AccessLog, Destination};
-pub use activity::{Activity, Tally};
-pub use config::{Config, ConfigError, Inputs, OutsideDefaults};
-pub use endpoints::{Answer, Endpoints, Proof, Verdict, Visitor};
-pub use metrics::Metrics;
-pub use origin::OriginAddress;
-pub use server::{Edge, Lasting, Resources, StartError};
-pub use site::host_matches;
-pub use tls::{KeyedChain, NamedChain};
+pub use admit::chain::OutsideDefaults;
+pub use config::{Config, ConfigError, Inputs, Lasting};
+pub use net::tls::{KeyedChain, NamedChain, host_matches};
+pub use observe::Metrics;
+pub use observe::access_log::{AccessLog, Destination};
+pub use observe::activity::{Activity, Tally};
+pub use request::{Answer, Endpoints, OriginAddress, Proof, Verdict, Visitor};
+pub use server::{Edge, Resources, StartError};

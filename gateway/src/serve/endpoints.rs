@@ -47,6 +47,11 @@ impl Endpoints for AuthorityEndpoints {
         own_path == drawbridge_certs::vault::PATH
     }
 
+    /// AAuth's metadata is all that does not. A key in its JWKS may have been withdrawn since.
+    fn rests_on_registry(&self, path: &str) -> bool {
+        !path.starts_with("/.well-known/aauth-")
+    }
+
     fn check_proof(&self, head: &Parts, host: &str, live: &Live) -> Result<(), Answer> {
         self.service
             .check_pinned_proof(head, host, live)

@@ -1,0 +1,87 @@
+//! A credential's holder as the origin and the access log see it, prepared once per connection.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use drawbridge_certs::{Scope, Timestamp};
+use drawbridge_revocation::{Kind, Live};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use crate::observe::Attribution;
+use crate::request::headers;
+
+/// Header values stay ASCII, and decode to one name only.
+const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+/// Clients are asked to reconnect this long before their certificate ends, at most.
+const MAX_NOTICE: Duration = Duration::from_secs(30);
+
+pub(crate) struct Holder {
+    pub(crate) live: Arc<Live>,
+    pub(crate) attribution: Rc<Attribution>,
+    /// What an MCP session is bound to. It stays the same across renewals.
+    pub(crate) principal: Box<[u8]>,
+    pub(crate) retire_at: Timestamp,
+    /// These two are copies, which spare each request a visit to the terms.
+    pub(crate) deadline: Timestamp,
+    pub(crate) needs_proof: bool,
+    /// The certificate, if the credential is one.
+    pub(crate) leaf: Option<Bytes>,
+    headers: [(HeaderName, HeaderValue); 4],
+}
+
+impl Holder {
+    pub(crate) fn new(live: Arc<Live>, leaf: Option<Bytes>) -> Self {
+        let terms = &live.terms;
+        let scopes: Vec<_> = terms.scopes.iter().map(Scope::as_str).collect();
+        let headers = side_by_side([
+            (headers::AGENT, terms.agent.as_str()),
+            (headers::SPONSOR, terms.sponsor.as_str()),
+            (headers::SERIAL, &live.id.serial.to_string()),
+            (headers::SCOPES, &scopes.join(" ")),
+        ]);
+        let principal = match &terms.kind {
+            Kind::Outside { subject } => format!("outside:{subject}"),
+            // Two issuers on one host can each have an agent of one name.
+            Kind::SelfIssued | Kind::Pseudonym => format!("aauth:{}", terms.digest),
+            Kind::Bridge
+            | Kind::Workload
+            | Kind::Work
+            | Kind::AgentKey
+            | Kind::EnrollmentToken
+            | Kind::Aauth => format!("agent:{}", terms.agent),
+        };
+        let notice = (live.deadline().since(terms.issued_at) / 10).min(MAX_NOTICE);
+        Self {
+            attribution: Rc::new(Attribution::new(live.id, Some((&terms.agent, &terms.sponsor)))),
+            principal: principal.into_bytes().into(),
+            retire_at: live.deadline() - notice,
+            deadline: live.deadline(),
+            needs_proof: terms.proof_key.is_some(),
+            leaf,
+            headers,
+            live,
+        }
+    }
+
+    pub(crate) fn introduce(&self, headers: &mut HeaderMap) {
+        for (name, value) in &self.headers {
+            headers.insert(name, value.clone());
+        }
+    }
+}
+
+/// Escapes the values into one buffer, so that a request touches one counter and not four.
+fn side_by_side<const N: usize>(
+    headers: [(HeaderName, &str); N],
+) -> [(HeaderName, HeaderValue); N] {
+    let escaped =
+        headers.map(|(name, text)| (name, utf8_percent_encode(text, ESCAPED).to_string()));
+    let mut buffer = Bytes::from(escaped.iter().map(|(_, text)| text.as_str()).collect::<String>());
+    escaped.map(|(name, text)| {
+        let value = HeaderValue::from_maybe_shared(buffer.split_to(text.len()));
+        (name, value.expect("every byte that a header may not hold is escaped"))
+    })
+}

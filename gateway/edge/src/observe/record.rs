@@ -1,0 +1,86 @@
+//! What the log will say of one exchange, gathered while it runs.
+
+use std::borrow::Cow;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use drawbridge_certs::{AgentName, Sponsor};
+use drawbridge_revocation::{CredentialId, Registry};
+use tokio::sync::Semaphore;
+
+use super::RouteMetrics;
+
+/// A method or a name longer than this is cut in the log.
+const LABEL_BYTES: usize = 128;
+/// At once. In a flood of dead credentials the rest are logged by serial alone.
+const DEAD_RECORD_READS: usize = 8;
+
+#[derive(Default)]
+pub(crate) struct Record {
+    /// Without one, the line names the connection's certificate.
+    pub(crate) attribution: Option<Rc<Attribution>>,
+    pub(crate) route: Option<Arc<RouteMetrics>>,
+    /// Set for the gateway's own endpoints, and logged instead of the path, which can hold an id.
+    pub(crate) own_path: Option<&'static str>,
+    pub(crate) label: Option<Label>,
+    pub(crate) status: Option<u16>,
+    /// Why the exchange failed. The first reason stands.
+    pub(crate) reason: Option<Cow<'static, str>>,
+    /// Whether the gateway itself answered with an error.
+    pub(crate) is_refused: bool,
+}
+
+/// Names a credential in the access log. Each of the JSON `fields` is followed by a comma.
+pub(crate) struct Attribution {
+    pub(crate) fields: Box<str>,
+    pub(crate) id: CredentialId,
+    pub(crate) agent: Option<AgentName>,
+}
+
+/// What the access log says of a message: never an argument, nor a URI, which may hold one.
+pub(crate) struct Label {
+    text: String,
+    method_length: usize,
+}
+
+impl Attribution {
+    pub(crate) const ANONYMOUS: &str =
+        r#""agent":null,"sponsor":null,"serial":null,"issuer":null,"#;
+
+    pub(crate) fn new(id: CredentialId, names: Option<(&AgentName, &Sponsor)>) -> Self {
+        let (name, sponsor) = names.unzip();
+        let (agent, sponsor) = (serde_json::json!(name), serde_json::json!(sponsor));
+        let CredentialId { serial, issuer } = id;
+        let fields = format!(
+            r#""agent":{agent},"sponsor":{sponsor},"serial":"{serial}","issuer":"{issuer}","#
+        );
+        Self { fields: fields.into(), id, agent: name.cloned() }
+    }
+}
+
+/// Adds agent and sponsor to the name of a dead credential, whose record is only on disk.
+pub(crate) async fn named_in_full(known: Rc<Attribution>, registry: &Registry) -> Rc<Attribution> {
+    static READS: Semaphore = Semaphore::const_new(DEAD_RECORD_READS);
+    let Ok(_place) = READS.try_acquire() else { return known };
+    match registry.record(known.id).await.ok().flatten().and_then(|record| record.terms) {
+        Some(terms) => Rc::new(Attribution::new(known.id, Some((&terms.agent, &terms.sponsor)))),
+        None => known,
+    }
+}
+
+impl Label {
+    pub(crate) fn new(method: &str, name: &str) -> Self {
+        let [method, name] =
+            [method, name].map(|text| &text[..text.floor_char_boundary(LABEL_BYTES)]);
+        Self { text: [method, name].concat(), method_length: method.len() }
+    }
+
+    pub(crate) fn method(&self) -> Option<&str> {
+        Some(&self.text[..self.method_length]).filter(|method| !method.is_empty())
+    }
+
+    /// The tool or the prompt.
+    pub(crate) fn name(&self) -> Option<&str> {
+        Some(&self.text[self.method_length..]).filter(|name| !name.is_empty())
+    }
+}

@@ -1,0 +1,76 @@
+//! The gateway's own endpoints, such as enrollment. They are written elsewhere and plugged in here.
+
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use drawbridge_certs::aauth::{BodyRule, Candidate};
+use drawbridge_revocation::{CredentialId, Live};
+use http::request::Parts;
+use http::{Request, Response};
+use tokio::sync::{mpsc, oneshot};
+
+use super::{Dialect, Refusal};
+use crate::code::Code;
+
+pub type Answer = Pin<Box<dyn Future<Output = Response<Bytes>>>>;
+pub type Verdict<'a> = Pin<Box<dyn Future<Output = Result<Proof, Box<Response<Bytes>>>> + 'a>>;
+
+pub trait Endpoints: Send + Sync {
+    /// Answers a request under one of [`crate::Inputs::own_paths`]. A [`CredentialId`] among the
+    /// response's extensions names the client in the log.
+    fn answer(&self, request: Request<Bytes>, visitor: Visitor) -> Answer;
+
+    /// Whether a client without a certificate may present an agent key under this own path.
+    fn takes_agent_keys(&self, _own_path: &str) -> bool {
+        false
+    }
+
+    /// Whether the answer for a path depends on the registry. A node that is out of touch with
+    /// its fleet gives no such answer.
+    fn rests_on_registry(&self, _path: &str) -> bool {
+        true
+    }
+
+    /// The largest body that an admitted agent may send under this own path, if that is less than
+    /// `limits.inspected_body_size`.
+    fn body_limit(&self, _own_path: &str) -> usize {
+        usize::MAX
+    }
+
+    /// Checks the DPoP proof of a request whose credential is tied to a proof key. An error is
+    /// the response to send.
+    fn check_proof(&self, head: &Parts, host: &str, live: &Live) -> Result<(), Answer>;
+
+    /// Verifies the head of a request on a route that accepts AAuth. An error is the response to
+    /// send, which for an unsigned request is the challenge.
+    fn check_signature<'a>(&'a self, _request: Candidate<'a>) -> Verdict<'a> {
+        let refusal = Refusal::new(Code::NotReady, "AAuth is off").response(&Dialect::Plain);
+        Box::pin(std::future::ready(Err(Box::new(refusal))))
+    }
+
+    /// Whether an unsigned request is challenged on a route that takes other credentials too.
+    fn challenges_unsigned(&self) -> bool {
+        false
+    }
+}
+
+/// Whose signature a request bears. Whether that credential is admitted is for the edge to say.
+pub struct Proof {
+    pub id: CredentialId,
+    pub body: BodyRule,
+    /// Whether an agent token vouched for the key.
+    pub has_token: bool,
+}
+
+/// What the edge knows of the client of an endpoint.
+pub struct Visitor {
+    pub address: IpAddr,
+    /// As the client wrote it, and already checked.
+    pub host: String,
+    /// The connection's certificate if it is admitted, or else the refusal's code and message.
+    pub credential: Result<Arc<Live>, (&'static str, String)>,
+    /// Sends a request through the whole pipeline as this client, admission and policy included.
+    pub relay: mpsc::Sender<(Request<Bytes>, oneshot::Sender<Response<Bytes>>)>,
+}

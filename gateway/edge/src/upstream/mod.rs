@@ -1,0 +1,53 @@
+//! The last stage: whatever answers a request. Each upstream takes a [`Permit`].
+
+mod doctor;
+mod endpoint;
+mod keep_alive;
+mod origin;
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+use http::{Request, Response};
+
+pub(crate) use self::origin::{Origins, Pool};
+use crate::code::Code;
+use crate::net::{Exchange, Responding, Source};
+use crate::policy::{self, Permit, Policies};
+use crate::request::site::CrossOrigin;
+use crate::request::{Endpoints, Refusal, Target};
+
+/// What one worker sends requests to, under one configuration.
+pub(crate) struct Upstreams<'a> {
+    /// By route.
+    pub(crate) origins: &'a [Origins],
+    pub(crate) pool: &'a Rc<Pool>,
+    pub(crate) endpoints: &'a dyn Endpoints,
+    pub(crate) policies: &'a Policies,
+    /// Sends a request of an endpoint through the whole pipeline.
+    pub(crate) relay: &'a dyn Fn(Rc<Exchange>, Request<Bytes>) -> Responding,
+}
+
+pub(crate) async fn send(
+    mut permit: Permit<'_>,
+    upstreams: &Upstreams<'_>,
+) -> Result<Response<Source>, Refusal> {
+    let fixed = |text| Response::new(Source::Fixed(Bytes::from_static(text)));
+    match permit.target() {
+        Target::Route(route) => {
+            let origins = &upstreams.origins[route.index];
+            let response = origin::forward(&mut permit, route, origins, upstreams.pool).await?;
+            Ok(keep_alive::apply(permit.filter_lists(response)?, route.settings.sse_keepalive))
+        }
+        Target::Endpoint(_) => Box::pin(endpoint::call(permit, upstreams)).await,
+        Target::Doctor => Ok(Box::pin(doctor::answer(permit, upstreams.policies)).await),
+        Target::Liveness => Ok(fixed(b"ok\n")),
+        Target::Readiness => match permit.exchange().connection.worker.shared.readiness() {
+            Ok(()) => Ok(fixed(b"ok\n")),
+            Err(cause) => Err(Refusal::new(Code::NotReady, cause)),
+        },
+        Target::Preflight => Ok(CrossOrigin::answer_preflight(&permit.request().head)
+            .map(|()| Source::Fixed(Bytes::new()))),
+        Target::Unlisted => Err(policy::no_route()),
+    }
+}
