@@ -14,6 +14,7 @@ use crate::changes::Changes;
 use crate::draft::Draft;
 use crate::ledger::Ledger;
 use crate::nodes::{Confirmation, FleetError};
+use crate::pending::Pending;
 use crate::store::StoreError;
 
 /// Bounds how long a revocation can wait behind one group of grants.
@@ -25,8 +26,7 @@ pub(crate) const TICK: Duration = Duration::from_secs(1);
 pub(crate) struct Command {
     pub(crate) cause: Cause,
     pub(crate) decide: Decide,
-    /// Set on a withdrawal. A fleet decides one anew whenever other nodes' commits come first.
-    #[cfg_attr(not(feature = "fleet"), expect(dead_code))]
+    /// Set on a withdrawal. One that has to wait is rehearsed, and then decided anew.
     pub(crate) again: Option<Again>,
 }
 
@@ -69,12 +69,17 @@ pub(crate) struct Queues {
 pub(crate) struct Progress {
     pub(crate) head: AuditHead,
     pub(crate) fault: Option<StoreError>,
+    pub(crate) shortage: Option<StoreError>,
 }
 
 impl Inbox {
     pub(crate) fn post(&self, change: impl FnOnce(&mut Queues)) {
         change(&mut self.queues.lock());
         self.arrived.notify_one();
+    }
+
+    pub(crate) fn take_withdrawals(&self) -> Vec<Command> {
+        std::mem::take(&mut self.queues.lock().withdrawals)
     }
 
     /// Waits for commands, up to `patience`. `None` once the inbox is closed and empty.
@@ -100,7 +105,7 @@ pub(crate) fn run(mut ledger: Ledger, inbox: &Inbox, progress: &watch::Sender<Pr
         let Some((withdrawals, grants)) = inbox.take(next_expiry.unwrap_or(TICK).min(TICK)) else {
             return;
         };
-        let replies = settle(&mut ledger, withdrawals, grants, Timestamp::now());
+        let replies = settle(&mut ledger, inbox, withdrawals, grants, &Timestamp::now);
         announce(&ledger, progress);
         for (reply, settled) in replies {
             reply(settled);
@@ -109,12 +114,16 @@ pub(crate) fn run(mut ledger: Ledger, inbox: &Inbox, progress: &watch::Sender<Pr
 }
 
 pub(crate) fn announce(ledger: &Ledger, progress: &watch::Sender<Progress>) {
-    let now = Progress { head: ledger.head, fault: ledger.fault.clone() };
+    let shortage = ledger.shortage.as_ref().map(|it| it.cause.clone());
+    let now = Progress { head: ledger.head, fault: ledger.fault.clone(), shortage };
     progress.send_if_modified(|before| {
         match (&before.fault, &now.fault) {
             (None, Some(fault)) => tracing::error!("the store cannot be written: {fault}"),
             (Some(_), None) => tracing::info!("the store is written again, and has caught up"),
             _ => {}
+        }
+        if before.shortage.is_some() && now.shortage.is_none() {
+            tracing::info!("the store's disk has room");
         }
         std::mem::replace(before, now.clone()) != now
     });
@@ -124,10 +133,12 @@ pub(crate) fn announce(ledger: &Ledger, progress: &watch::Sender<Progress>) {
 /// withdrawals go first, and so never rest on a grant whose commit may yet fail.
 pub(crate) fn settle(
     ledger: &mut Ledger,
+    inbox: &Inbox,
     withdrawals: Vec<Command>,
     grants: Vec<Command>,
-    now: Timestamp,
+    clock: &dyn Fn() -> Timestamp,
 ) -> Vec<(Reply, Settled)> {
+    let now = clock();
     let mut staged = Changes::default();
     let mut replies = Vec::new();
     for command in withdrawals {
@@ -140,13 +151,20 @@ pub(crate) fn settle(
     }
     ledger.let_cuts_go_first();
     // Grants read the store, so it has to recover first. If it does not, they fail below.
-    let recovered = if ledger.fault.is_some() { ledger.commit(Changes::default()) } else { Ok(()) };
+    let mut recovered = Ok(());
+    if ledger.needs_repair() {
+        recovered = commit(ledger, inbox, Changes::default(), clock, &mut replies);
+    }
     for command in grants {
         let (changes, reply) = decide(ledger, &staged, command, now);
         staged.extend(changes);
         replies.push((reply, 0));
     }
-    let committed = recovered.and_then(|()| ledger.commit(staged));
+    let mut later = Vec::new();
+    let committed = recovered.and_then(|()| commit(ledger, inbox, staged, clock, &mut later));
+    if !later.is_empty() {
+        inbox.post(|queues| _ = queues.withdrawals.splice(..0, later.into_iter().map(enforced)));
+    }
     let closing = ledger.closing();
     let settled = |severed| Settled {
         committed: committed.clone(),
@@ -155,6 +173,36 @@ pub(crate) fn settle(
         fleet: None,
     };
     replies.into_iter().map(|(reply, severed)| (reply, settled(severed))).collect()
+}
+
+/// Commits, and bars at once what is withdrawn meanwhile. Those withdrawals are decided in earnest
+/// when the fate of the grants is known. Their replies go to `later`, to wait for the next commit.
+fn commit(
+    ledger: &mut Ledger,
+    inbox: &Inbox,
+    grants: Changes,
+    clock: &dyn Fn() -> Timestamp,
+    later: &mut Vec<(Reply, usize)>,
+) -> Result<(), StoreError> {
+    let mut pending = Pending::default();
+    let committed = ledger.commit(grants, &mut |ledger, granted| {
+        pending.take_in(ledger, inbox.take_withdrawals(), clock());
+        pending.rehearse(ledger, granted, clock());
+    });
+    for waiting in std::mem::take(&mut pending.withdrawals) {
+        let command = Command { cause: waiting.cause, decide: (waiting.again)(), again: None };
+        let (changes, reply) = decide(ledger, &Changes::default(), command, clock());
+        later.push((reply, waiting.severed + ledger.withdraw(changes)));
+    }
+    pending.lower_bars(ledger);
+    committed
+}
+
+/// A command that only answers for a withdrawal which is in force already.
+fn enforced((reply, severed): (Reply, usize)) -> Command {
+    let reply: Reply = Box::new(move |settled| reply(Settled { severed, ..settled }));
+    let cause = Caller::new("gateway", "commit").into();
+    Command { cause, decide: Box::new(|_| (Verdict::Keep, reply)), again: None }
 }
 
 pub(crate) fn expiries(ledger: &Ledger, now: Timestamp) -> Changes {

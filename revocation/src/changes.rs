@@ -8,7 +8,7 @@ use crate::audit::AuditEvent;
 use crate::record::{CredentialId, Record};
 
 /// `None` removes a row.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Changes {
     pub(crate) records: BTreeMap<CredentialId, Option<Record>>,
     pub(crate) documents: BTreeMap<DocumentKey, Option<Arc<[u8]>>>,

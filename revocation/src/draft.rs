@@ -21,7 +21,7 @@ pub struct Draft<'a> {
     pub(crate) ledger: &'a Ledger,
     /// Earlier grants of the same group.
     staged: &'a Changes,
-    /// Earlier withdrawals that a fleet has yet to order. A single node's are in the index.
+    /// Earlier withdrawals that wait for etcd, or behind a commit. The others are in the index.
     pub(crate) withdrawn: Option<&'a Changes>,
     pub(crate) changes: Changes,
     pub(crate) cause: &'a Cause,
@@ -54,7 +54,7 @@ impl<'a> Draft<'a> {
         }
         match self.ledger.index.recorded(id) {
             Standing::Live(live) => Ok(Some(live.record())),
-            Standing::Dead(_) => self.ledger.store.read(|reader| reader.record(id)),
+            Standing::Dead(_) => self.ledger.read(move |reader| reader.record(id)),
             Standing::Unknown => Ok(None),
         }
     }
@@ -90,14 +90,26 @@ impl<'a> Draft<'a> {
         let key = key::<T>(name);
         let json = match self.layers().find_map(|layer| layer.documents.get(&key)) {
             Some(json) => json.clone(),
-            None => self.ledger.store.read(|reader| reader.document(&key))?,
+            None => self.ledger.read(move |reader| reader.document(&key))?,
         };
         Ok(json.map(|json| serde_json::from_slice(&json)).transpose()?)
     }
 
     /// The documents whose names start with `prefix`, by name.
     pub fn documents<T: Document>(&self, prefix: &str) -> Result<BTreeMap<String, T>, StoreError> {
-        let mut found = self.ledger.store.read(|reader| read_documents(reader, prefix))?;
+        let (collection, start) = (T::COLLECTION, prefix.to_owned());
+        let stored = self.ledger.read(move |reader| {
+            let mut stored = Vec::new();
+            reader.each_document(collection, &start, |name, json| {
+                stored.push((name.to_owned(), json.to_vec()));
+                Ok(())
+            })?;
+            Ok(stored)
+        })?;
+        let mut found = BTreeMap::new();
+        for (name, json) in stored {
+            found.insert(name, serde_json::from_slice(&json)?);
+        }
         for layer in self.layers().rev() {
             for (name, json) in layer.documents_under(T::COLLECTION, prefix) {
                 match json {
@@ -148,7 +160,7 @@ impl<'a> Draft<'a> {
 
     /// Newest first.
     fn layers(&self) -> impl DoubleEndedIterator<Item = &Changes> {
-        self.unapplied().chain([&self.ledger.unsaved])
+        self.unapplied().chain([&*self.ledger.unsaved])
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use dashmap::{DashMap, Entry};
-use drawbridge_certs::Timestamp;
+use drawbridge_certs::{Scope, Timestamp};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
@@ -21,8 +21,10 @@ pub struct Index {
     live: DashMap<CredentialId, Arc<Live>>,
     /// A dead credential costs 30 bytes here. The rest of its record stays on disk.
     dead: DashMap<CredentialId, Phase>,
-    /// What a node of a fleet keeps out while its withdrawal waits for etcd.
+    /// What is kept out while its withdrawal waits for etcd or for the disk.
     barred: DashMap<CredentialId, Phase>,
+    /// The scopes that are left to a credential meanwhile.
+    narrowed: DashMap<CredentialId, Vec<Scope>>,
     counts: [AtomicU64; Phase::ALL.len()],
 }
 
@@ -41,6 +43,8 @@ pub struct Live {
     pub id: CredentialId,
     pub state: State,
     pub terms: Arc<Terms>,
+    /// The terms of its record, if a withdrawal that waits has left `terms` fewer scopes.
+    recorded: Option<Arc<Terms>>,
     stale: AtomicBool,
     /// Made at first use, since most credentials of a large store have no connection.
     presence: OnceLock<Presence>,
@@ -84,7 +88,14 @@ impl Index {
         self.barred.get(&id).map_or(recorded, |phase| Standing::Dead(*phase))
     }
 
-    #[cfg(feature = "fleet")]
+    /// It applies to the versions that are published from now on.
+    pub(crate) fn narrow(&self, id: CredentialId, scopes: Option<Vec<Scope>>) {
+        match scopes {
+            Some(scopes) => _ = self.narrowed.insert(id, scopes),
+            None => _ = self.narrowed.remove(&id),
+        }
+    }
+
     pub(crate) fn bar(&self, id: CredentialId, phase: Option<Phase>) {
         match phase {
             Some(phase) => _ = self.barred.insert(id, phase),
@@ -147,7 +158,13 @@ impl Index {
         let (previous, was_dead) = match record {
             Some(Record { state, terms: Some(terms), .. }) if state.phase().is_live() => {
                 let version = |presence| {
-                    Arc::new(Live { presence, ..Live::new(id, state.clone(), Arc::clone(terms)) })
+                    let mut live =
+                        Live { presence, ..Live::new(id, state.clone(), Arc::clone(terms)) };
+                    if let Some(left) = self.narrowed.get(&id) {
+                        live.recorded = Some(Arc::clone(terms));
+                        Arc::make_mut(&mut live.terms).scopes.retain(|scope| left.contains(scope));
+                    }
+                    Arc::new(live)
                 };
                 match self.live.entry(id) {
                     Entry::Vacant(place) => {
@@ -185,7 +202,14 @@ impl Index {
 
 impl Live {
     pub(crate) fn new(id: CredentialId, state: State, terms: Arc<Terms>) -> Self {
-        Self { id, state, terms, stale: AtomicBool::new(false), presence: OnceLock::new() }
+        Self {
+            id,
+            state,
+            terms,
+            recorded: None,
+            stale: AtomicBool::new(false),
+            presence: OnceLock::new(),
+        }
     }
 
     /// Whether a newer version has been published. Look the credential up again if so.
@@ -215,7 +239,8 @@ impl Live {
     }
 
     pub fn record(&self) -> Record {
-        Record { id: self.id, state: self.state.clone(), terms: Some(Arc::clone(&self.terms)) }
+        let terms = Arc::clone(self.recorded.as_ref().unwrap_or(&self.terms));
+        Record { id: self.id, state: self.state.clone(), terms: Some(terms) }
     }
 
     fn presence(&self) -> &Presence {

@@ -19,6 +19,7 @@ pub mod fleet;
 mod index;
 mod ledger;
 mod nodes;
+mod pending;
 mod record;
 mod registry;
 mod shelf;

@@ -200,10 +200,16 @@ impl Record {
         self.terms.as_ref().map(|terms| (terms.issued_at, terms.renews.is_some()))
     }
 
+    pub(crate) fn is_outside(&self) -> bool {
+        self.terms.as_ref().is_some_and(|terms| matches!(terms.kind, Kind::Outside { .. }))
+    }
+
     /// Whether the credential is dead, and has been unusable by date too, since `cutoff`.
     pub(crate) fn is_dead_since(&self, cutoff: Timestamp) -> bool {
         let died = match &self.state {
             State::Expired(at) => *at,
+            // Unknown, it would be registered as new if the clock turned out to have been ahead.
+            State::Revoked(_) if self.is_outside() => return false,
             State::Revoked(revocation) => revocation.at,
             State::Active | State::Superseded(_) | State::Suspended { .. } => return false,
         };

@@ -5,6 +5,8 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use axum::Json;
+use axum::extract::Request;
+use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use drawbridge_certs::signing::FormatError;
@@ -13,6 +15,11 @@ use drawbridge_revocation::{CommitError, IssueError, Phase, StoreError};
 use http::{HeaderValue, StatusCode, header};
 use serde::de::DeserializeOwned;
 use serde_json::json;
+
+tokio::task_local! {
+    /// The id that the edge gave the request, which is also in the access log.
+    static REQUEST_ID: Option<String>;
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
@@ -70,6 +77,12 @@ impl ApiError {
             "the gateway cannot do this now, and nothing was changed; see its log",
         )
     }
+}
+
+/// A layer under which every error names the request that it answers.
+pub(crate) async fn with_request_id(request: Request, next: Next) -> Response {
+    let id = request.headers().get("x-request-id").and_then(|id| id.to_str().ok());
+    REQUEST_ID.scope(id.map(str::to_owned), next.run(request)).await
 }
 
 /// Reads a JSON body whatever its declared type. serde quotes a value that it rejects, which may
@@ -150,7 +163,8 @@ impl From<IssueError> for ApiError {
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let Self { status, code, message, retry_after } = self;
-        let request_id = hex::encode(random_bytes::<8>());
+        let request_id = REQUEST_ID.try_with(Clone::clone).ok().flatten();
+        let request_id = request_id.unwrap_or_else(|| hex::encode(random_bytes::<8>()));
         let body = json!({ "detail": message, "error": { "code": code, "message": message, "details": {}, "request_id": request_id } });
         let mut response = (status, [("drawbridge-error", code)], Json(body)).into_response();
         let headers = response.headers_mut();

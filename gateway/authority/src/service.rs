@@ -124,6 +124,7 @@ impl Service {
                 )
             })
             .layer(DefaultBodyLimit::disable())
+            .layer(axum::middleware::from_fn(crate::error::with_request_id))
             .layer(axum::middleware::map_response(
                 async |mut response: axum::response::Response| {
                     response.headers_mut().insert(

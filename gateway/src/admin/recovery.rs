@@ -141,7 +141,7 @@ async fn blocking<T: Send + 'static>(
 impl Write for Pipe {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         // A failed store lacks revocations that are in force, and cannot reopen under a reader.
-        if let Some(fault) = self.registry.fault() {
+        if let Some(fault) = self.registry.unsaved() {
             return Err(io::Error::other(format!("the store cannot be written ({fault})")));
         }
         let sent = self.chunks.send_timeout(Bytes::copy_from_slice(bytes), STALL_TIMEOUT);

@@ -32,6 +32,7 @@ pub(crate) struct Gateway {
     pub(super) loaded: parking_lot::Mutex<Arc<Loaded>>,
     /// Lets one reload run at a time, and holds the files as the last attempt found them.
     pub(super) reloading: tokio::sync::Mutex<Vec<FileStamp>>,
+    pub(super) trusted: super::trust::Told,
     pub(crate) restart: tokio::sync::Notify,
 }
 
@@ -69,7 +70,7 @@ impl Gateway {
 
     /// Refuses where a restart would lose a revocation, or would not come up again.
     pub(crate) async fn ensure_restartable(&self) -> anyhow::Result<()> {
-        if let Some(fault) = self.registry().fault() {
+        if let Some(fault) = self.registry().unsaved() {
             bail!(
                 "the store cannot be written ({fault}), so it may lack revocations that are in \
                  force; stop the gateway, and restore with --hold"
@@ -138,6 +139,7 @@ impl Gateway {
         self.edge.reload(&inputs).await?;
         self.service.replace_oidc(oidc);
         *self.loaded.lock() = Arc::new(Loaded { settings, inputs, at });
+        self.trusted.follow(self.registry(), &self.loaded().inputs.trust).await;
         Ok(())
     }
 }

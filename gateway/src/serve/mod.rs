@@ -7,6 +7,7 @@ mod gateway;
 mod notify;
 mod restart;
 mod signals;
+mod trust;
 mod upkeep;
 mod welcome;
 
@@ -99,6 +100,10 @@ pub(crate) async fn run(
     let address = listener.local_addr()?;
     let issuer = Issuer { authority, realm: settings.realm()?, registry: registry.clone() };
     let inputs = ca::resume(&issuer, &settings, &inputs).await?;
+    let trusted = trust::Told::default();
+    if registry.fence().is_open() {
+        trusted.follow(&registry, &inputs.trust).await;
+    }
     let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
     let service =
         Service::with_secret(issuer, settings.ways_in(), oidc, url.to_string(), &session_secret);
@@ -125,6 +130,7 @@ pub(crate) async fn run(
             at: Timestamp::now(),
         })),
         reloading: tokio::sync::Mutex::new(files_as_read),
+        trusted,
         restart: tokio::sync::Notify::new(),
         started: Timestamp::now(),
         metrics: lasting.metrics,
@@ -156,7 +162,7 @@ pub(crate) async fn run(
 fn close_store(gateway: &Gateway) -> anyhow::Result<()> {
     let _ = std::fs::remove_file(gateway.data_dir.socket());
     tokio::task::block_in_place(|| gateway.registry().stop());
-    if let Some(fault) = gateway.registry().fault() {
+    if let Some(fault) = gateway.registry().unsaved() {
         bail!(
             "stopped with changes that are not on disk ({fault}); repeat the revocations that failed"
         );

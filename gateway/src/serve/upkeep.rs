@@ -13,6 +13,9 @@ use crate::webhook;
 const FILE_CHECK: Duration = Duration::from_secs(1);
 /// A purge scans the whole store, so it is rare unless the retention itself is short.
 const PURGE: Duration = Duration::from_hours(1);
+/// Soon, or a gateway that is restarted often would never purge. Start-up itself goes first.
+const FIRST_PURGE: Duration = Duration::from_secs(5);
+const PURGE_RETRY: Duration = Duration::from_mins(1);
 /// A disk or a key's token that hangs must not keep the gateway from stopping.
 const LAST_CHECKPOINT: Duration = Duration::from_secs(10);
 
@@ -22,6 +25,7 @@ pub(super) struct Upkeep {
 
 pub(super) fn start(gateway: &Arc<Gateway>) -> anyhow::Result<Upkeep> {
     tokio::spawn(refresh_certificates(Arc::clone(gateway)));
+    tokio::spawn(super::trust::keep_following(Arc::clone(gateway)));
     tokio::spawn(purge(Arc::clone(gateway)));
     tokio::spawn(remind_of_restore(Arc::clone(gateway)));
     webhook::start(gateway)?;
@@ -51,10 +55,13 @@ async fn refresh_certificates(gateway: Arc<Gateway>) {
 
 async fn purge(gateway: Arc<Gateway>) {
     let retention = || gateway.loaded().settings.retention.duration();
+    let mut pause = FIRST_PURGE;
     loop {
-        tokio::time::sleep(retention().clamp(FILE_CHECK, PURGE)).await;
+        tokio::time::sleep(retention().clamp(FILE_CHECK, pause)).await;
+        pause = PURGE;
         if let Err(error) = gateway.registry().purge(retention()).await {
             tracing::warn!("dead records were not purged: {error}");
+            pause = PURGE_RETRY;
         }
     }
 }

@@ -105,3 +105,24 @@ fn output_that_a_full_disk_loses_fails_the_command() {
         assert!(String::from_utf8_lossy(&output.stderr).contains("standard output"), "{line}");
     }
 }
+
+#[test]
+fn a_gateway_purges_soon_after_it_starts_however_long_its_usual_pause() {
+    let (origin, mut gateway, _) = stage();
+    let brief = gateway.issue_with("brief --sponsor alice --ttl 1s");
+    // The retention is also the usual pause. The record is due before the gateway starts.
+    let retention = std::time::Duration::from_secs(12);
+    gateway.configure(&format!("retention = '12s'\n{}", origin.routes()));
+    gateway.stop(rustix::process::Signal::TERM).succeeds();
+    let due = brief.leaf().not_after() + retention;
+    wait_until("the record is due", || drawbridge_certs::Timestamp::now() > due);
+    gateway.start_again();
+    let show = format!("show {}", brief.serial);
+    wait_until("the record is purged", || gateway.run(&show).status == Some(1));
+    let events = gateway.json("audit");
+    let time = |value: &serde_json::Value| {
+        value.as_str().unwrap().parse::<drawbridge_certs::Timestamp>().unwrap()
+    };
+    let purged = time(&events.as_array().unwrap().last().unwrap()["time"]);
+    assert!(purged < time(&gateway.json("status")["started_at"]) + retention);
+}

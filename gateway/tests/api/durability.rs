@@ -137,6 +137,68 @@ fn on_a_failing_disk_every_selector_still_cuts_and_stopping_says_what_is_unsaved
     gateway.stop(Signal::TERM).fails("changes that are not on disk");
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn while_a_commit_hangs_revoke_cuts_at_once_says_so_and_readiness_fails() {
+    let (origin, mut gateway, leaked) = stage();
+    let [named, good] = ["named", "good"].map(|name| gateway.issue(name));
+    gateway.restart_on_a_disk_that_can_hang();
+    let stream = gateway.client(&leaked).connect().open(get("/sse"));
+    gateway.write("hang", "");
+    let mut issuing = gateway.spawn("issue new --sponsor alice --out new");
+    wait_until("a sync hangs", || gateway.path("hanging").exists());
+
+    let mut revoking = gateway.spawn(&format!("revoke {}", leaked.serial));
+    origin.last().wait_ended();
+    stream.is_cut();
+    gateway.client(&leaked).get("/mcp").is_refused("certificate_revoked");
+    revoking.finish().fails("in force, but is not on disk (the disk does not answer)");
+    issuing.finish().fails("nothing was changed");
+    gateway.run("suspend --agent named").fails("not durable yet");
+    gateway.client(&named).get("/mcp").is_refused("certificate_suspended");
+    gateway.client(&good).get("/mcp").is_ok();
+    gateway.anonymous().get("/.drawbridge/readyz").is_error(503, "not_ready");
+
+    fs::remove_file(gateway.path("hang")).unwrap();
+    wait_until("the store catches up", || gateway.admin("GET", "/readyz", "").status == 200);
+    assert_eq!(gateway.stop(Signal::KILL).status, None);
+    gateway.start_again();
+    assert_eq!([leaked, named].map(|it| gateway.state(&it.serial)), ["revoked", "suspended"]);
+    assert_eq!(gateway.json("list --agent new"), serde_json::json!([]));
+    gateway.run("audit verify").succeeds();
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_gateway_whose_disk_hangs_can_be_stopped_and_says_what_is_unsaved() {
+    let (_origin, mut gateway, agent) = stage();
+    gateway.restart_on_a_disk_that_can_hang();
+    gateway.write("hang", "");
+    gateway.run(&format!("revoke {}", agent.serial)).fails("not durable yet");
+    gateway.stop(Signal::TERM).fails("changes that are not on disk");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn readiness_stays_false_for_as_long_as_the_disk_is_full() {
+    let (_origin, gateway, agent) = stage();
+    limit_file_size(&gateway, Some(fs::metadata(gateway.path(STORE)).unwrap().len()));
+    let scopes: Vec<_> = (0..64).map(|number| format!("--scope {number:0>200}")).collect();
+    let mint = format!("token mint --label large --sponsor alice {}", scopes.join(" "));
+    wait_until("a write fails", || gateway.run(&mint).status == Some(1));
+
+    // The store has caught up once a backup is allowed. Its small commits fit in the file.
+    wait_until("the store catches up", || gateway.run("backup backup").status == Some(0));
+    for _ in 0..25 {
+        assert_eq!(gateway.admin("GET", "/readyz", "").status, 503);
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+    gateway.client(&agent).get("/mcp").is_ok();
+    limit_file_size(&gateway, None);
+    wait_until("the gateway is ready", || gateway.admin("GET", "/readyz", "").status == 200);
+    gateway.run(&mint).succeeds();
+}
+
 #[test]
 fn a_damaged_store_stops_start_up_and_is_left_untouched() {
     let (_origin, mut gateway, agent) = stage();

@@ -7,6 +7,8 @@ mod approval;
 mod between;
 mod copies;
 mod dpop;
+mod identities;
+mod lineage;
 mod lists;
 mod quotas;
 mod renewal;

@@ -268,3 +268,26 @@ fn an_election_in_etcd_does_not_trip_the_default_lease() {
     outlast_lease(&fleet, "after a crash\n", &mut streams);
     assert_eq!(nodes[1].revoke(&agent)["fleet"]["confirmed"], json!(["a", "b"]));
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_node_whose_disk_hangs_still_revokes_says_so_and_commits_it_later() {
+    let (_fleet, [mut a, b]) = stage(crate::fleet::nodes::SHORT_LEASE);
+    a.restart_on_a_disk_that_can_hang();
+    a.wait_serving();
+    let agent = crate::kit::wait_for("an agent is issued", || {
+        let issued = a.run("issue agent --sponsor alice --out agent").status == Some(0);
+        issued.then(|| crate::kit::Identity::load(&a.path("agent")))
+    });
+    a.write("hang", "");
+    let _issuing = b.spawn("issue other --sponsor alice --out other");
+    wait_until("a sync hangs", || a.path("hanging").exists());
+
+    a.run(&format!("revoke {}", agent.serial)).fails("in force on this node only");
+    assert_eq!(a.state(&agent.serial), "revoked");
+    assert_eq!(a.admin("GET", "/readyz", "").status, 503);
+    std::fs::remove_file(a.path("hang")).unwrap();
+    wait_until("the other node has it", || b.state(&agent.serial) == "revoked");
+    a.wait_serving();
+    a.run("audit verify").succeeds();
+}

@@ -65,6 +65,21 @@ impl Gateway {
         gateway
     }
 
+    /// Starts again on a disk whose syncs hang while the file `hang` exists. See `hanging_disk.c`.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn restart_on_a_disk_that_can_hang(&mut self) {
+        self.write("disk.c", include_str!("hanging_disk.c"));
+        let mut cc = Command::new("cc");
+        cc.args(["-shared", "-fPIC", "-o", "disk.so", "disk.c"]).current_dir(self.path("."));
+        Outcome::of(&mut cc).succeeds();
+        self.stop(Signal::TERM).succeeds();
+        let mut preload = self.path("disk.so").into_os_string();
+        preload.extend([" ".into(), std::env::var_os("LD_PRELOAD").unwrap_or_default()]);
+        let mut serve = self.home.command(&self.command);
+        (self.process, self.address) =
+            listening(Background::start(serve.env("LD_PRELOAD", preload)));
+    }
+
     /// Rewrites the configuration file, without reloading it.
     pub(crate) fn configure(&self, config: &str) {
         self.write(CONFIG, config);

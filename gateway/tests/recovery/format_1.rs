@@ -37,6 +37,7 @@ fn assert_has_all(found: &Value, expected: &Value) {
 
 impl Fixture {
     /// The server certificate is of a new CA, so that the dates of the fixture's own do not matter.
+    /// Nothing is purged, however long ago its records died.
     fn start(prepare: impl FnOnce(&Home)) -> Self {
         let (origin, home, ca) = (Origin::start(), Home::new(), OutsideCa::new("Web"));
         let mut tar = Command::new("tar");
@@ -47,7 +48,7 @@ impl Fixture {
         home.write("server.crt", &server.chain);
         home.write("server.key", &server.key);
         let expected = serde_json::from_str(&home.read("expected.json")).unwrap();
-        let settings = "client_ca.file = 'clients.pem'\ntls = { certificate = 'server.crt', key = 'server.key' }";
+        let settings = "retention = '100y'\nclient_ca.file = 'clients.pem'\ntls = { certificate = 'server.crt', key = 'server.key' }";
         let gateway = Gateway::start_in(home, &agents::config(&origin, settings));
         Self {
             anonymous: gateway.anonymous().trusting(&ca.pem),

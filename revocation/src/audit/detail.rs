@@ -46,6 +46,8 @@ pub enum Suspension {
     Lines(Remark),
     /// That of an agent's later credentials.
     Agent(AgentName),
+    /// That of all that an issuer vouched for, while no trusted CA leads to it.
+    Issuer(IssuerId),
     Restore,
 }
 
@@ -109,6 +111,7 @@ worded! {
 }
 
 const SCOPES: &str = "scopes:";
+const UNTRUSTED: &str = "the hold on the untrusted CA ";
 const RESTORE_HOLD: &str = "the hold of a restore";
 
 impl Detail for Remark {
@@ -166,11 +169,15 @@ impl Detail for Suspension {
         match self {
             Self::Lines(remark) => remark.clone(),
             Self::Agent(agent) => Some(format!("agent {agent}")),
+            Self::Issuer(issuer) => Some(format!("{UNTRUSTED}{issuer}")),
             Self::Restore => Some(RESTORE_HOLD.to_owned()),
         }
     }
 
     fn read(detail: Option<&str>) -> Option<Self> {
+        if let Some(issuer) = detail.and_then(|text| text.strip_prefix(UNTRUSTED)) {
+            return issuer.parse().ok().map(Self::Issuer);
+        }
         match detail.and_then(|text| text.strip_prefix("agent ")) {
             Some(agent) => agent.parse().ok().map(Self::Agent),
             None if detail == Some(RESTORE_HOLD) => Some(Self::Restore),

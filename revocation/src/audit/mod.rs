@@ -132,9 +132,9 @@ impl From<&Record> for Mention {
 
 impl AuditHead {
     /// Numbers an event and chains it to this head.
-    pub(crate) fn link(self, event: &mut AuditEvent) -> Result<Link, StoreError> {
-        event.number = self.number + 1;
-        let json = serde_json::to_vec(event)?;
+    pub(crate) fn link(self, event: &AuditEvent) -> Result<Link, StoreError> {
+        let numbered = AuditEvent { number: self.number + 1, hash: None, ..event.clone() };
+        let json = serde_json::to_vec(&numbered)?;
         Ok(Link { head: self.followed_by(&json), json })
     }
 

@@ -2,6 +2,7 @@
 //! is never purged.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::ControlFlow;
 
 use drawbridge_certs::{IssuerId, Serial};
 
@@ -10,10 +11,11 @@ use crate::draft::Draft;
 use crate::index::{Index, Standing};
 use crate::record::{CredentialId, Record};
 use crate::state::Phase;
+use crate::store::StoreError;
 
 impl CredentialId {
     /// Stands where a certificate has its CA.
-    pub(super) const AUTHORITIES: IssuerId = IssuerId([0, 0, 0, 0, 0, 0, 0, 0xca]);
+    pub(crate) const AUTHORITIES: IssuerId = IssuerId([0, 0, 0, 0, 0, 0, 0, 0xca]);
 
     /// Revoking this ends all that the authority signed, and lets it sign no more.
     pub fn of_authority(authority: IssuerId) -> Self {
@@ -50,6 +52,7 @@ impl Draft<'_> {
         &self,
         authorities: &[IssuerId],
         reached: &mut BTreeMap<CredentialId, Record>,
+        unreadable: &mut Option<StoreError>,
     ) -> Vec<Record> {
         if authorities.is_empty() {
             return Vec::new();
@@ -63,7 +66,14 @@ impl Draft<'_> {
             self.ledger.index.live_where(|live| live.terms.ancestors.iter().any(is_theirs));
         let parents =
             derived.iter().flat_map(|live| live.terms.ancestors.clone()).filter(is_theirs);
-        for line in issued.iter().map(|live| live.line()).chain(parents).collect::<BTreeSet<_>>() {
+        let mut lines: BTreeSet<_> = issued.iter().map(|live| live.line()).chain(parents).collect();
+        for authority in authorities {
+            match self.lines_renewed_under(*authority) {
+                Ok(renewed) => lines.extend(renewed),
+                Err(error) => *unreadable = Some(error),
+            }
+        }
+        for line in lines {
             let family = self.family(line);
             let is_carrier = |record: &&Record| {
                 record.line() == line
@@ -77,5 +87,18 @@ impl Draft<'_> {
         }
         living.retain(|carrier| !reached.contains_key(&carrier.id));
         living
+    }
+
+    /// A line is named by its first certificate, so only the records on disk tell that it later
+    /// passed through this authority. They are kept while anything derives from the line.
+    fn lines_renewed_under(&self, issuer: IssuerId) -> Result<BTreeSet<CredentialId>, StoreError> {
+        self.ledger.read(move |reader| {
+            let mut lines = BTreeSet::new();
+            reader.each_record_of(issuer, |record| {
+                lines.extend(record.terms.and_then(|terms| terms.renews));
+                ControlFlow::Continue(())
+            })?;
+            Ok(lines)
+        })
     }
 }

@@ -22,7 +22,9 @@ pub enum HoldError {
     Lookup(#[from] LookupError),
     #[error("{0} is {1}, which is final")]
     Dead(Serial, Phase),
-    #[error("{0} is suspended through {1}, from which it derives; resume that one")]
+    #[error(
+        "{0} is suspended through {1}, from which it derives; resume that one, or trust it again if it is a CA"
+    )]
     HeldByAncestor(Serial, Serial),
 }
 

@@ -52,6 +52,9 @@ impl Draft<'_> {
     pub fn issue(&mut self, id: CredentialId, terms: Terms) -> Result<Record, IssueError> {
         self.ensure_open_to(&terms)?;
         self.ensure_sound(&terms.ancestors)?;
+        if matches!(terms.kind, Kind::Outside { .. }) {
+            self.review_distrust(id.issuer, &terms.ancestors)?;
+        }
         // What an operator names in so many words is meant.
         let is_operators = terms.kind == Kind::Bridge && terms.sponsor_id.is_none();
         let terms = if is_operators { terms } else { self.within_limit(id, terms)? };
@@ -87,6 +90,7 @@ impl Draft<'_> {
         ancestors: &[CredentialId],
     ) -> Result<(), IssueError> {
         self.ensure_sound(ancestors)?;
+        self.review_distrust(id.issuer, ancestors)?;
         let Some(mut record) = self.record(id)?.filter(|record| record.state.phase().is_live())
         else {
             return Ok(());

@@ -11,6 +11,7 @@ pub(crate) mod recovery;
 mod restrictions;
 mod revoke;
 mod scopes;
+mod trust;
 mod upkeep;
 mod watch;
 

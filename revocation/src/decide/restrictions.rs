@@ -46,6 +46,9 @@ impl Draft<'_> {
     /// Whether a suspension stands against a credential, through its agent, its renewal line or a
     /// line that it derives from. The credential may have expired, or not be registered yet.
     pub fn is_suspended(&self, id: CredentialId, terms: &Terms) -> Result<bool, StoreError> {
+        if self.is_distrusted(terms)? {
+            return Ok(true);
+        }
         for line in terms.families().chain([id]) {
             if self.has_hold(line)? {
                 return Ok(true);
@@ -84,7 +87,7 @@ impl Draft<'_> {
     /// For a credential that is about to expire. Version 0.1 kept holds in records alone.
     pub(super) fn keep_holds_of(&mut self, record: &Record) {
         let State::Suspended { holds, .. } = &record.state else { return };
-        for line in holds.iter().filter(|line| **line != HOLD) {
+        for line in holds.iter().filter(|hold| hold.is_operators_hold()) {
             self.put_hold(&Hold::Line(*line));
         }
     }
@@ -130,6 +133,13 @@ impl Draft<'_> {
                 self.limit_agent(&limit.agent, &limit.scopes, Vec::new());
             }
         }
+    }
+}
+
+impl CredentialId {
+    /// Whether this hold names a line. The others are a restore's, and an untrusted issuer's.
+    pub(crate) fn is_operators_hold(self) -> bool {
+        self != HOLD && self.issuer != Self::AUTHORITIES
     }
 }
 

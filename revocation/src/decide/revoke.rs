@@ -158,7 +158,7 @@ impl Draft<'_> {
         });
         let families = lines.iter().flat_map(|line| self.family(*line));
         reached.extend(families.map(|record| (record.id, record)));
-        let renewed = self.reach_signed_by(&authorities, &mut reached);
+        let renewed = self.reach_signed_by(&authorities, &mut reached, &mut report.unreadable);
         // An agent that goes on under another authority has not been revoked.
         let living: BTreeSet<_> = renewed.iter().map(Record::line).collect();
         let left_behind: Vec<_> =

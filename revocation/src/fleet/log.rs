@@ -124,9 +124,8 @@ pub(super) async fn open_entry(
             Row::Document(key, json) => drop(changes.documents.insert(key, json)),
             Row::Link(link) => {
                 // The store will write it anew. Unless that gives the same hash, the chain forks.
-                let mut event: AuditEvent =
-                    serde_json::from_slice(&link.json).map_err(|_| newer())?;
-                audit = Some(audit.link(&mut event)?.head)
+                let event: AuditEvent = serde_json::from_slice(&link.json).map_err(|_| newer())?;
+                audit = Some(audit.link(&event)?.head)
                     .filter(|head| *head == link.head)
                     .ok_or_else(newer)?;
                 changes.events.push(event);
@@ -138,7 +137,7 @@ pub(super) async fn open_entry(
 
 /// The rows of a commit that comes after `audit`, and the audit chain's new end.
 pub(super) fn encode(
-    changes: &mut Changes,
+    changes: &Changes,
     mut audit: AuditHead,
 ) -> Result<(Rows, AuditHead), StoreError> {
     let mut rows = Rows::default();
@@ -148,7 +147,7 @@ pub(super) fn encode(
     for (key, json) in &changes.documents {
         rows.document(&key.collection, &key.name, json.as_deref());
     }
-    for event in &mut changes.events {
+    for event in &changes.events {
         let link = audit.link(event)?;
         rows.link(&link);
         audit = link.head;

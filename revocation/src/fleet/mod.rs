@@ -23,7 +23,6 @@ mod install;
 mod lease;
 mod log;
 mod node;
-mod pending;
 mod replica;
 mod roster;
 mod rows;

@@ -129,7 +129,7 @@ impl Registry {
         &self,
         wanted: impl Fn(CredentialId, &Terms) -> bool + Send + 'static,
     ) -> Result<Newest, StoreError> {
-        self.read(move |reader| {
+        self.scan(move |reader| {
             let mut newest = BTreeMap::new();
             reader.each_record(None, |record| {
                 if record.terms.as_ref().is_some_and(|terms| wanted(record.id, terms)) {

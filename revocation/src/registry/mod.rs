@@ -5,6 +5,7 @@ mod agents;
 mod fleet;
 mod reads;
 mod revoke;
+mod trust;
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -71,7 +72,7 @@ pub enum CommitError<E> {
     #[error("the store cannot be written ({0}); nothing was changed")]
     NotGranted(StoreError),
     #[error(
-        "the change is in force, but is not on disk ({0}) and a restart would undo it; the gateway keeps trying, so repeat the command until it succeeds"
+        "the change is in force, but is not on disk ({0}), so it is not durable yet and a restart would undo it; the gateway keeps trying, so repeat the command until it succeeds"
     )]
     NotDurable(StoreError),
     #[error("the change is on disk, but some connections have not closed yet")]
@@ -101,7 +102,8 @@ impl Registry {
         run: impl FnOnce(Ledger, &Inbox, &watch::Sender<Progress>) + Send + 'static,
     ) -> Result<Self, OpenError> {
         let (store, index) = (Arc::clone(&ledger.store), Arc::clone(&ledger.index));
-        let (report, progress) = watch::channel(Progress { head: ledger.head, fault: None });
+        let (report, progress) =
+            watch::channel(Progress { head: ledger.head, fault: None, shortage: None });
         let actor_inbox = Arc::clone(&inbox);
         let thread = std::thread::Builder::new().name("registry".to_owned());
         let thread = thread.spawn(move || run(ledger, &actor_inbox, &report));
@@ -153,9 +155,15 @@ impl Registry {
         self.0.progress.borrow().head
     }
 
-    /// Why the store cannot be written, if it cannot.
+    /// Why the store cannot be written, if it cannot: a write has failed, the disk hangs, or it was
+    /// full and has no room yet.
     pub fn fault(&self) -> Option<StoreError> {
-        self.0.progress.borrow().fault.clone()
+        self.unsaved().or_else(|| self.0.progress.borrow().shortage.clone())
+    }
+
+    /// Why the store may lack changes that are in force, if it may. A disk can be full without that.
+    pub fn unsaved(&self) -> Option<StoreError> {
+        self.0.progress.borrow().fault.clone().or_else(|| self.0.store.stall())
     }
 
     /// Runs a command that gives access. It takes effect only once it is on disk. In a fleet it
@@ -170,8 +178,8 @@ impl Registry {
     }
 
     /// Runs a command that takes access away. It takes effect at once, whatever the disk does, and
-    /// succeeds once it is on disk and the connections that it ended are closed. A fleet may decide
-    /// it more than once, so it must change nothing but its draft.
+    /// succeeds once it is on disk and the connections that it ended are closed. One that has to wait
+    /// is decided more than once, so it must change nothing but its draft.
     pub async fn withdraw<T: Send + 'static, E: Send + 'static>(
         &self,
         cause: Cause,

@@ -15,6 +15,8 @@ use crate::record::{CredentialId, Record};
 use crate::state::Phase;
 use crate::store::{Reader, Store, StoreError};
 
+const STALL_CHECK: std::time::Duration = std::time::Duration::from_secs(1);
+
 /// Which records to list. Every field that is set must match.
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
@@ -120,7 +122,7 @@ impl Registry {
         &self,
         wanted: impl Fn(&Record) -> bool + Send + 'static,
     ) -> Result<Vec<CredentialId>, StoreError> {
-        self.read(move |reader| {
+        self.scan(move |reader| {
             let mut found = Vec::new();
             reader.each_record(None, |record| {
                 found.extend(wanted(&record).then_some(record.id));
@@ -131,7 +133,21 @@ impl Registry {
         .await
     }
 
-    pub(super) async fn read<T: Send + 'static>(
+    /// A read on which a command's answer waits. It is given up if the disk hangs.
+    pub(super) async fn scan<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let mut reading = std::pin::pin!(self.read(read));
+        loop {
+            match tokio::time::timeout(STALL_CHECK, &mut reading).await {
+                Ok(found) => return found,
+                Err(_) => self.0.store.stall().map_or(Ok(()), Err)?,
+            }
+        }
+    }
+
+    async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {

@@ -3,11 +3,12 @@
 pub(crate) mod codec;
 mod guarded;
 mod tables;
+mod timed;
 
 use std::fs::{File, OpenOptions, TryLockError};
-use std::os::unix::fs::OpenOptionsExt as _;
+use std::os::unix::fs::{FileExt as _, OpenOptionsExt as _};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use drawbridge_certs::files;
@@ -20,6 +21,7 @@ use self::guarded::Guarded;
 pub(crate) use self::tables::rows::FLEET;
 pub(crate) use self::tables::rows::{Filling, Row};
 pub(crate) use self::tables::{Reader, Writer, decode};
+use self::timed::Timed;
 use crate::audit::{self, AuditError, AuditGap, AuditHead};
 use crate::draft::read_documents;
 
@@ -29,8 +31,13 @@ pub const FORMAT_VERSION: u64 = 1;
 /// start-up's passes over the file are faster when this fits in the processor's cache.
 const CACHE_BYTES: usize = 512 << 10;
 
+/// A disk that has been full counts as having room again once it takes this much.
+const PROBE_BYTES: usize = 1 << 20;
+
 pub struct Store {
-    disk: Arc<dyn StorageBackend>,
+    disk: Arc<Timed>,
+    /// The file with which [`Self::probe`] tests the disk.
+    probe: Option<PathBuf>,
     /// Empty between a failed write and the next successful reopening.
     database: RwLock<Option<Database>>,
     /// Holds back every write until [`Self::accept`].
@@ -69,7 +76,10 @@ impl Store {
     pub fn open(path: &Path) -> Result<Self, OpenError> {
         let file = File::options().read(true).write(true).open(path).map_err(OpenError::io)?;
         match file.try_lock() {
-            Ok(()) => Self::on_disk(Arc::new(FileBackend::new(file))),
+            Ok(()) => {
+                let store = Self::on_disk(Arc::new(FileBackend::new(file)))?;
+                Ok(Self { probe: Some(path.with_extension("redb.probe")), ..store })
+            }
             Err(TryLockError::WouldBlock) => Err(OpenError::InUse),
             Err(TryLockError::Error(error)) => Err(OpenError::io(error)),
         }
@@ -93,8 +103,9 @@ impl Store {
     }
 
     pub(crate) fn on_disk(disk: Arc<dyn StorageBackend>) -> Result<Self, OpenError> {
+        let disk = Arc::new(Timed::new(disk));
         let (database, guard) = checked(&disk)?;
-        let store = Self { disk, database: RwLock::new(Some(database)), guard };
+        let store = Self { disk, probe: None, database: RwLock::new(Some(database)), guard };
         match store.read(Reader::format).map_err(OpenError::damaged)? {
             FORMAT_VERSION => Ok(store),
             newer => Err(OpenError::Newer(newer)),
@@ -124,6 +135,35 @@ impl Store {
         unwinding(|| commit(database.as_ref().ok_or_else(closed)?, write))
     }
 
+    /// Set while a read, write or sync has gone unanswered for seconds.
+    pub(crate) fn stall(&self) -> Option<StoreError> {
+        self.disk.stall()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn set_patience(&self, patience: std::time::Duration) {
+        *self.disk.patience.lock() = patience;
+    }
+
+    /// Whether the store has room to grow. A small commit fits in pages that the file already
+    /// has, so its success says nothing about a disk that was full.
+    pub(crate) fn probe(&self) -> Result<(), StoreError> {
+        let Some(path) = &self.probe else { return Ok(()) };
+        // Random, or a file system would compress it. At the store's end, in case files are limited
+        // in size.
+        let mut data = vec![0; PROBE_BYTES];
+        aws_lc_rs::rand::fill(&mut data).map_err(StoreError::new)?;
+        let offset = self.disk.longest().saturating_sub(PROBE_BYTES as u64);
+        let written = self.disk.writes.time(|| {
+            let file =
+                File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+            std::fs::remove_file(path)?;
+            file.write_all_at(&data, offset)?;
+            file.sync_data()
+        });
+        written.map_err(StoreError::new)
+    }
+
     /// After a failed write redb refuses all work until it is opened again.
     pub(crate) fn reopen(&self) -> Result<(), StoreError> {
         let mut database = self.database.try_write().ok_or_else(closed)?;
@@ -146,6 +186,10 @@ impl OpenError {
 }
 
 impl StoreError {
+    pub(crate) fn silence() -> Self {
+        Self::new("the disk does not answer")
+    }
+
     pub(crate) fn new(error: impl std::fmt::Display) -> Self {
         Self(error.to_string().into())
     }
@@ -170,7 +214,7 @@ store_error_from!(
     serde_json::Error
 );
 
-fn checked(disk: &Arc<dyn StorageBackend>) -> Result<(Database, Guarded), OpenError> {
+fn checked(disk: &Arc<Timed>) -> Result<(Database, Guarded), OpenError> {
     // redb would take an empty file for a new database.
     if disk.len().map_err(OpenError::io)? == 0 {
         return Err(OpenError::damaged("the file is empty"));

@@ -75,6 +75,20 @@ impl Reader {
         self.each_record_and_row(after, |record, _| visit(record))
     }
 
+    pub(crate) fn each_record_of(
+        &self,
+        issuer: IssuerId,
+        mut visit: impl FnMut(Record) -> ControlFlow<()>,
+    ) -> Result<(), StoreError> {
+        let first = CredentialId { issuer, ..CredentialId::MIN };
+        if self.record(first)?.is_some_and(|record| visit(record).is_break()) {
+            return Ok(());
+        }
+        self.each_record(Some(first), |record| {
+            if record.id.issuer == issuer { visit(record) } else { ControlFlow::Break(()) }
+        })
+    }
+
     pub(crate) fn record_count(&self) -> Result<usize, StoreError> {
         usize::try_from(self.records.len()?).map_err(StoreError::new)
     }

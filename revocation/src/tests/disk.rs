@@ -1,12 +1,20 @@
-//! A disk that can fill up, and that forgets unsynced writes when the power goes.
+//! A disk that can fill up or hang, and that forgets unsynced writes when the power goes.
 
 use std::io;
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use redb::{BackendError, StorageBackend};
 
 #[derive(Debug, Default)]
-pub(super) struct FakeDisk(Mutex<Content>);
+pub(super) struct FakeDisk(Mutex<Content>, Condvar);
+
+/// What stops answering, until the disk is healed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Hang {
+    Syncs,
+    /// From the first write on, reads too.
+    Everything,
+}
 
 #[derive(Debug, Default)]
 struct Content {
@@ -14,11 +22,17 @@ struct Content {
     synced: Vec<u8>,
     /// How many more changes succeed, if the disk is going to fail.
     allowance: Option<usize>,
+    hang: Option<Hang>,
+    /// Whether a write or a sync is hanging.
+    is_stuck: bool,
 }
 
 impl FakeDisk {
     pub(super) fn holding(bytes: Vec<u8>) -> Self {
-        Self(Mutex::new(Content { written: bytes.clone(), synced: bytes, allowance: None }))
+        Self(
+            Mutex::new(Content { written: bytes.clone(), synced: bytes, ..Content::default() }),
+            Condvar::new(),
+        )
     }
 
     pub(super) fn synced(&self) -> Self {
@@ -38,10 +52,29 @@ impl FakeDisk {
     }
 
     pub(super) fn heal(&self) {
-        self.0.lock().allowance = None;
+        let mut content = self.0.lock();
+        (content.allowance, content.hang, content.is_stuck) = (None, None, false);
+        self.1.notify_all();
+    }
+
+    pub(super) fn hang(&self, hang: Hang) {
+        self.0.lock().hang = Some(hang);
+    }
+
+    pub(super) fn is_stuck(&self) -> bool {
+        self.0.lock().is_stuck
+    }
+
+    fn stick_if(&self, hangs: impl Fn(&Content) -> bool) {
+        let mut content = self.0.lock();
+        while hangs(&content) {
+            content.is_stuck = true;
+            self.1.wait(&mut content);
+        }
     }
 
     fn change(&self, change: impl FnOnce(&mut Content)) -> Result<(), BackendError> {
+        self.stick_if(|it| it.hang == Some(Hang::Everything));
         let mut content = self.0.lock();
         match &mut content.allowance {
             Some(0) => return Err(io::Error::from(io::ErrorKind::StorageFull).into()),
@@ -59,6 +92,7 @@ impl StorageBackend for FakeDisk {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        self.stick_if(|it| it.is_stuck && it.hang == Some(Hang::Everything));
         let content = self.0.lock();
         let stored = content.written.get(index(offset)..index(offset) + out.len());
         out.copy_from_slice(stored.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
@@ -70,6 +104,7 @@ impl StorageBackend for FakeDisk {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
+        self.stick_if(|it| it.hang.is_some());
         self.change(|content| content.synced.clone_from(&content.written))
     }
 

@@ -115,7 +115,7 @@ fn damage_to_any_page_is_refused_untouched_or_loses_nothing() {
         let disk = Arc::new(FakeDisk::holding(damaged.clone()));
         match Store::on_disk(disk.clone()).and_then(Ledger::load) {
             Ok(ledger) => {
-                let rig = Rig { disk, ledger, now: rig.now };
+                let rig = Rig { disk, ledger, inbox: Arc::default(), now: rig.now };
                 assert_eq!(rig.phase(7), Some(Phase::Revoked), "page at {page}");
                 assert_eq!(rig.ledger.store.verify_audit().unwrap().number, 21);
             }

@@ -3,6 +3,8 @@
 mod details;
 mod disk;
 mod durability;
+mod hanging;
+mod lineage;
 mod model;
 mod rules;
 
@@ -11,8 +13,8 @@ use std::time::Duration;
 
 use drawbridge_certs::{IssuerId, Serial, Sha256, Timestamp};
 
-use self::disk::FakeDisk;
-use crate::actor::{self, Command, Reply, Verdict};
+use self::disk::{FakeDisk, Hang};
+use crate::actor::{self, Command, Inbox, Reply, Verdict};
 use crate::ledger::Ledger;
 use crate::*;
 
@@ -23,6 +25,7 @@ const GRACE: Duration = Duration::from_secs(30);
 struct Rig {
     disk: Arc<FakeDisk>,
     ledger: Ledger,
+    inbox: Arc<Inbox>,
     now: Timestamp,
 }
 
@@ -42,7 +45,9 @@ impl Rig {
     }
 
     fn on(disk: Arc<FakeDisk>, now: Timestamp) -> Self {
-        Self { ledger: Ledger::load(Store::on_disk(disk.clone()).unwrap()).unwrap(), disk, now }
+        let ledger = Ledger::load(Store::on_disk(disk.clone()).unwrap()).unwrap();
+        ledger.store.set_patience(Duration::MAX);
+        Self { ledger, disk, inbox: Arc::default(), now }
     }
 
     fn after_power_loss(&self) -> Self {
@@ -54,9 +59,30 @@ impl Rig {
     }
 
     fn settle(&mut self, withdrawals: Vec<Command>, grants: Vec<Command>) {
-        for (reply, settled) in actor::settle(&mut self.ledger, withdrawals, grants, self.now) {
+        let now = self.now;
+        for (reply, settled) in
+            actor::settle(&mut self.ledger, &self.inbox, withdrawals, grants, &|| now)
+        {
             reply(settled);
         }
+        let arrived = self.inbox.take_withdrawals();
+        if !arrived.is_empty() {
+            self.settle(arrived, vec![]);
+        }
+    }
+
+    /// The next commit hangs, and is given up as soon as it does.
+    fn hang(&self, hang: Hang) {
+        self.disk.hang(hang);
+        self.ledger.store.set_patience(Duration::ZERO);
+    }
+
+    /// Ends a hang or a shortage, and lets the store catch up.
+    fn heal(&mut self) {
+        self.disk.heal();
+        self.ledger.store.set_patience(Duration::MAX);
+        wait_until(|| !self.ledger.is_writing());
+        self.advance(0);
     }
 
     fn advance(&mut self, seconds: u64) {
@@ -140,6 +166,14 @@ fn command<T: Send + 'static, E: Send + 'static>(
         (verdict, reply)
     });
     (Command { cause: Caller::new("unix", "tester").into(), decide, again: None }, outcome)
+}
+
+fn wait_until(condition: impl Fn() -> bool) {
+    let began = std::time::Instant::now();
+    while !condition() {
+        assert!(began.elapsed() < Duration::from_mins(1), "gave up waiting");
+        std::thread::sleep(Duration::from_millis(1));
+    }
 }
 
 fn id(number: usize) -> CredentialId {

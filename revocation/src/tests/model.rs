@@ -23,6 +23,7 @@ enum Step {
     Advance(u64),
     ClockBack(u64),
     DiskFull,
+    DiskHangs,
     DiskHealed,
     PowerLoss,
 }
@@ -178,13 +179,18 @@ fn play(steps: Vec<Step>) {
                 rig.disk.fail_after(0);
                 healthy = false;
             }
+            Step::DiskHangs => {
+                rig.hang(Hang::Syncs);
+                healthy = false;
+            }
             Step::DiskHealed => {
-                rig.disk.heal();
-                rig.advance(0);
+                rig.heal();
                 healthy = true;
             }
             Step::PowerLoss => {
-                rig = rig.after_power_loss();
+                let restarted = rig.after_power_loss();
+                rig.disk.heal();
+                rig = restarted;
                 rig.advance(0);
                 (model, healthy) = (durable.clone(), true);
             }
@@ -198,6 +204,7 @@ fn play(steps: Vec<Step>) {
         agree(&rig, &model);
     }
     rig.after_power_loss().ledger.store.verify_audit().unwrap();
+    rig.disk.heal();
 }
 
 fn agree(rig: &Rig, model: &Model) {
@@ -225,6 +232,7 @@ fn step() -> impl Strategy<Value = Step> {
         4 => (1..60_u64).prop_map(Step::Advance),
         1 => (1..60_u64).prop_map(Step::ClockBack),
         1 => Just(Step::DiskFull),
+        1 => Just(Step::DiskHangs),
         4 => Just(Step::DiskHealed),
         1 => Just(Step::PowerLoss),
     ]

@@ -87,3 +87,23 @@ fn revoking_tells_attachments_to_end_and_tracks_them_until_they_do() {
     drop(attachment);
     assert_eq!(rig.ledger.closing().len(), 0);
 }
+
+#[test]
+fn a_revoked_outside_certificate_stays_refused_after_the_clock_has_been_ahead() {
+    let mut rig = Rig::new();
+    let kind = Kind::Outside { subject: "CN=bot".to_owned() };
+    let (terms, today) = (Terms { kind, ..rig.terms("bot", 3600) }, rig.now);
+    let again = terms.clone();
+    rig.grant(move |draft| draft.issue(id(1), terms)).unwrap();
+    rig.issue(2, "own", 3600).unwrap();
+    rig.revoke(Selection::All(BanPolicy::NoBan)).unwrap();
+    rig.advance(1_000_000);
+    let cutoff = rig.now;
+    assert_eq!(rig.grant(move |draft| draft.purge(&[id(1), id(2)], cutoff)), Ok(1));
+    rig.now = today;
+    assert_eq!(rig.phase(1), Some(Phase::Revoked));
+    assert_eq!(
+        rig.grant(move |draft| draft.issue(id(1), again)),
+        Err(Failed::Refused(IssueError::Exists))
+    );
+}

@@ -119,7 +119,7 @@ impl Sessions {
     pub(super) async fn find(&self, secret: &str) -> Result<Option<Session>, StoreError> {
         let name = self.name(secret);
         // A failed store may lack a logout, even if it can be read.
-        let stored = match self.registry.fault() {
+        let stored = match self.registry.unsaved() {
             None => OPEN.read(&self.registry, &name).await,
             Some(fault) => Err(fault),
         };
@@ -195,10 +195,10 @@ impl Fallback {
     }
 
     async fn refresh(&self, registry: &Registry) {
-        let was_sound = registry.fault().is_none();
+        let was_sound = registry.unsaved().is_none();
         let stored = OPEN.read_all(registry, OPERATORS).await;
         let mut copy = self.0.lock();
-        if let (Ok(stored), true, None) = (stored, was_sound, registry.fault()) {
+        if let (Ok(stored), true, None) = (stored, was_sound, registry.unsaved()) {
             *copy = stored;
         }
     }

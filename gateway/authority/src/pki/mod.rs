@@ -64,7 +64,7 @@ impl Service {
             let status = http::StatusCode::SERVICE_UNAVAILABLE;
             return Err(ApiError::new(status, "not_ready", Fence::CLOSED));
         }
-        self.registry().fault().map_or(Ok(()), |fault| Err(fault.into()))
+        self.registry().unsaved().map_or(Ok(()), |fault| Err(fault.into()))
     }
 
     /// Verifiers keep the list that they have, which knows more than the backup did.

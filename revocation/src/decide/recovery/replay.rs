@@ -105,7 +105,7 @@ impl Replay {
     fn of(events: &[AuditEvent], mut head: AuditHead) -> Self {
         let mut replay = Self::default();
         for event in events {
-            let link = head.link(&mut AuditEvent { hash: None, ..event.clone() });
+            let link = head.link(event);
             head = link
                 .map(|link| link.head)
                 .ok()

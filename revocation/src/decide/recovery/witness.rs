@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use drawbridge_certs::signing::Compromise;
 use drawbridge_certs::{AgentName, Scope, Timestamp};
 
-use super::{HOLD, advancing};
+use super::advancing;
 use crate::ban::Ban;
 use crate::changes::DocumentKey;
 use crate::decide::{Enrollment, Quota, Restrictions};
@@ -109,7 +109,7 @@ impl Witness {
                 return;
             }
             State::Suspended { holds, .. } => {
-                line.holds.extend(holds.iter().filter(|hold| **hold != HOLD));
+                line.holds.extend(holds.iter().filter(|hold| hold.is_operators_hold()));
             }
             State::Active | State::Superseded(_) => {}
         }

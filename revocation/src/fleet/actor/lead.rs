@@ -14,11 +14,11 @@ use crate::fleet::carry::{self, Carried};
 use crate::fleet::census::{Audience, Waiter};
 use crate::fleet::lease::RollCall;
 use crate::fleet::log::{self, Appended, Head};
-use crate::fleet::pending::{decide, settled};
 use crate::fleet::space::{ALARM, HEAD, TURNS};
 use crate::fleet::turn::Turn;
 use crate::fleet::{Problem, random_id};
 use crate::nodes::FleetError;
+use crate::pending::{decide, settled};
 
 /// A turn that ends with a commit is heard of at once. This is for those that end without one.
 const SHORTEST_POLL: Duration = Duration::from_millis(2);
@@ -47,14 +47,14 @@ impl Actor<'_> {
         let (head, turn) = self.take_turn()?;
         self.collect(Duration::ZERO);
         let is_roll_call = node.lease.lock().roll_call == RollCall::Wanted;
-        let Group { mut changes, withdrawals, grants } = self.decide_group();
+        let Group { changes, withdrawals, grants } = self.decide_group();
         if is_roll_call || !changes.is_empty() {
-            let rows = log::encode(&mut changes, head.position.audit)?;
+            let rows = log::encode(&changes, head.position.audit)?;
             let appended = self.attend(log::append(&node.space, (&head, &turn), self.writer, rows));
             let (problem, error): (_, fn(_) -> _) = match appended {
                 Some(Appended::Yes(position)) => {
                     turn.ended();
-                    let barred = std::mem::take(&mut self.pending.severed);
+                    let barred = self.pending.take_severed();
                     self.replica.apply(changes, position, barred);
                     return self.conclude(withdrawals, grants, is_roll_call);
                 }
@@ -137,7 +137,9 @@ impl Actor<'_> {
         let was_carrying = self.pending.is_carrying();
         self.pending.rebase(&mut self.replica.ledger, withdrawals.len());
         if was_carrying && !self.pending.is_carrying() {
-            self.replica.ledger.unsaved.documents.insert(key::<Carried>(carry::NAME), None);
+            Arc::make_mut(&mut self.replica.ledger.unsaved)
+                .documents
+                .insert(key::<Carried>(carry::NAME), None);
         }
         let saved = self.save();
 

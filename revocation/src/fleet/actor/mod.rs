@@ -17,13 +17,13 @@ use super::census::Waiter;
 use super::lease::{RollCall, Source};
 use super::log::{Mark, Position};
 use super::node::Applied;
-use super::pending::{Origin, Pending, decide, settled};
 use super::replica::{POSITION, Replica, stored};
 use super::{Node, Problem, Settings, random_id};
 use crate::actor::{Command, Progress, TICK, announce};
 use crate::changes::Changes;
 use crate::ledger::Ledger;
 use crate::nodes::FleetError;
+use crate::pending::{Origin, Pending, decide, settled};
 use crate::store::StoreError;
 
 /// How often the actor looks for new withdrawals while it waits for etcd.
@@ -152,7 +152,7 @@ impl Actor<'_> {
     }
 
     fn step(&mut self) -> Result<(), Problem> {
-        if self.replica.ledger.fault.is_some() {
+        if self.replica.ledger.needs_repair() {
             self.save()?;
         }
         if self.is_near && self.has_work() {
@@ -185,15 +185,7 @@ impl Actor<'_> {
         };
         self.grants.extend(grants);
         let ledger = &mut self.replica.ledger;
-        for Command { cause, decide: decision, again } in withdrawals {
-            if let Some(again) = again {
-                self.pending.push(cause, again, Origin::Command);
-            } else {
-                let staged = (self.pending.tentative(), &Changes::default());
-                let (_, _, reply) = decide(ledger, staged, &cause, decision, Timestamp::now());
-                reply(settled(None));
-            }
-        }
+        self.pending.take_in(ledger, withdrawals, Timestamp::now());
         self.pending.enforce(ledger);
     }
 
@@ -234,7 +226,15 @@ impl Actor<'_> {
     /// Writes what has been applied to memory. Only then may the others hear that it is here.
     fn save(&mut self) -> Result<(), Problem> {
         self.replica.ledger.let_cuts_go_first();
-        let saved = self.writing(|replica| replica.ledger.commit(Changes::default()));
+        let (inbox, mut pending) =
+            (Arc::clone(&self.node.inbox), std::mem::take(&mut self.pending));
+        let saved = self.writing(|replica| {
+            replica.ledger.commit(Changes::default(), &mut |ledger, _| {
+                pending.take_in(ledger, inbox.take_withdrawals(), Timestamp::now());
+                pending.enforce(ledger);
+            })
+        });
+        self.pending = pending;
         announce(&self.replica.ledger, self.progress);
         saved?;
         self.publish();

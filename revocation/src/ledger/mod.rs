@@ -3,6 +3,8 @@
 //! Memory is the truth while the gateway runs. When a write fails, `unsaved` keeps what the disk
 //! needs to catch up, and every later commit carries it until one succeeds.
 
+mod commit;
+
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -11,12 +13,13 @@ use std::time::{Duration, Instant};
 use drawbridge_certs::{IssuerId, Timestamp};
 use tokio_util::task::TaskTracker;
 
+use self::commit::{Io, Shortage};
 use crate::audit::AuditHead;
 use crate::changes::Changes;
 use crate::index::Index;
 use crate::record::{CredentialId, Record};
 use crate::spellings::Spellings;
-use crate::store::{OpenError, Store, StoreError, Writer};
+use crate::store::{OpenError, Store, StoreError};
 
 /// With more credentials than this being cut, a commit would take the workers' core from them.
 const MASS_CUT: usize = 200;
@@ -27,12 +30,16 @@ const CUT_POLL: Duration = Duration::from_millis(5);
 pub(crate) struct Ledger {
     pub(crate) store: Arc<Store>,
     pub(crate) index: Arc<Index>,
-    pub(crate) unsaved: Changes,
+    /// Shared with the thread that writes it.
+    pub(crate) unsaved: Arc<Changes>,
     pub(crate) issuers: BTreeSet<IssuerId>,
     pub(crate) spellings: Spellings,
     pub(crate) head: AuditHead,
     /// Why the last write failed, until one succeeds.
     pub(crate) fault: Option<StoreError>,
+    /// Set from a failed write until the disk has shown that it has room.
+    pub(crate) shortage: Option<Shortage>,
+    io: Io,
     /// Pairs of a renewal line and a live successor or descendant of it.
     families: BTreeSet<(CredentialId, CredentialId)>,
     /// The expiry timer. It is derived from the live records, so a restart rebuilds it.
@@ -47,11 +54,13 @@ impl Ledger {
         let mut ledger = Self {
             store: Arc::clone(&store),
             index: Arc::default(),
-            unsaved: Changes::default(),
+            unsaved: Arc::default(),
             issuers: BTreeSet::new(),
             spellings: Spellings::default(),
             head: AuditHead::default(),
             fault: None,
+            shortage: None,
+            io: Io::start().map_err(|error| OpenError::Io(error.to_string()))?,
             families: BTreeSet::new(),
             deadlines: BTreeSet::new(),
             closing: Vec::new(),
@@ -81,7 +90,7 @@ impl Ledger {
     /// attachments were told to end.
     pub(crate) fn withdraw(&mut self, changes: Changes) -> usize {
         let severed = self.apply_all(&changes);
-        self.unsaved.extend(changes);
+        Arc::make_mut(&mut self.unsaved).extend(changes);
         severed
     }
 
@@ -92,37 +101,6 @@ impl Ledger {
         while !self.closing[nearly_last].is_empty() && start.elapsed() < CUT_HEAD_START {
             std::thread::sleep(CUT_POLL);
         }
-    }
-
-    /// Writes all that is unsaved, and `grants`, in one transaction. Only then are the grants
-    /// applied; if the write fails they are dropped.
-    pub(crate) fn commit(&mut self, mut grants: Changes) -> Result<(), StoreError> {
-        if self.unsaved.is_empty() && grants.is_empty() && self.fault.is_none() {
-            return Ok(());
-        }
-        let mut undo = Changes::default();
-        let mut head = self.head;
-        let recovering = self.fault.is_some();
-        let reopened = if recovering { self.store.reopen() } else { Ok(()) };
-        let written = reopened.and_then(|()| {
-            self.store.write(|writer| {
-                if recovering {
-                    writer.drop_links_after(head.number)?;
-                }
-                write(writer, &mut self.unsaved, &mut head, None)?;
-                write(writer, &mut grants, &mut head, Some(&mut undo))
-            })
-        });
-        self.fault = written.clone().err();
-        if written.is_ok() {
-            self.head = head;
-            self.unsaved = Changes::default();
-            self.apply_all(&grants);
-        } else {
-            // A failed sync may still have reached the disk. The next commit takes it back.
-            self.unsaved.extend(undo);
-        }
-        written
     }
 
     /// The live successors and descendants of a renewal line.
@@ -171,31 +149,4 @@ impl Ledger {
         self.closing.push(severed.remaining);
         severed.count
     }
-}
-
-/// `undo` receives the rows as they were before.
-fn write(
-    writer: &mut Writer<'_>,
-    changes: &mut Changes,
-    head: &mut AuditHead,
-    mut undo: Option<&mut Changes>,
-) -> Result<(), StoreError> {
-    for (id, record) in &changes.records {
-        let before = writer.set_record(*id, record.as_ref())?;
-        if let Some(undo) = &mut undo {
-            undo.records.insert(*id, before);
-        }
-    }
-    for (key, json) in &changes.documents {
-        let before = writer.set_document(key, json.as_deref())?;
-        if let Some(undo) = &mut undo {
-            undo.documents.insert(key.clone(), before);
-        }
-    }
-    for event in &mut changes.events {
-        let link = head.link(event)?;
-        writer.append(&link)?;
-        *head = link.head;
-    }
-    Ok(())
 }
