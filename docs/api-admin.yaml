@@ -439,6 +439,84 @@ paths:
           description: A page.
           content: {application/json: {schema: {type: array, items: {$ref: "api-schemas.yaml#/AuditEvent"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/calls:
+    get:
+      operationId: listCalls
+      summary: List this node's calls, in the order in which they ended
+      parameters:
+        - {$ref: "#/components/parameters/CallAgent"}
+        - {$ref: "#/components/parameters/CallSponsor"}
+        - {$ref: "#/components/parameters/CallToken"}
+        - {$ref: "#/components/parameters/CallTool"}
+        - {$ref: "#/components/parameters/CallRoute"}
+        - {$ref: "#/components/parameters/CallOutcome"}
+        - {$ref: "#/components/parameters/CallSince"}
+        - {$ref: "#/components/parameters/CallUntil"}
+        - {name: order, in: query, schema: {type: string, enum: [oldest, newest], default: oldest}, description: Which come first.}
+        - {name: after, in: query, schema: {type: string}, description: The `next` of the page before.}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 10000, default: 1000}}
+      responses:
+        "200":
+          description: A page. It is the last if `next` is null.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [calls, next, coverage]
+                properties:
+                  calls: {type: array, items: {$ref: "api-schemas.yaml#/Call"}}
+                  next: {$ref: "api-schemas.yaml#/MaybeText"}
+                  coverage: {$ref: "api-schemas.yaml#/Coverage"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/calls/totals:
+    get:
+      operationId: countCalls
+      summary: Count this node's calls
+      parameters:
+        - {$ref: "#/components/parameters/CallAgent"}
+        - {$ref: "#/components/parameters/CallSponsor"}
+        - {$ref: "#/components/parameters/CallToken"}
+        - {$ref: "#/components/parameters/CallTool"}
+        - {$ref: "#/components/parameters/CallRoute"}
+        - {$ref: "#/components/parameters/CallOutcome"}
+        - {$ref: "#/components/parameters/CallSince"}
+        - {$ref: "#/components/parameters/CallUntil"}
+      responses:
+        "200":
+          description: The totals.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [all, agents, sponsors, tools, routes, truncated, coverage]
+                properties:
+                  all: {$ref: "api-schemas.yaml#/Tally"}
+                  agents: {$ref: "api-schemas.yaml#/Tallies"}
+                  sponsors: {$ref: "api-schemas.yaml#/Tallies"}
+                  tools: {$ref: "api-schemas.yaml#/Tallies"}
+                  routes: {$ref: "api-schemas.yaml#/Tallies"}
+                  truncated: {type: boolean, description: "Whether a table reached 10,000 names. Further ones count only in `all`."}
+                  coverage: {$ref: "api-schemas.yaml#/Coverage"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/calls/follow:
+    get:
+      operationId: followCalls
+      summary: Follow this node's calls
+      description: Without `since`, it starts with the next call.
+      parameters:
+        - {$ref: "#/components/parameters/CallAgent"}
+        - {$ref: "#/components/parameters/CallSponsor"}
+        - {$ref: "#/components/parameters/CallToken"}
+        - {$ref: "#/components/parameters/CallTool"}
+        - {$ref: "#/components/parameters/CallRoute"}
+        - {$ref: "#/components/parameters/CallOutcome"}
+        - {$ref: "#/components/parameters/CallSince"}
+        - {$ref: "#/components/parameters/CallUntil"}
+      responses:
+        "200":
+          description: An endless stream. The schema is that of each line.
+          content: {application/x-ndjson: {schema: {$ref: "api-schemas.yaml#/Call"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/watch:
     get:
       operationId: watchEvents
@@ -788,6 +866,14 @@ paths:
 components:
   parameters:
     AfterEvent: {name: after, in: query, schema: {$ref: "api-schemas.yaml#/Count"}, description: The number of the last event that the caller has.}
+    CallAgent: {name: agent, in: query, schema: {$ref: "api-schemas.yaml#/Name"}}
+    CallSponsor: {name: sponsor, in: query, schema: {$ref: "api-schemas.yaml#/Name"}}
+    CallToken: {name: token, in: query, schema: {$ref: "api-schemas.yaml#/Serial"}, description: The id of an enrollment token.}
+    CallTool: {name: tool, in: query, schema: {type: string}}
+    CallRoute: {name: route, in: query, schema: {type: string}, description: A route's path.}
+    CallOutcome: {name: outcome, in: query, schema: {$ref: "api-schemas.yaml#/Outcome"}}
+    CallSince: {name: since, in: query, schema: {$ref: "api-schemas.yaml#/Time"}, description: The earliest end of a call.}
+    CallUntil: {name: until, in: query, schema: {$ref: "api-schemas.yaml#/Time"}, description: The latest end of a call.}
   requestBodies:
     Crls: {required: true, description: PEM or DER., content: {application/octet-stream: {}}}
   responses:

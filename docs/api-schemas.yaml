@@ -44,6 +44,48 @@ Error:
         request_id: {type: string}
     detail: {type: string, description: The message again. Only on the TLS listener.}
 
+Outcome: {type: string, enum: [allowed, denied, failed]}
+Call:
+  type: object
+  description: A line of the access log. See operations.md.
+  required: [time, agent, sponsor, serial, issuer, token, address, request_id, method, path, route, status, outcome, reason, bytes, duration_ms]
+  properties:
+    time: {$ref: "#/Time"}
+    agent: {$ref: "#/MaybeText"}
+    sponsor: {$ref: "#/MaybeText"}
+    serial: {$ref: "#/MaybeText"}
+    issuer: {$ref: "#/MaybeText"}
+    token: {$ref: "#/MaybeText"}
+    address: {type: string}
+    request_id: {type: string}
+    trace_id: {type: string}
+    parent_id: {type: string}
+    method: {type: string}
+    path: {type: string}
+    route: {$ref: "#/MaybeText"}
+    mcp_method: {$ref: "#/MaybeText"}
+    tool: {$ref: "#/MaybeText"}
+    status: {type: integer}
+    outcome: {$ref: "#/Outcome"}
+    reason: {$ref: "#/MaybeText"}
+    bytes: {$ref: "#/Count"}
+    duration_ms: {type: number}
+Tally:
+  type: object
+  required: [allowed, denied, failed]
+  properties: {allowed: {$ref: "#/Count"}, denied: {$ref: "#/Count"}, failed: {$ref: "#/Count"}}
+Tallies: {type: object, additionalProperties: {$ref: "#/Tally"}, description: By name. Calls without such a name are under the empty one.}
+Coverage:
+  type: object
+  description: What an answer about calls covers, and what it may lack.
+  required: [node, missing_nodes, oldest, dropped, damaged_files]
+  properties:
+    node: {$ref: "#/MaybeText", description: "In a fleet, the one node whose calls these are."}
+    missing_nodes: {$ref: "#/Texts"}
+    oldest: {$ref: "#/MaybeTime", description: The end of the oldest call of an admitted agent that is still kept.}
+    dropped: {$ref: "#/Count", description: Calls since start-up that a slow or full disk did not take.}
+    damaged_files: {$ref: "#/Count"}
+
 Envelope:
   type: object
   description: A DSSE envelope.

@@ -81,6 +81,8 @@ pub(crate) struct Sizes {
     pub(crate) held: usize,
     /// Revoked or live credentials in a large deployment.
     pub(crate) population: usize,
+    /// Calls in a large call store.
+    pub(crate) calls: usize,
     pub(crate) body_mebibytes: usize,
 }
 
@@ -92,6 +94,7 @@ impl Sizes {
         fixed_rate: 2_000,
         held: 5_000,
         population: 1_000_000,
+        calls: 10_000_000,
         body_mebibytes: 1024,
     };
 
@@ -102,6 +105,7 @@ impl Sizes {
         fixed_rate: 200,
         held: 100,
         population: 1_000,
+        calls: 4_000,
         body_mebibytes: 8,
     };
 

@@ -83,6 +83,10 @@ impl DataDir {
         self.0.join("access.log")
     }
 
+    pub(crate) fn calls(&self) -> PathBuf {
+        self.0.join("calls")
+    }
+
     pub(crate) fn socket(&self) -> PathBuf {
         self.0.join(SOCKET)
     }

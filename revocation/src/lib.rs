@@ -10,6 +10,8 @@ mod actor;
 mod audit;
 mod backup;
 mod ban;
+#[doc(hidden)]
+pub mod calls;
 mod changes;
 mod decide;
 mod draft;

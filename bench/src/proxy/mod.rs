@@ -157,12 +157,17 @@ impl Proxy {
 
     /// Runs one of the gateway's operator commands.
     pub(crate) async fn command(&self, arguments: &[&str]) -> Result<()> {
+        self.output(arguments).await.map(drop)
+    }
+
+    /// Runs such a command, and returns the JSON that it prints.
+    pub(crate) async fn output(&self, arguments: &[&str]) -> Result<Vec<u8>> {
         let mut command = tokio::process::Command::new(&self.program);
         command.args(arguments).arg("--json").arg("--data-dir").arg(self.home.join(DATA));
         let output = command.kill_on_drop(true).output().await?;
-        let said = [output.stdout, output.stderr].concat();
-        ensure!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&said));
-        Ok(())
+        let said = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "{arguments:?}: {said}");
+        Ok(output.stdout)
     }
 
     pub(crate) async fn admin(&self) -> Result<Admin> {

@@ -1,6 +1,7 @@
 //! The measurements. Each records its rows, with their targets, on a sheet.
 
 mod bodies;
+mod calls;
 mod churn;
 mod cores;
 mod credentials;
@@ -49,6 +50,8 @@ pub(crate) enum Scenario {
     Issuance,
     /// Latency while many certificates expire at once
     Expiry,
+    /// One agent's last hour in a large call store
+    Calls,
     /// Memory under large bodies and a slow reader
     Bodies,
     /// Workers, pinned and unpinned
@@ -88,6 +91,7 @@ impl Scenario {
             Self::Streams => revocation::sponsor(lab, sheet).await,
             Self::Issuance => credentials::issuance(lab, sheet).await,
             Self::Expiry => credentials::expiry(lab, sheet).await,
+            Self::Calls => calls::run(lab, sheet).await,
             Self::Bodies => bodies::run(lab, sheet).await,
             Self::Cores => cores::run(lab, sheet).await,
             Self::Fleet => fleet::run(lab, sheet).await,

@@ -5,6 +5,7 @@
 
 mod admit;
 mod code;
+mod compat;
 mod config;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
@@ -18,10 +19,10 @@ pub mod settings;
 mod upstream;
 
 pub use admit::chain::OutsideDefaults;
+pub use compat::{Activity, Tally};
 pub use config::{Config, ConfigError, Inputs, Lasting};
 pub use net::tls::{KeyedChain, NamedChain, host_matches};
 pub use observe::Metrics;
 pub use observe::access_log::{AccessLog, Destination};
-pub use observe::activity::{Activity, Tally};
 pub use request::{Answer, Endpoints, OriginAddress, Proof, Verdict, Visitor};
 pub use server::{Edge, Resources, StartError};

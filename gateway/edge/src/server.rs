@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use drawbridge_revocation::Registry;
 
+use crate::compat::Activity;
 use crate::config::{Config, ConfigError, Inputs, Lasting};
 use crate::net::listener::{Listener, Shared};
 use crate::observe::access_log::AccessLog;
-use crate::observe::activity::Activity;
 use crate::pipeline::Pipeline;
 use crate::policy::{Authorizer, SessionKey};
 use crate::request::Endpoints;
@@ -82,7 +82,7 @@ impl Edge {
     }
 
     pub fn activity(&self) -> Activity {
-        self.listener.shared.activity.lock().clone()
+        self.listener.shared.log.activity.lock().clone()
     }
 
     pub fn workers(&self) -> usize {

@@ -4,6 +4,7 @@ pub(crate) mod aauth;
 pub(crate) mod agents;
 pub(crate) mod api;
 pub(crate) mod ca;
+pub(crate) mod calls;
 mod console;
 mod credentials;
 mod enrollment;
@@ -101,6 +102,7 @@ pub(crate) fn serve(
         .merge(agents::routes())
         .merge(vault::routes())
         .merge(ca::routes())
+        .merge(calls::routes())
         .with_state(Arc::clone(gateway))
         .merge(monitoring.clone())
         .layer(axum::middleware::map_response(error::as_json));

@@ -2,14 +2,13 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, bail};
+use anyhow::Context as _;
 use drawbridge_certs::signing::Envelope;
 use drawbridge_certs::text::printable;
 use drawbridge_revocation::{AuditEvent, AuditHead, Store};
 use http::Method;
-use http_body_util::BodyExt as _;
 
-use super::client::{Admin, NotRunning};
+use super::client::{Admin, NotRunning, each_line};
 use super::output::{self, Format, or_dash, say};
 use crate::admin::api::EventsQuery;
 use crate::recovery::checkpoints;
@@ -55,25 +54,18 @@ pub(super) async fn run(args: AuditArgs, admin: &Admin) -> anyhow::Result<()> {
 }
 
 pub(super) async fn watch(admin: &Admin) -> anyhow::Result<()> {
-    let mut body = admin.send(Method::GET, "/v1/watch", &(), Vec::new()).await?;
+    let body = admin.send(Method::GET, "/v1/watch", &(), Vec::new()).await?;
     if let Format::Text = admin.format {
         output::complain("watching", "changes appear here as they are committed");
     }
-    let mut pending = Vec::new();
-    while let Some(Ok(frame)) = body.frame().await {
-        pending.extend(frame.into_data().unwrap_or_default());
-        while let Some(end) = pending.iter().position(|byte| *byte == b'\n') {
-            let event: AuditEvent = serde_json::from_slice(pending.drain(..=end).as_slice())?;
-            let is_read = match admin.format {
-                Format::Json => output::print_json(&event),
-                Format::Text => output::print_line(printable(&row(&event).join("  "))),
-            };
-            if !is_read {
-                return Ok(());
-            }
-        }
-    }
-    bail!("the gateway has stopped")
+    each_line(body, |line| {
+        let event: AuditEvent = serde_json::from_slice(line)?;
+        Ok(match admin.format {
+            Format::Json => output::print_json(&event),
+            Format::Text => output::print_line(printable(&row(&event).join("  "))),
+        })
+    })
+    .await
 }
 
 async fn verify(files: &[PathBuf], admin: &Admin) -> anyhow::Result<()> {

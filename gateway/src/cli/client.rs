@@ -123,6 +123,24 @@ impl Admin {
     }
 }
 
+/// Reads an endless answer until `print` says that its own reader has gone.
+pub(super) async fn each_line(
+    mut body: Incoming,
+    mut print: impl FnMut(&[u8]) -> anyhow::Result<bool>,
+) -> anyhow::Result<()> {
+    let mut pending = Vec::new();
+    while let Some(Ok(frame)) = body.frame().await {
+        pending.extend(frame.into_data().unwrap_or_default());
+        let whole = pending.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
+        for line in pending.drain(..whole).as_slice().split_inclusive(|byte| *byte == b'\n') {
+            if !print(line)? {
+                return Ok(());
+            }
+        }
+    }
+    Err(anyhow!("the gateway has stopped"))
+}
+
 pub(super) async fn parse<T: DeserializeOwned>(body: Incoming) -> anyhow::Result<T> {
     let json = body.collect().await.context(HUNG_UP)?.to_bytes();
     serde_json::from_slice(&json)

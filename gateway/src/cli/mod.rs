@@ -6,6 +6,7 @@ mod audit;
 mod backup;
 mod by_agent;
 mod ca;
+mod calls;
 mod check;
 mod client;
 mod console;
@@ -102,6 +103,8 @@ enum Command {
     /// Rotate and revoke the bridge authority, and publish revocation lists
     #[command(subcommand)]
     Ca(ca::Command),
+    /// Show what agents did: their calls, with totals, a live tail and CSV export
+    Calls(calls::CallsArgs),
     /// Print changes as they happen
     Watch,
     /// Print the audit log, or verify its hash chain
@@ -187,6 +190,7 @@ impl Cli {
             Command::Show(args) => credentials::show(&args, &admin).await,
             Command::List(args) => credentials::list(args, &admin).await,
             Command::Ca(command) => ca::run(command, &admin).await,
+            Command::Calls(args) => calls::run(args, &admin).await,
             Command::Watch => audit::watch(&admin).await,
             Command::Audit(args) => audit::run(args, &admin).await,
             Command::Backup(args) => backup::run(args, &admin).await,

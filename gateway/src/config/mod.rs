@@ -2,6 +2,7 @@
 
 mod aauth;
 mod address;
+mod calls;
 mod console;
 mod file;
 mod fleet;
@@ -23,6 +24,7 @@ use drawbridge_edge::{Destination, OriginAddress};
 use serde::Deserialize;
 
 pub(crate) use self::address::{Host, ListenAddress, PublicUrl};
+use self::calls::CallSettings;
 pub(crate) use self::console::ConsoleSettings;
 pub(crate) use self::file::directory_of;
 use self::file::parse;
@@ -52,6 +54,7 @@ pub(crate) struct Settings {
     client_ca: ClientCaSettings,
     pub(crate) authority: AuthoritySettings,
     access_log: AccessLogSettings,
+    pub(crate) calls: CallSettings,
     pub(crate) metrics: MetricsSettings,
     pub(crate) verifiers: VerifierSettings,
     pub(crate) console: ConsoleSettings,
@@ -207,6 +210,7 @@ impl Settings {
             ("workers", self.workers == next.workers),
             ("[authority]", self.authority == next.authority),
             ("[access_log]", self.access_log == next.access_log),
+            ("[calls]", self.calls == next.calls),
             ("[metrics]", self.metrics == next.metrics),
             ("[verifiers]", self.verifiers == next.verifiers),
             ("[console]", self.console == next.console),
@@ -286,6 +290,7 @@ impl Settings {
     fn validate(&self) -> anyhow::Result<()> {
         self.realm()?;
         self.validate_console()?;
+        self.calls.validate()?;
         self.fleet.iter().try_for_each(FleetSettings::validate)?;
         Receiver::load_all(&self.webhook)?;
         self.validate_aauth()?;
@@ -366,6 +371,7 @@ impl Default for Settings {
             client_ca: ClientCaSettings::default(),
             authority: AuthoritySettings::default(),
             access_log: AccessLogSettings::default(),
+            calls: CallSettings::default(),
             metrics: MetricsSettings::default(),
             verifiers: VerifierSettings::default(),
             console: ConsoleSettings::default(),

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Context as _;
 use axum::Router;
 use drawbridge_authority::console::{Calls, Console, Traffic};
+use drawbridge_revocation::calls::{Call, CallStore, Filter, MAX_PAGE, Order, Outcome};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -48,12 +49,22 @@ pub(super) fn serve(gateway: &Arc<Gateway>, listener: std::net::TcpListener) -> 
 }
 
 fn traffic(gateway: &Gateway) -> Traffic {
-    let activity = gateway.edge.activity();
-    let calls = activity.iter().map(|(agent, tool, tally)| Calls {
-        agent: agent.clone(),
-        tool: tool.to_owned(),
-        allowed: tally.allowed,
-        denied: tally.denied,
+    let newest = |store: &CallStore| {
+        let filter = Filter { routed_agents_only: true, ..Filter::default() };
+        let page = store.page(
+            &Filter { since: Some(gateway.started), ..filter },
+            Order::Newest,
+            None,
+            MAX_PAGE,
+        );
+        page.map(|page| page.lines).unwrap_or_default()
+    };
+    let lines = gateway.calls.iter().flat_map(|calls| newest(&calls.store));
+    let calls = lines.filter_map(|line| {
+        let call: Call = serde_json::from_str(line.get()).ok()?;
+        let denied = u64::from(call.outcome == Outcome::Denied);
+        let (agent, tool) = (call.agent?.parse().ok()?, call.tool.unwrap_or_default());
+        Some(Calls { agent, tool, allowed: 1 - denied, denied })
     });
     Traffic {
         since: gateway.started,

@@ -21,6 +21,8 @@ pub(crate) struct Gateway {
     pub(crate) service: Arc<Service>,
     /// Empty if the console is off.
     pub(crate) console: OnceLock<Arc<Console>>,
+    /// Empty if the call store is off.
+    pub(crate) calls: Option<super::Calls>,
     pub(crate) url: PublicUrl,
     pub(crate) address: SocketAddr,
     pub(crate) started: Timestamp,

@@ -1,6 +1,7 @@
 //! `drawbridge serve`: start-up in order, and shutdown in order.
 
 mod ca;
+mod calls;
 mod console;
 mod endpoints;
 mod gateway;
@@ -18,7 +19,7 @@ use std::sync::{Arc, OnceLock};
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{Issuer, Service};
 use drawbridge_certs::Timestamp;
-use drawbridge_edge::{AccessLog, Edge, Lasting, Metrics, Resources};
+use drawbridge_edge::{Edge, Lasting, Metrics, Resources};
 use drawbridge_revocation::{Caller, Cause, Registry, Subject};
 use futures_util::FutureExt as _;
 use rustix::process::{Resource, Rlimit};
@@ -27,6 +28,7 @@ use socket2::{Domain, Socket, Type};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+pub(crate) use self::calls::Calls;
 use self::endpoints::AuthorityEndpoints;
 pub(crate) use self::gateway::Gateway;
 use self::gateway::Loaded;
@@ -91,8 +93,7 @@ pub(crate) async fn run(
     let prometheus = prometheus::Registry::new();
     fleet::register_metrics(&registry, &prometheus)?;
     let lasting = Lasting::new(Metrics::register(&prometheus)?)?;
-    let log = AccessLog::start(settings.log_destination(&data_dir), &lasting.metrics)
-        .context("the access log cannot be opened")?;
+    let (log, calls) = calls::start(&settings, &data_dir, &lasting.metrics)?;
     let probes = settings.metrics.listen.map(listen).transpose()?;
     let listener = listen(settings.listen)?;
     let console_listener = console::bind(&settings.console)?;
@@ -123,6 +124,7 @@ pub(crate) async fn run(
         edge: Edge::start(resources, &inputs)?,
         service,
         console: OnceLock::new(),
+        calls,
         url,
         loaded: parking_lot::Mutex::new(Arc::new(Loaded {
             settings,

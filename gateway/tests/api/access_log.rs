@@ -148,3 +148,64 @@ fn a_websocket_that_is_cut_is_logged_with_what_it_carried() {
     let line = gateway.logged("/ws");
     assert_eq!([&line["bytes"], &line["reason"]], [&json!(4), &json!("certificate_revoked")]);
 }
+
+#[test]
+fn anonymous_traffic_cannot_rotate_an_agents_lines_away() {
+    let (_origin, mut gateway, agent) =
+        stage_with("[access_log]\nmax_size = '64KiB'\nkeep = 1", "");
+    for (round, path) in ["/first", "/second"].into_iter().enumerate() {
+        gateway.client(&agent).get(path).is_ok();
+        let mut connection = gateway.anonymous().connect();
+        for number in 0..600 {
+            connection.send(get(&format!("/public/{round}/{number:0500}"))).is_ok();
+        }
+        drop(connection);
+        // A new process does not know what the files hold.
+        gateway.restart();
+    }
+    assert!(gateway.access_log().last().unwrap()["agent"].is_null());
+    let files = fs::read_dir(gateway.path("data")).unwrap().map(|file| file.unwrap().path());
+    let logs = files.filter(|file| file.to_string_lossy().contains("access.log"));
+    let text: String = logs.map(|file| fs::read_to_string(file).unwrap()).collect();
+    for path in [r#""/first""#, r#""/second""#] {
+        assert_eq!(text.matches(path).count(), 1, "{path}");
+    }
+    assert!(text.len() < 4 * (64 << 10));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn lines_and_calls_are_whole_after_a_full_disk_recovers() {
+    use super::durability::limit_file_size;
+    let (_origin, gateway, agent) = stage();
+    let mut connection = gateway.client(&agent).connect();
+    limit_file_size(&gateway, Some(4096));
+    let mut sent = 0;
+    wait_until("both have lost some", || {
+        sent += 1;
+        connection.send(get(&format!("/{sent:0400}"))).is_ok();
+        ["access_log", "calls"]
+            .iter()
+            .all(|it| gateway.metric(&format!("drawbridge_{it}_dropped_total")) > 0)
+    });
+    limit_file_size(&gateway, None);
+    connection.send(get("/after")).is_ok();
+    // This parses every line.
+    gateway.logged("/after");
+    let outcome = gateway.run("calls --limit 1 --json");
+    assert_eq!(outcome.succeeds().json()[0]["path"], "/after");
+    assert!(outcome.stderr.contains("has lost") && !outcome.stderr.contains("damaged"));
+}
+
+#[test]
+fn half_a_line_from_a_crash_is_not_continued() {
+    let (_origin, mut gateway, agent) = stage();
+    gateway.stop(Signal::TERM).succeeds();
+    gateway.write("data/access.log", r#"{"time":"20"#);
+    gateway.start_again();
+    gateway.client(&agent).get("/after").is_ok();
+    gateway.stop(Signal::TERM).succeeds();
+    let text = gateway.read("data/access.log");
+    let line: Value = serde_json::from_str(text.lines().nth(1).unwrap()).unwrap();
+    assert_eq!(line["path"], "/after");
+}

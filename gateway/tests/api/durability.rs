@@ -74,7 +74,7 @@ fn no_acknowledged_change_is_lost_to_kill_9_under_writes() {
 
 /// The limit covers every file of the process, and leaves room for its standard error.
 #[cfg(target_os = "linux")]
-fn limit_file_size(gateway: &Gateway, bytes: Option<u64>) {
+pub(super) fn limit_file_size(gateway: &Gateway, bytes: Option<u64>) {
     use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
     let maximum = getrlimit(Resource::Fsize).maximum;
     let limit = Rlimit { current: bytes.or(maximum), maximum };

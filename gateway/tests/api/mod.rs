@@ -2,6 +2,7 @@
 
 mod access_log;
 mod audit;
+mod calls;
 mod client_ca;
 mod configuration;
 mod crl;

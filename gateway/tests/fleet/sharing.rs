@@ -156,3 +156,18 @@ fn the_console_shows_each_node_and_which_confirmed_a_revocation() {
     assert_eq!(browser.post(&b, "suspend", &form).status, 303);
     assert_contains(&browser.get(&a, "agents").text(), "Confirmed by: a, b");
 }
+
+#[test]
+fn an_answer_about_calls_says_which_node_it_covers() {
+    let (_fleet, [a, b]) = stage(LONG_LEASE);
+    let agent = a.issue("agent");
+    a.wait_seeing(&["a:serving", "b:serving"]);
+    a.client(&agent).get("/on-a").is_ok();
+    b.client(&agent).get("/on-b").is_ok();
+    a.logged("/on-a");
+    let answer = a.run("calls --agent agent --json");
+    assert_eq!(column(&answer.succeeds().json(), "path"), ["/on-a"]);
+    assert_contains(&answer.stderr, "covers the node a only, and not b");
+    let coverage = a.json("calls --totals")["coverage"].take();
+    assert_eq!((&coverage["node"], &coverage["missing_nodes"]), (&json!("a"), &json!(["b"])));
+}

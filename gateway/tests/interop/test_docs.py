@@ -1,5 +1,6 @@
 """The manual's examples work as they are written."""
 
+import csv
 import json
 import re
 import sys
@@ -75,6 +76,14 @@ def test_operations(gateway):
     assert "sample-agent" in status
     assert "drawbridge_store_writable 1" in metrics
     assert "whoami" in doctor
+
+
+def test_calls(gateway, tmp_path):
+    sample = tmp_path / ".drawbridge-sample"
+    gateway.request("/mcp", Identity(sample / "agent.crt", sample / "agent.key"))
+    assert "GET /mcp" in run_examples("calls", gateway)[0]
+    with (tmp_path / "calls.csv").open(newline="") as file:
+        assert [row["agent"] for row in csv.DictReader(file)] == ["sample-agent"]
 
 
 def test_the_recipe_for_an_outside_ca(gateway, serve, echo, tmp_path):

@@ -363,6 +363,10 @@ def observing(admin):
     admin.get("/v1/audit/gaps")
     admin.post("/v1/reload")
     admin.post("/v1/console")
+    first = admin.get("/v1/calls", limit=1)
+    assert admin.get("/v1/calls", after=first["next"], order="oldest", outcome="allowed")["calls"]
+    assert admin.get("/v1/calls/totals")["all"]["allowed"]
+    assert admin.get("/v1/calls/follow", since=first["calls"][0]["time"])
     assert admin.get("/v1/watch", after=0) == admin.get("/v1/audit", after=0)[0]
     admin.post("/v1/audit/verify", [admin.get("/v1/audit/verify")])
 

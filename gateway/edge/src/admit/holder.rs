@@ -55,7 +55,7 @@ impl Holder {
         };
         let notice = (live.deadline().since(terms.issued_at) / 10).min(MAX_NOTICE);
         Self {
-            attribution: Rc::new(Attribution::new(live.id, Some((&terms.agent, &terms.sponsor)))),
+            attribution: Rc::new(Attribution::admitted(&live)),
             principal: principal.into_bytes().into(),
             retire_at: live.deadline() - notice,
             deadline: live.deadline(),

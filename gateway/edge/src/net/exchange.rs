@@ -19,7 +19,6 @@ use super::wire::Handle;
 use super::worker::LocalConfig;
 use crate::code::Code;
 use crate::observe::access_log::Entry;
-use crate::observe::activity::Tally;
 use crate::observe::trace::Trace;
 use crate::observe::{self, Record};
 
@@ -287,15 +286,11 @@ impl Drop for Exchange {
             path: record.own_path.unwrap_or(self.uri.path()),
             route: route.map(|route| &*route.name),
             status,
+            is_refused: record.is_refused,
             duration,
             bytes: self.bytes_sent.get(),
             label: record.label.as_ref(),
             reason: record.reason.as_deref(),
         });
-        if let (Some(caller), Some(_)) = (attribution, route) {
-            let denied = u64::from(record.is_refused && status < 500);
-            let tally = Tally { allowed: 1 - denied, denied };
-            connection.worker.activity.borrow_mut().note(caller, record.label, tally);
-        }
     }
 }

@@ -18,7 +18,6 @@ use super::worker::{Arrival, Worker};
 use super::{Config, Service};
 use crate::observe::Metrics;
 use crate::observe::access_log::AccessLog;
-use crate::observe::activity::Activity;
 
 /// Accepting fails when the system is out of descriptors, and would fail again at once.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
@@ -40,8 +39,7 @@ pub(crate) struct Listener<C> {
 pub(crate) struct Shared {
     pub(crate) metrics: Metrics,
     pub(crate) registry: Registry,
-    pub(crate) activity: parking_lot::Mutex<Activity>,
-    pub(super) log: AccessLog,
+    pub(crate) log: AccessLog,
     pub(super) descriptors: Descriptors,
     strangers: Arc<Strangers>,
     is_serving: AtomicBool,
@@ -181,7 +179,6 @@ impl Shared {
         Self {
             metrics,
             registry,
-            activity: parking_lot::Mutex::default(),
             log,
             descriptors: Descriptors::new(for_sockets),
             strangers: Arc::default(),

@@ -17,7 +17,6 @@ use super::strangers::Place;
 use super::wire::Outbox;
 use super::{Config, Descriptor, Service};
 use crate::observe::access_log::{Buffer, Entry};
-use crate::observe::activity::Recent;
 use crate::observe::trace::RequestIds;
 
 /// How late a log line can be, and how exactly idle origin connections are closed.
@@ -34,8 +33,6 @@ pub(crate) struct Worker {
     was_in_touch: Cell<bool>,
     config: RefCell<LocalConfig>,
     log: RefCell<Buffer>,
-    /// Counted since the last housekeeping.
-    pub(crate) activity: RefCell<Recent>,
 }
 
 /// Behind an `Rc`, so that requests do not contend for the `Arc`'s counter across cores.
@@ -65,7 +62,6 @@ impl Worker {
             request_ids: RequestIds::default(),
             last_cut: Cell::new(Instant::now()),
             connections: RefCell::default(),
-            activity: RefCell::default(),
             generation: Cell::new(0),
             stage: Cell::new(Stage::Serving),
             config: RefCell::new(Rc::new(Arc::clone((*config).as_ref()))),
@@ -118,13 +114,6 @@ impl Worker {
             service.close_idle_sockets();
         }
         self.log.borrow_mut().hand_over();
-        let mut recent = self.activity.borrow_mut();
-        // Not waited for: the counts keep until the next time.
-        if !recent.is_empty()
-            && let Some(mut total) = self.shared.activity.try_lock()
-        {
-            recent.move_into(&mut total);
-        }
     }
 
     fn obey<S: Service>(&self, orders: &Orders<S::Config>, service: &S) {

@@ -1,25 +1,27 @@
-//! The access log: JSON lines, gathered per worker and written by a thread of their own. A slow
-//! disk costs lines, which are counted, and never delays a request.
+//! The access log: JSON lines, gathered per worker and handed to the log's file and to the call
+//! store. A slow disk costs lines, which are counted, and never delays a request.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt as _, OpenOptionsExt as _};
+use std::io;
 use std::path::PathBuf;
-use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use drawbridge_certs::Timestamp;
 use drawbridge_certs::text::printable;
-use prometheus::IntCounter;
+use drawbridge_revocation::calls::{Batch, CallStore, CallWriter, Measures, Outcome, Series};
+use parking_lot::Mutex;
 
+use super::log_file::{RotatingFile, StandardOutput};
+use super::queue::{Priority, Queue, Sink};
 use super::trace::Trace;
 use super::{Attribution, Label, Metrics};
 
 const BATCH_BYTES: usize = 64 << 10;
-/// At most 16 MiB of lines wait for the disk.
-const QUEUED_BATCHES: usize = 256;
 /// A client chooses its method and path, and must not choose the size of the log.
 const LOGGED_TEXT_BYTES: usize = 512;
+/// A query waits this long for the newest calls, and then answers without them.
+const CATCH_UP: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Destination {
@@ -35,8 +37,11 @@ pub enum Destination {
 
 #[derive(Clone)]
 pub struct AccessLog {
-    queue: Option<SyncSender<Message>>,
-    dropped: IntCounter,
+    lines: Option<Queue>,
+    pub(crate) calls: Option<Queue>,
+    /// The progress of each worker's buffer.
+    buffers: Arc<Mutex<Vec<Progress>>>,
+    pub(crate) activity: crate::compat::SharedActivity,
 }
 
 pub(crate) struct Entry<'a> {
@@ -49,6 +54,8 @@ pub(crate) struct Entry<'a> {
     pub(crate) path: &'a str,
     pub(crate) route: Option<&'a str>,
     pub(crate) status: u16,
+    /// Whether the answer is the gateway's own refusal.
+    pub(crate) is_refused: bool,
     pub(crate) duration: Duration,
     pub(crate) bytes: u64,
     pub(crate) label: Option<&'a Label>,
@@ -58,170 +65,167 @@ pub(crate) struct Entry<'a> {
 /// One worker's lines that have not been handed over yet.
 pub(crate) struct Buffer {
     log: AccessLog,
-    text: Vec<u8>,
-    lines: u64,
-    /// The last second that was formatted, and its text without the zone.
-    second: (u64, String),
+    batch: Batch,
+    /// While a disk is behind, lines that are not an admitted agent's gather here and give way.
+    low_priority: Batch,
+    progress: Progress,
 }
 
-type Sink = Box<dyn FnMut(&[u8]) -> io::Result<()> + Send>;
-
-enum Message {
-    Lines(Vec<u8>, u64),
-    Flush(SyncSender<()>),
-}
-
-struct RotatingFile {
-    path: PathBuf,
-    max_size: u64,
-    keep: u16,
-    file: File,
-}
+/// Goes up when a buffer gets its first line and when it is emptied, so it is odd while lines wait.
+type Progress = Arc<AtomicU64>;
 
 impl AccessLog {
-    pub fn start(destination: Destination, metrics: &Metrics) -> io::Result<Self> {
-        let dropped = metrics.log_lines_dropped.clone();
-        let sink: Sink = match destination {
-            Destination::Off => return Ok(Self { queue: None, dropped }),
-            Destination::StandardOutput => Box::new(|text| io::stdout().write_all(text)),
+    #[doc(hidden)]
+    pub fn with_call_store(
+        destination: Destination,
+        calls: Option<(CallStore, CallWriter)>,
+        metrics: &Metrics,
+    ) -> io::Result<Self> {
+        let sink: Option<Box<dyn Sink>> = match destination {
+            Destination::Off => None,
+            Destination::StandardOutput => Some(Box::new(StandardOutput::default())),
             Destination::File { path, max_size, keep } => {
-                let mut file =
-                    RotatingFile { file: RotatingFile::open(&path)?, path, max_size, keep };
-                Box::new(move |text| file.append(text))
+                Some(Box::new(RotatingFile::open(path, max_size, keep)?))
             }
         };
-        let (queue, messages) = mpsc::sync_channel(QUEUED_BATCHES);
-        let counter = dropped.clone();
-        std::thread::Builder::new()
-            .name("access-log".to_owned())
-            .spawn(move || write_all(&messages, sink, &counter))?;
-        Ok(Self { queue: Some(queue), dropped })
+        let dropped = metrics.log_lines_dropped.clone();
+        let lines = sink.map(|sink| Queue::start("access log", sink, move |n| dropped.inc_by(n)));
+        let dropped = metrics.calls_dropped.clone();
+        let calls = calls.map(|(store, writer)| {
+            Queue::start("call store", Box::new(writer), move |calls| {
+                dropped.inc_by(calls);
+                store.count_dropped(calls);
+            })
+        });
+        Ok(Self {
+            lines: lines.transpose()?,
+            calls: calls.transpose()?,
+            buffers: Arc::default(),
+            activity: Arc::default(),
+        })
+    }
+
+    /// Blocks, for a bounded time, until the call store has every request that has ended.
+    #[doc(hidden)]
+    pub fn catch_up(&self) {
+        let deadline = Instant::now() + CATCH_UP;
+        let noted = |progress: &Progress| (progress.load(Ordering::Acquire), Arc::clone(progress));
+        let buffers: Vec<_> = self.buffers.lock().iter().map(noted).collect();
+        for (then, progress) in buffers.iter().filter(|(then, _)| then % 2 == 1) {
+            while progress.load(Ordering::Acquire) == *then && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(2));
+            }
+        }
+        self.calls.iter().for_each(|queue| queue.flush(deadline));
     }
 
     /// Waits, for a bounded time, until what was handed over has been written.
     pub(crate) fn flush(&self, patience: Duration) {
-        let (done, written) = mpsc::sync_channel(1);
-        if self.queue.as_ref().is_some_and(|queue| queue.try_send(Message::Flush(done)).is_ok()) {
-            let _ = written.recv_timeout(patience);
-        }
+        let deadline = Instant::now() + patience;
+        self.queues().for_each(|queue| queue.flush(deadline));
+    }
+
+    fn queues(&self) -> impl Iterator<Item = &Queue> {
+        self.lines.iter().chain(&self.calls)
     }
 }
 
 impl Buffer {
     pub(crate) fn new(log: AccessLog) -> Self {
-        Self { log, text: Vec::new(), lines: 0, second: (u64::MAX, String::new()) }
+        let progress = Progress::default();
+        log.buffers.lock().push(Arc::clone(&progress));
+        Self { log, batch: Batch::default(), low_priority: Batch::default(), progress }
     }
 
     pub(crate) fn push(&mut self, entry: &Entry<'_>) {
-        if self.log.queue.is_none() {
+        if self.log.queues().next().is_none() {
             return;
         }
-        if self.second.0 != entry.time.seconds() {
-            let whole = Timestamp::from_seconds(entry.time.seconds());
-            self.second = (whole.seconds(), whole.to_string().replace('Z', ""));
+        if self.is_empty() {
+            self.progress.fetch_add(1, Ordering::Release);
         }
-        let line = &mut self.text;
-        let micros = u64::try_from(entry.duration.as_micros()).unwrap_or(u64::MAX);
-        line.extend_from_slice(br#"{"time":""#);
-        line.extend_from_slice(self.second.1.as_bytes());
-        thousandths(line, entry.time.millis());
-        line.extend_from_slice(br#"Z","#);
-        line.extend_from_slice(
-            entry.attribution.map_or(Attribution::ANONYMOUS, |named| &named.fields).as_bytes(),
+        let series = entry.attribution.map_or(Series::Anonymous, |named| named.series);
+        let gives_way = series != Series::Admitted && self.log.queues().any(Queue::is_behind);
+        let batch = if gives_way { &mut self.low_priority } else { &mut self.batch };
+        batch.push(
+            series,
+            Measures { began: entry.time, duration: entry.duration, bytes: entry.bytes },
+            |line| entry.write_caller(line),
+            |line| entry.write_trace(line),
+            |line| entry.write_action(line),
         );
-        line.extend_from_slice(br#""address":""#);
-        line.extend_from_slice(entry.address);
-        line.extend_from_slice(br#"","request_id":""#);
-        line.extend_from_slice(entry.trace.request_id.as_bytes());
-        if let Some((trace, span)) = entry.trace.ids() {
-            for part in [&br#"","trace_id":""#[..], trace, br#"","parent_id":""#, span] {
-                line.extend_from_slice(part);
-            }
-        }
-        text(line, r#"","method":"#, Some(entry.method));
-        text(line, r#","path":"#, Some(entry.path));
-        text(line, r#","route":"#, entry.route);
-        if let Some(label) = entry.label {
-            text(line, r#","mcp_method":"#, label.method());
-            text(line, r#","tool":"#, label.name());
-        }
-        number(line, r#","status":"#, entry.status.into());
-        number(line, r#","bytes":"#, entry.bytes);
-        number(line, r#","duration_ms":"#, micros / 1000);
-        thousandths(line, micros);
-        text(line, r#","reason":"#, entry.reason);
-        line.extend_from_slice(b"}\n");
-        self.lines += 1;
-        if self.text.len() >= BATCH_BYTES {
+        if batch.text().len() >= BATCH_BYTES {
             self.hand_over();
         }
     }
 
     pub(crate) fn hand_over(&mut self) {
-        let (Some(queue), 1..) = (&self.log.queue, self.lines) else { return };
-        let (capacity, lines) =
-            (self.text.len() + LOGGED_TEXT_BYTES, std::mem::take(&mut self.lines));
-        let batch = std::mem::replace(&mut self.text, Vec::with_capacity(capacity));
-        match queue.try_send(Message::Lines(batch, lines)) {
-            Ok(()) => {}
-            // The queue counts batches, so a small one waits here to fill up.
-            Err(TrySendError::Full(Message::Lines(batch, _))) if batch.len() < BATCH_BYTES => {
-                (self.text, self.lines) = (batch, lines);
+        if self.is_empty() {
+            return;
+        }
+        let batches = [(&mut self.batch, Priority::High), (&mut self.low_priority, Priority::Low)];
+        for (batch, priority) in batches.into_iter().filter(|(batch, _)| batch.lines() > 0) {
+            let batch = Arc::new(batch.take());
+            self.log.queues().for_each(|queue| queue.offer(&batch, priority));
+        }
+        self.progress.fetch_add(1, Ordering::Release);
+    }
+
+    fn is_empty(&self) -> bool {
+        self.batch.lines() == 0 && self.low_priority.lines() == 0
+    }
+}
+
+impl Entry<'_> {
+    fn write_caller(&self, line: &mut Vec<u8>) {
+        let names = self.attribution.map_or(Attribution::ANONYMOUS, |named| &named.fields);
+        for part in [names.as_bytes(), br#""address":""#, self.address, b"\""] {
+            line.extend_from_slice(part);
+        }
+    }
+
+    /// What stands between the first and the last quotation mark of the ids.
+    fn write_trace(&self, line: &mut Vec<u8>) {
+        line.extend_from_slice(self.trace.request_id.as_bytes());
+        if let Some((trace, span)) = self.trace.ids() {
+            for part in [&br#"","trace_id":""#[..], trace, br#"","parent_id":""#, span] {
+                line.extend_from_slice(part);
             }
-            Err(_) => self.log.dropped.inc_by(lines),
+        }
+    }
+
+    fn write_action(&self, line: &mut Vec<u8>) {
+        text(line, r#""method":"#, Some(self.method));
+        text(line, r#","path":"#, Some(self.path));
+        text(line, r#","route":"#, self.route);
+        if let Some(label) = self.label {
+            text(line, r#","mcp_method":"#, label.method());
+            text(line, r#","tool":"#, label.name());
+        }
+        line.extend_from_slice(br#","status":"#);
+        line.extend_from_slice(itoa::Buffer::new().format(self.status).as_bytes());
+        for part in [r#","outcome":""#, self.outcome().name(), "\""] {
+            line.extend_from_slice(part.as_bytes());
+        }
+        text(line, r#","reason":"#, self.reason);
+    }
+
+    fn outcome(&self) -> Outcome {
+        match (self.status, self.is_refused) {
+            (500.., _) => Outcome::Failed,
+            (_, true) => Outcome::Denied,
+            (_, false) => Outcome::Allowed,
         }
     }
 }
 
-impl RotatingFile {
-    /// Also opened for reading, so that opening a named pipe does not wait for its reader.
-    fn open(path: &std::path::Path) -> io::Result<File> {
-        File::options().create(true).read(true).append(true).mode(0o600).open(path)
+impl Sink for CallWriter {
+    fn write(&mut self, batch: &Batch) -> io::Result<()> {
+        self.append(batch)
     }
 
-    fn append(&mut self, text: &[u8]) -> io::Result<()> {
-        let open = self.file.metadata()?;
-        let is_full =
-            open.is_file() && open.len() > 0 && open.len() + text.len() as u64 > self.max_size;
-        // An outside tool may have moved or removed the file.
-        let was_moved = !fs::metadata(&self.path).is_ok_and(|named| named.ino() == open.ino());
-        if is_full && !was_moved {
-            self.rotate()?;
-        }
-        if is_full || was_moved {
-            self.file = Self::open(&self.path)?;
-        }
-        self.file.write_all(text)
-    }
-
-    fn rotate(&self) -> io::Result<()> {
-        let numbered = |number: u16| match number {
-            0 => self.path.clone(),
-            _ => self.path.with_added_extension(number.to_string()),
-        };
-        for number in (0..self.keep).rev().filter(|number| numbered(*number).exists()) {
-            fs::rename(numbered(number), numbered(number + 1))?;
-        }
-        if self.keep == 0 { fs::remove_file(&self.path) } else { Ok(()) }
-    }
-}
-
-fn write_all(messages: &Receiver<Message>, mut sink: Sink, dropped: &IntCounter) {
-    let mut failing = false;
-    for message in messages {
-        match message {
-            Message::Flush(done) => _ = done.send(()),
-            Message::Lines(text, lines) => {
-                let written = sink(&text);
-                if let Err(error) = &written {
-                    dropped.inc_by(lines);
-                    if !failing {
-                        tracing::error!("the access log cannot be written: {error}");
-                    }
-                }
-                failing = written.is_err();
-            }
-        }
+    fn keep_house(&mut self) {
+        CallWriter::keep_house(self);
     }
 }
 
@@ -236,15 +240,4 @@ fn text(line: &mut Vec<u8>, label: &str, value: Option<&str>) {
         // Writing to a vector cannot fail.
         other => _ = serde_json::to_writer(line, &other.map(printable)),
     }
-}
-
-fn number(line: &mut Vec<u8>, label: &str, value: u64) {
-    line.extend_from_slice(label.as_bytes());
-    line.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
-}
-
-/// Appends a point and the last three digits.
-fn thousandths(line: &mut Vec<u8>, value: u64) {
-    let digit = |place: u64| b'0' + (value / place % 10) as u8;
-    line.extend_from_slice(&[b'.', digit(100), digit(10), digit(1)]);
 }

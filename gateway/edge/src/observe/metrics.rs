@@ -18,6 +18,7 @@ pub struct Metrics {
     pub(crate) handshakes: IntCounterVec,
     pub(crate) refusals: IntCounterVec,
     pub(crate) log_lines_dropped: IntCounter,
+    pub(crate) calls_dropped: IntCounter,
     requests: IntCounterVec,
     durations: HistogramVec,
     origin_failures: IntCounterVec,
@@ -71,6 +72,7 @@ impl Metrics {
                 "drawbridge_access_log_dropped_total",
                 "Access log lines not written",
             )?,
+            calls_dropped: counter("drawbridge_calls_dropped_total", "Calls not stored")?,
             requests: counters(
                 "drawbridge_requests_total",
                 "Finished requests",

@@ -5,7 +5,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use drawbridge_certs::{AgentName, Sponsor};
-use drawbridge_revocation::{CredentialId, Registry};
+use drawbridge_revocation::calls::Series;
+use drawbridge_revocation::{CredentialId, Live, Registry, Terms};
 use tokio::sync::Semaphore;
 
 use super::RouteMetrics;
@@ -35,6 +36,7 @@ pub(crate) struct Attribution {
     pub(crate) fields: Box<str>,
     pub(crate) id: CredentialId,
     pub(crate) agent: Option<AgentName>,
+    pub(crate) series: Series,
 }
 
 /// What the access log says of a message: never an argument, nor a URI, which may hold one.
@@ -45,16 +47,35 @@ pub(crate) struct Label {
 
 impl Attribution {
     pub(crate) const ANONYMOUS: &str =
-        r#""agent":null,"sponsor":null,"serial":null,"issuer":null,"#;
+        r#""agent":null,"sponsor":null,"serial":null,"issuer":null,"token":null,"#;
 
+    pub(crate) fn admitted(live: &Live) -> Self {
+        Self { series: Series::Admitted, ..Self::of_terms(live.id, &live.terms) }
+    }
+
+    /// For a credential that is refused.
     pub(crate) fn new(id: CredentialId, names: Option<(&AgentName, &Sponsor)>) -> Self {
+        Self::with_token(id, names, None)
+    }
+
+    fn of_terms(id: CredentialId, terms: &Terms) -> Self {
+        let token = terms.allowance.as_ref().map(|allowance| allowance.token);
+        Self::with_token(id, Some((&terms.agent, &terms.sponsor)), token)
+    }
+
+    fn with_token(
+        id: CredentialId,
+        names: Option<(&AgentName, &Sponsor)>,
+        token: Option<CredentialId>,
+    ) -> Self {
         let (name, sponsor) = names.unzip();
         let (agent, sponsor) = (serde_json::json!(name), serde_json::json!(sponsor));
+        let token = serde_json::json!(token.map(|token| token.serial));
         let CredentialId { serial, issuer } = id;
         let fields = format!(
-            r#""agent":{agent},"sponsor":{sponsor},"serial":"{serial}","issuer":"{issuer}","#
+            r#""agent":{agent},"sponsor":{sponsor},"serial":"{serial}","issuer":"{issuer}","token":{token},"#
         );
-        Self { fields: fields.into(), id, agent: name.cloned() }
+        Self { fields: fields.into(), id, agent: name.cloned(), series: Series::Refused }
     }
 }
 
@@ -63,7 +84,7 @@ pub(crate) async fn named_in_full(known: Rc<Attribution>, registry: &Registry) -
     static READS: Semaphore = Semaphore::const_new(DEAD_RECORD_READS);
     let Ok(_place) = READS.try_acquire() else { return known };
     match registry.record(known.id).await.ok().flatten().and_then(|record| record.terms) {
-        Some(terms) => Rc::new(Attribution::new(known.id, Some((&terms.agent, &terms.sponsor)))),
+        Some(terms) => Rc::new(Attribution::of_terms(known.id, &terms)),
         None => known,
     }
 }

@@ -49,8 +49,9 @@ pub(super) async fn call(
     }
     if let Some(&id) = response.extensions().get::<CredentialId>() {
         let live = exchange.registry().index().live(id);
-        let names = live.as_ref().map(|live| (&live.terms.agent, &live.terms.sponsor));
-        exchange.record.borrow_mut().attribution = Some(Rc::new(Attribution::new(id, names)));
+        let named =
+            live.map_or_else(|| Attribution::new(id, None), |it| Attribution::admitted(&it));
+        exchange.record.borrow_mut().attribution = Some(Rc::new(named));
     }
     Ok(response.map(Source::Fixed))
 }
