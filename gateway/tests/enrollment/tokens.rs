@@ -253,3 +253,19 @@ fn minting_does_not_outlast_the_minters_authorisation() {
     assert!(agent.leaf().not_after() <= end);
     gateway.client(&agent).send(rotation("b", &new_key())).is_refused("authorisation_expired");
 }
+
+#[test]
+fn an_error_names_the_request_as_the_header_and_the_access_log_do() {
+    let (_origin, gateway) = stage("");
+    let request =
+        || crate::enrollment::steps::post_json("/v1/enroll", json!({ "enrollment_token": "none" }));
+    for call in [request(), request().header("x-request-id", "chosen-1")] {
+        let reply = gateway.anonymous().send(call);
+        let id =
+            reply.is_error(401, "invalid_enrollment_token").json()["error"]["request_id"].take();
+        assert_eq!(id.as_str(), reply.header("x-request-id"));
+        crate::kit::wait_until("the request is logged", || {
+            gateway.access_log().iter().any(|line| line["request_id"] == id)
+        });
+    }
+}

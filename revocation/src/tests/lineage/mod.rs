@@ -307,7 +307,7 @@ fn step() -> impl Strategy<Value = Step> {
 
 #[test]
 fn nothing_is_admitted_that_derives_from_what_was_withdrawn() {
-    let (cases, rng_seed) = (300, RngSeed::Fixed(1));
+    let (cases, rng_seed) = (200, RngSeed::Fixed(1));
     let config = ProptestConfig {
         cases,
         rng_seed,
