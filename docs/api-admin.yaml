@@ -804,6 +804,17 @@ paths:
                   credentials: {type: object, propertyNames: {$ref: "api-schemas.yaml#/State"}, additionalProperties: {$ref: "api-schemas.yaml#/Count"}}
                   audit: {$ref: "api-schemas.yaml#/AuditHead"}
                   access_log_dropped: {$ref: "api-schemas.yaml#/Count"}
+                  origins:
+                    type: array
+                    items:
+                      type: object
+                      required: [route, origin, health, last_error, last_error_at]
+                      properties:
+                        route: {type: string}
+                        origin: {type: string}
+                        health: {enum: [up, failing, down]}
+                        last_error: {$ref: "api-schemas.yaml#/MaybeText"}
+                        last_error_at: {oneOf: [{$ref: "api-schemas.yaml#/Time"}, {type: "null"}]}
                   server_certificate_expires: {$ref: "api-schemas.yaml#/Time"}
                   issuers:
                     type: array

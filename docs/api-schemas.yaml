@@ -247,6 +247,11 @@ Revoked:
       description: After a key compromise, the time in which signatures are void. An absent end is open.
       properties: {since: {$ref: "#/Time"}, until: {$ref: "#/Time"}}
     connections_closed: {$ref: "#/Count"}
+    stopped:
+      type: object
+      description: What the origins were told to end through this node. Tasks count as calls.
+      required: [calls, sessions, unconfirmed]
+      properties: {calls: {$ref: "#/Count"}, sessions: {$ref: "#/Count"}, unconfirmed: {$ref: "#/Count"}}
     dry_run: {type: boolean}
     warnings: {$ref: "#/Texts"}
     fleet: {$ref: "#/Confirmation"}

@@ -26,6 +26,7 @@ pub struct Index {
     /// The scopes that are left to a credential meanwhile.
     narrowed: DashMap<CredentialId, Vec<Scope>>,
     counts: [AtomicU64; Phase::ALL.len()],
+    changes: AtomicU64,
 }
 
 pub type Counts = BTreeMap<Phase, u64>;
@@ -101,6 +102,7 @@ impl Index {
             Some(phase) => _ = self.barred.insert(id, phase),
             None => _ = self.barred.remove(&id),
         }
+        self.changes.fetch_add(1, Ordering::SeqCst);
     }
 
     /// Without regard to bars.
@@ -125,6 +127,11 @@ impl Index {
     /// about a second for a million credentials, and holds nobody up.
     pub fn warm_up(&self) {
         self.shelf.decode_all();
+    }
+
+    /// Grows after each change of any credential's standing or terms.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Ordering::SeqCst)
     }
 
     pub fn counts(&self) -> Counts {
@@ -196,6 +203,7 @@ impl Index {
             let lost_access = previous.state.phase().is_admitted() && !phase?.is_admitted();
             lost_access.then(|| previous.presence().sever())
         });
+        self.changes.fetch_add(1, Ordering::SeqCst);
         (previous, severed)
     }
 }

@@ -1,108 +1,196 @@
-//! Counts of calls since start-up, which the call store has replaced. They are kept only for a
-//! program that starts its log with [`AccessLog::start`].
+//! The configuration types of version 0.1.0. They cannot gain a field, so each converts to the type
+//! that the edge now uses.
 
-use std::collections::HashMap;
-use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use drawbridge_certs::AgentName;
-use drawbridge_revocation::calls::{Batch, Call, Outcome};
-use parking_lot::Mutex;
+use drawbridge_certs::{ClientTrust, Scope, Span};
+use serde::Deserialize;
 
-use crate::observe::queue::{Queue, Sink};
-use crate::{AccessLog, Destination, Metrics};
+use crate::request::settings::{default_accept, one_or_more};
+use crate::settings::{
+    Accept, Access, ClientAuth, HostHeader, Limits, OriginHeader, ProxyProtocol, RateLimit,
+    RoutePath,
+};
+use crate::{
+    Config, ConfigError, Edge, KeyedChain, Lasting, NamedChain, OriginAddress, OutsideDefaults,
+    Resources, StartError, internal,
+};
 
-/// Further tools are counted under an empty name, and further agents not at all.
-const MAX_AGENTS: usize = 10_000;
-const MAX_TOOLS_PER_AGENT: usize = 64;
-
-pub(crate) type SharedActivity = Arc<Mutex<Activity>>;
-
-#[derive(Clone, Default)]
-pub struct Activity(HashMap<AgentName, HashMap<Box<str>, Tally>>);
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
-    pub allowed: u64,
-    pub denied: u64,
+#[derive(Clone)]
+pub struct Inputs {
+    pub routes: Vec<RouteSettings>,
+    pub limits: Limits,
+    pub proxy_protocol: ProxyProtocol,
+    /// For the clients whose SNI chooses none of `named`.
+    pub server: KeyedChain,
+    pub named: Vec<NamedChain>,
+    pub trust: Arc<ClientTrust>,
+    pub client_auth: ClientAuth,
+    pub outside: OutsideDefaults,
+    pub hosts: Vec<String>,
+    /// Hosts whose handshake never asks for a certificate.
+    pub anonymous_hosts: Vec<String>,
+    pub web_origins: Vec<String>,
+    pub cors: bool,
+    /// The paths under which [`crate::Endpoints`] answers.
+    pub own_paths: Vec<&'static str>,
 }
 
-impl AccessLog {
-    pub fn start(destination: Destination, metrics: &Metrics) -> io::Result<Self> {
-        let mut log = Self::with_call_store(destination, None, metrics)?;
-        log.calls = Some(Queue::start("activity", Box::new(Arc::clone(&log.activity)), drop)?);
-        Ok(log)
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RouteSettings {
+    pub path: RoutePath,
+    /// Covers the path itself and nothing under it, as for a landing page at `/`.
+    #[serde(default)]
+    pub exact: bool,
+    #[serde(deserialize_with = "one_or_more")]
+    pub origin: Vec<OriginAddress>,
+    #[serde(default)]
+    pub access: Access,
+    #[serde(default = "default_accept")]
+    pub accept: Vec<Accept>,
+    #[serde(default)]
+    pub host_header: HostHeader,
+    #[serde(default)]
+    pub origin_header: OriginHeader,
+    /// Sends the client's certificate in `Client-Cert` (RFC 9440).
+    #[serde(default)]
+    pub client_cert_header: bool,
+    pub sse_keepalive: Option<Span>,
+    pub origin_ca: Option<PathBuf>,
+    pub origin_certificate: Option<PathBuf>,
+    pub origin_key: Option<PathBuf>,
+    pub rate_limit: Option<RateLimit>,
+    #[serde(default)]
+    pub tool: Vec<ToolRule>,
+    #[serde(default)]
+    pub prompt: Vec<PromptRule>,
+    #[serde(default)]
+    pub resource: Vec<ResourceRule>,
+}
+
+/// In all rules the name is a glob, and a rule without a scope allows every client of the route.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ToolRule {
+    pub name: String,
+    pub scope: Option<Scope>,
+    /// Counts against the enrollment token's quota.
+    #[serde(default)]
+    pub spends: bool,
+    /// The argument that is checked against the enrollment token's allowed domains.
+    pub domain_argument: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PromptRule {
+    pub name: String,
+    pub scope: Option<Scope>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ResourceRule {
+    pub uri: String,
+    pub scope: Option<Scope>,
+}
+
+impl RouteSettings {
+    pub fn new(path: RoutePath, origin: OriginAddress, access: Access) -> Self {
+        Self {
+            path,
+            exact: false,
+            origin: vec![origin],
+            access,
+            accept: default_accept(),
+            host_header: HostHeader::default(),
+            origin_header: OriginHeader::default(),
+            client_cert_header: false,
+            sse_keepalive: None,
+            origin_ca: None,
+            origin_certificate: None,
+            origin_key: None,
+            rate_limit: None,
+            tool: Vec::new(),
+            prompt: Vec::new(),
+            resource: Vec::new(),
+        }
     }
 }
 
-impl Activity {
-    /// The tool's name is empty for requests that name none.
-    pub fn iter(&self) -> impl Iterator<Item = (&AgentName, &str, Tally)> {
-        self.0.iter().flat_map(|(agent, tools)| {
-            tools.iter().map(move |(tool, tally)| (agent, &**tool, *tally))
-        })
+impl Edge {
+    pub fn start(resources: Resources, inputs: &Inputs) -> Result<Self, StartError> {
+        // Only assertions use the URL, and these routes cannot ask for one.
+        Self::launch(resources, &inputs.clone().into(), "https://localhost")
     }
 
-    fn count(&mut self, agent: AgentName, call: &Call) {
-        if self.0.len() >= MAX_AGENTS && !self.0.contains_key(&agent) {
-            return;
-        }
-        let tools = self.0.entry(agent).or_default();
-        let tool = call.tool.as_deref().unwrap_or_default();
-        let has_room = tools.len() < MAX_TOOLS_PER_AGENT || tools.contains_key(tool);
-        let tally = tools.entry(if has_room { tool } else { "" }.into()).or_default();
-        match call.outcome {
-            Outcome::Denied => tally.denied += 1,
-            Outcome::Allowed | Outcome::Failed => tally.allowed += 1,
+    /// Swaps in a new configuration, or changes nothing. When it returns, every worker uses the
+    /// new one and has cut the streams that it does not authorise.
+    pub async fn reload(&self, inputs: &Inputs) -> Result<(), ConfigError> {
+        self.reconfigure(&inputs.clone().into()).await
+    }
+}
+
+impl Config {
+    /// Finds every fault that [`Edge::reload`] would, without a running edge.
+    pub fn check(inputs: &Inputs, lasting: &Lasting) -> Result<(), ConfigError> {
+        Self::verify(&inputs.clone().into(), lasting)
+    }
+}
+
+impl From<Inputs> for internal::Inputs {
+    fn from(old: Inputs) -> Self {
+        Self {
+            routes: old.routes.into_iter().map(Into::into).collect(),
+            agent_limits: internal::AgentLimits::default(),
+            limits: old.limits,
+            proxy_protocol: old.proxy_protocol,
+            server: old.server,
+            named: old.named,
+            trust: old.trust,
+            client_auth: old.client_auth,
+            outside: old.outside,
+            hosts: old.hosts,
+            anonymous_hosts: old.anonymous_hosts,
+            web_origins: old.web_origins,
+            cors: old.cors,
+            own_paths: old.own_paths,
         }
     }
 }
 
-impl Sink for SharedActivity {
-    fn write(&mut self, batch: &Batch) -> io::Result<()> {
-        let mut activity = self.lock();
-        for call in serde_json::Deserializer::from_slice(batch.text()).into_iter::<Call>() {
-            let call = call?;
-            if let (Some(agent), Some(_)) = (&call.agent, &call.route)
-                && let Ok(agent) = agent.parse()
-            {
-                activity.count(agent, &call);
-            }
+impl From<RouteSettings> for internal::RouteSettings {
+    fn from(old: RouteSettings) -> Self {
+        let tools = old.tool.into_iter().map(|rule| internal::ToolRule {
+            name: vec![rule.name],
+            scope: Vec::from_iter(rule.scope),
+            spends: rule.spends,
+            domain_argument: rule.domain_argument,
+        });
+        let prompts = old.prompt.into_iter().map(|PromptRule { name, scope }| {
+            internal::PromptRule { name: vec![name], scope: Vec::from_iter(scope) }
+        });
+        let resources = old.resource.into_iter().map(|ResourceRule { uri, scope }| {
+            internal::ResourceRule { uri: vec![uri], scope: Vec::from_iter(scope) }
+        });
+        Self {
+            origin: old.origin.into_iter().map(Into::into).collect(),
+            tool: tools.collect(),
+            prompt: prompts.collect(),
+            resource: resources.collect(),
+            exact: old.exact,
+            accept: old.accept,
+            host_header: old.host_header,
+            origin_header: old.origin_header,
+            client_cert_header: old.client_cert_header,
+            sse_keepalive: old.sse_keepalive,
+            origin_ca: old.origin_ca,
+            origin_certificate: old.origin_certificate,
+            origin_key: old.origin_key,
+            rate_limit: old.rate_limit,
+            ..Self::new(old.path, OriginAddress::Unix(PathBuf::new()), old.access)
         }
-        Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use drawbridge_certs::Timestamp;
-    use drawbridge_revocation::calls::{Measures, Series};
-
-    use super::*;
-
-    #[test]
-    fn routed_calls_are_counted_by_agent_and_tool() {
-        let mut batch = Batch::default();
-        for action in [
-            r#""route":"/","tool":"send","outcome":"allowed""#,
-            r#""route":"/","tool":"send","outcome":"denied""#,
-            r#""route":null,"outcome":"denied""#,
-        ] {
-            batch.push(
-                Series::Admitted,
-                Measures { began: Timestamp::now(), duration: Duration::ZERO, bytes: 0 },
-                |line| line.extend(br#""agent":"bot""#),
-                |_| {},
-                |line| line.extend(action.bytes()),
-            );
-        }
-        let mut activity = SharedActivity::default();
-        activity.write(&batch).unwrap();
-        let activity = activity.lock();
-        let counts =
-            activity.iter().map(|(agent, tool, n)| (agent.as_str(), tool, n.allowed, n.denied));
-        assert_eq!(counts.collect::<Vec<_>>(), [("bot", "send", 1, 1)]);
     }
 }

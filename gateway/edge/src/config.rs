@@ -11,7 +11,7 @@ use crate::admit::chain::{self, OutsideDefaults};
 use crate::net;
 use crate::net::memory::MIN_ANONYMOUS_MEMORY;
 use crate::net::proxy_protocol::Balancers;
-use crate::net::settings::{ClientAuth, Limits, ProxyProtocol};
+use crate::net::settings::{AgentLimits, ClientAuth, Limits, ProxyProtocol};
 use crate::net::tls::{KeyedChain, NamedChain, Offer, Screen, Tls};
 use crate::observe::Metrics;
 use crate::policy::{Policies, Policy};
@@ -19,6 +19,7 @@ use crate::request::Routes;
 use crate::request::settings::{Access, RoutePath, RouteSettings};
 use crate::request::site::Site;
 use crate::upstream::Origins;
+use crate::upstream::work::Routing;
 
 /// hyper cannot work with a smaller read buffer.
 const MIN_HEADER_SIZE: u64 = 8 << 10;
@@ -28,6 +29,7 @@ const MAX_HEADER_SIZE: u64 = 1 << 20;
 pub struct Inputs {
     pub routes: Vec<RouteSettings>,
     pub limits: Limits,
+    pub agent_limits: AgentLimits,
     pub proxy_protocol: ProxyProtocol,
     /// For the clients whose SNI chooses none of `named`.
     pub server: KeyedChain,
@@ -76,9 +78,15 @@ pub enum ConfigError {
 }
 
 impl Config {
-    /// Finds every fault that [`crate::Edge::reload`] would, without a running edge.
-    pub fn check(inputs: &Inputs, lasting: &Lasting) -> Result<(), ConfigError> {
+    /// Finds every fault that a reload would, without a running edge.
+    #[doc(hidden)]
+    pub fn verify(inputs: &Inputs, lasting: &Lasting) -> Result<(), ConfigError> {
         Self::build(inputs, lasting, None).map(drop)
+    }
+
+    pub(crate) fn routing(&self) -> Routing {
+        let destinations = self.origins.iter().map(Origins::destinations).collect();
+        Routing { policies: Arc::clone(&self.policies), destinations }
     }
 
     pub(crate) fn build(
@@ -116,6 +124,7 @@ impl Config {
         }
         let net = net::Config {
             limits: inputs.limits.clone(),
+            agent_limits: inputs.agent_limits.clone(),
             balancers: Balancers::new(&inputs.proxy_protocol.from),
             tls: tls(inputs, lasting, registry)?,
             trust: Arc::clone(&inputs.trust),

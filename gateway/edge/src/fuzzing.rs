@@ -44,5 +44,5 @@ pub fn inspect(body: &[u8]) -> Option<Vec<(Option<String>, Vec<String>)>> {
 
 /// A response whose lists hold only the names that are allowed, or `None` if it has no list.
 pub fn without_denied(json: &str, allows: fn(&str) -> bool) -> Option<String> {
-    filter::without_denied(json, &|subject| allows(&subject.name))
+    filter::without_denied(json, &|subject| allows(&subject.name)).ok()?
 }

@@ -19,10 +19,24 @@ pub mod settings;
 mod upstream;
 
 pub use admit::chain::OutsideDefaults;
-pub use compat::{Activity, Tally};
-pub use config::{Config, ConfigError, Inputs, Lasting};
+pub use compat::Inputs;
+pub use config::{Config, ConfigError, Lasting};
 pub use net::tls::{KeyedChain, NamedChain, host_matches};
 pub use observe::Metrics;
 pub use observe::access_log::{AccessLog, Destination};
+pub use observe::activity::{Activity, Tally};
 pub use request::{Answer, Endpoints, OriginAddress, Proof, Verdict, Visitor};
 pub use server::{Edge, Resources, StartError};
+
+/// For the `drawbridge` binary alone. Anything here may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::config::Inputs;
+    pub use crate::net::settings::AgentLimits;
+    pub use crate::request::settings::{
+        OriginOauth, PromptRule, ResourceRule, RouteHost, RouteSettings, ToolRule, UnknownMethods,
+    };
+    pub use crate::request::{OriginUrl, Secret};
+    pub use crate::upstream::work::{Stopped, Stopping};
+    pub use crate::upstream::{Health, OriginStatus};
+}

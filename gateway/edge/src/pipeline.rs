@@ -20,6 +20,8 @@ use crate::net::{Exchange, Responding, Service, Source};
 use crate::policy::{self, Authorizer};
 use crate::request::body::RequestBody;
 use crate::request::{self, Inbound, Refusal, Sender};
+use crate::upstream::assertion::Signer;
+use crate::upstream::work::Work;
 use crate::upstream::{self, Pool, Upstreams};
 
 const RATE_SWEEP: Duration = Duration::from_mins(1);
@@ -28,6 +30,8 @@ const RATE_SWEEP: Duration = Duration::from_mins(1);
 pub(crate) struct Pipeline {
     registry: Registry,
     authorizer: Rc<Authorizer>,
+    work: Arc<Work>,
+    signer: Arc<Signer>,
     current: RefCell<Rc<(Arc<Config>, Rc<Pool>)>>,
     swept: Cell<Instant>,
 }
@@ -49,7 +53,15 @@ impl Pipeline {
                 Sender::Endpoint,
             )
         };
-        let upstreams = Upstreams { origins: &config.origins, pool, endpoints, policies, relay };
+        let upstreams = Upstreams {
+            origins: &config.origins,
+            pool,
+            endpoints,
+            policies,
+            work: &self.work,
+            signer: &self.signer,
+            relay,
+        };
 
         // Checks the method, the host, the web origin and the path.
         let routed = match sender {
@@ -78,10 +90,18 @@ impl Pipeline {
         })
     }
 
-    pub(crate) fn new(config: Arc<Config>, registry: Registry, authorizer: Authorizer) -> Self {
+    pub(crate) fn new(
+        config: Arc<Config>,
+        registry: Registry,
+        authorizer: Authorizer,
+        work: Arc<Work>,
+        signer: Arc<Signer>,
+    ) -> Self {
         let pool = Rc::new(Pool::new(config.origin_count));
         Self {
             registry,
+            work,
+            signer,
             authorizer: Rc::new(authorizer),
             current: RefCell::new(Rc::new((config, pool))),
             swept: Cell::new(Instant::now()),

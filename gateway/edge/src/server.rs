@@ -6,17 +6,21 @@ use std::sync::Arc;
 
 use drawbridge_revocation::Registry;
 
-use crate::compat::Activity;
 use crate::config::{Config, ConfigError, Inputs, Lasting};
 use crate::net::listener::{Listener, Shared};
 use crate::observe::access_log::AccessLog;
+use crate::observe::activity::Activity;
 use crate::pipeline::Pipeline;
-use crate::policy::{Authorizer, SessionKey};
+use crate::policy::{Authorizer, Ownership};
 use crate::request::Endpoints;
+use crate::upstream::assertion::Signer;
+use crate::upstream::work::{Stopping, Work};
+use crate::upstream::{OriginStatus, Origins};
 
 pub struct Edge {
     listener: Listener<Config>,
     lasting: Lasting,
+    work: Arc<Work>,
 }
 
 /// What an edge is started with, besides its configuration.
@@ -41,30 +45,68 @@ pub enum StartError {
 }
 
 impl Edge {
-    pub fn start(resources: Resources, inputs: &Inputs) -> Result<Self, StartError> {
+    /// `url` is the gateway's public one, with no final slash.
+    #[doc(hidden)]
+    pub fn launch(resources: Resources, inputs: &Inputs, url: &str) -> Result<Self, StartError> {
         let Resources { workers, descriptors, registry, endpoints, log, lasting, .. } = resources;
         let config = Config::build(inputs, &lasting, Some(&registry))?;
-        let sessions = Arc::new(SessionKey::new(&resources.session_secret));
+        let ownership = Arc::new(Ownership::new(&resources.session_secret));
+        let signer = Signer::new(&resources.session_secret, url);
+        let signer = Arc::new(signer.ok_or_else(|| io::Error::other("no key can be derived"))?);
+        let work = Work::start(
+            config.routing(),
+            Arc::clone(&ownership.tasks),
+            registry.clone(),
+            Arc::clone(&signer),
+        )?;
+        let kept = Arc::clone(&work);
         let shared =
             Shared::new(lasting.metrics.clone(), registry.clone(), log, descriptors, workers);
         let pipeline = move |config: Arc<Config>| {
             let authorizer = Authorizer {
                 current: Arc::clone(&config.policies).into(),
-                sessions: Arc::clone(&sessions),
+                ownership: Arc::clone(&ownership),
                 endpoints: Arc::clone(&endpoints),
             };
-            Pipeline::new(config, registry.clone(), authorizer)
+            Pipeline::new(
+                config,
+                registry.clone(),
+                authorizer,
+                Arc::clone(&work),
+                Arc::clone(&signer),
+            )
         };
         let listener = Listener::start(resources.listener, workers, shared, config, pipeline)?;
-        Ok(Self { listener, lasting })
+        Ok(Self { listener, lasting, work: kept })
     }
 
     /// Swaps in a new configuration, or changes nothing. When it returns, every worker uses the
     /// new one and has cut the streams that it does not authorise.
-    pub async fn reload(&self, inputs: &Inputs) -> Result<(), ConfigError> {
+    #[doc(hidden)]
+    pub async fn reconfigure(&self, inputs: &Inputs) -> Result<(), ConfigError> {
         let config = Config::build(inputs, &self.lasting, Some(&self.listener.shared.registry))?;
+        self.work.reconfigure(config.routing());
         self.listener.reload(config).await;
         Ok(())
+    }
+
+    /// To be called before a withdrawal, to learn afterwards what work it has stopped.
+    #[doc(hidden)]
+    pub fn stopping(&self) -> Stopping {
+        self.work.stopping()
+    }
+
+    /// Every route's origins, in the order of the configuration.
+    #[doc(hidden)]
+    pub async fn origins(&self) -> Vec<OriginStatus> {
+        let config = self.listener.config();
+        let probes: Vec<_> =
+            config.origins.iter().flat_map(Origins::status).map(tokio::spawn).collect();
+        let mut all = Vec::new();
+        for probe in probes {
+            all.extend(probe.await);
+        }
+        all
     }
 
     /// Stops accepting, and waits for open exchanges until the drain timeout.

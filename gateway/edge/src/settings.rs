@@ -1,7 +1,7 @@
 //! The parts of the configuration file that belong to the edge, as they are written.
 
+pub use crate::compat::{PromptRule, ResourceRule, RouteSettings, ToolRule};
 pub use crate::net::settings::{ByteSize, ClientAuth, Limits, Network, ProxyProtocol};
 pub use crate::request::settings::{
-    Accept, Access, HostHeader, OriginHeader, PromptRule, RateLimit, ResourceRule, RoutePath,
-    RouteSettings, ToolRule,
+    Accept, Access, HostHeader, OriginHeader, RateLimit, RoutePath,
 };

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use drawbridge_authority::approval::Approval;
 use drawbridge_authority::tokens::MintRequest;
 use drawbridge_certs::{AgentName, IssuerId, Scope, Serial, Sha256, Span, Sponsor, Timestamp};
+use drawbridge_edge::internal::{OriginStatus, Stopped};
 use drawbridge_revocation::{
     AuditHead, BanPolicy, Confirmation, Counts, FleetStatus, Index, Mention, Phase, Record, Report,
     State,
@@ -75,6 +76,9 @@ pub(crate) struct RevokeResponse {
     #[serde(flatten)]
     pub(crate) report: Report,
     pub(crate) connections_closed: usize,
+    /// On the node that answers.
+    #[serde(default)]
+    pub(crate) stopped: Stopped,
     pub(crate) dry_run: bool,
     pub(crate) warnings: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -202,6 +206,8 @@ pub(crate) struct Status {
     pub(crate) credentials: Counts,
     pub(crate) audit: AuditHead,
     pub(crate) access_log_dropped: u64,
+    #[serde(default)]
+    pub(crate) origins: Vec<OriginStatus>,
     pub(crate) server_certificate_expires: Timestamp,
     pub(crate) issuers: Vec<IssuerStatus>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -169,6 +169,7 @@ async fn revoke(
     Extension(caller): Extension<Caller>,
     Json(RevokeAuthority { id, reason, dry_run }): Json<RevokeAuthority>,
 ) -> Result<Json<RevokeResponse>, ApiError> {
+    let stopping = gateway.edge.stopping();
     let cause = cause(caller, reason)?;
     // A store that cannot be read must not stand in a revocation's way.
     let _ = gateway.service.issuer.catch_up().await;
@@ -189,6 +190,7 @@ async fn revoke(
         Ok(Json(RevokeResponse {
             report,
             connections_closed,
+            stopped: stopping.finish().await,
             dry_run,
             warnings,
             fleet: done.fleet,

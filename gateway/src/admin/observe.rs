@@ -74,6 +74,7 @@ pub(super) async fn status(State(gateway): Shared) -> Json<Status> {
         credentials: registry.index().counts(),
         audit: registry.audit_head(),
         fleet: registry.fleet_status(),
+        origins: gateway.edge.origins().await,
         access_log_dropped: gateway.metrics.dropped_log_lines(),
         server_certificate_expires: loaded.inputs.server.leaf.not_after(),
         issuers: issuers

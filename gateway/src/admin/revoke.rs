@@ -10,6 +10,7 @@ use axum::{Extension, Json};
 use bytes::Bytes;
 use drawbridge_certs::text::quoted;
 use drawbridge_certs::{Certificate, Crl, SecretKind, Timestamp};
+use drawbridge_edge::internal::Stopped;
 use drawbridge_revocation::{
     Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Report, Revoke, Selection, Subject,
     UnknownSerials,
@@ -118,13 +119,14 @@ async fn apply(
     dry_run: bool,
 ) -> Result<RevokeResponse, ApiError> {
     let effect = if dry_run { Effect::DryRun } else { Effect::Apply };
-    let mut outcomes = Vec::new();
+    let (stopping, mut outcomes) = (gateway.edge.stopping(), Vec::new());
     for request in requests {
         outcomes.push(gateway.registry().revoke(cause.clone(), request, effect).await);
     }
     let mut response = RevokeResponse {
         report: Report::default(),
         connections_closed: 0,
+        stopped: if dry_run { Stopped::default() } else { stopping.finish().await },
         dry_run,
         warnings: Vec::new(),
         fleet: None,

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use drawbridge_certs::{Authority, Timestamp};
+use drawbridge_edge::internal::RouteSettings;
 use drawbridge_edge::settings::Access;
 use drawbridge_edge::{Config, Lasting, Metrics};
 
@@ -34,15 +35,35 @@ pub(super) fn run(args: &CheckArgs, config: Option<&Path>, format: Format) -> an
         Timestamp::now(),
     )?;
     let lasting = Lasting::new(Metrics::register(&prometheus::Registry::new())?)?;
-    Config::check(&settings.inputs(&authority, Timestamp::now())?, &lasting)?;
+    Config::verify(&settings.inputs(&authority, Timestamp::now())?, &lasting)?;
+
+    settings.route.iter().for_each(warn_of_open_kinds);
 
     format.print(&serde_json::json!({ "valid": true, "routes": settings.route.len() }), |_| {
         say!("{} is valid", path.display());
         let rows = settings.route.iter().map(|route| {
             let access = if route.access == Access::Public { "public" } else { "protected" };
-            [route.path.to_string(), access.to_owned(), joined(&route.origin).unwrap_or_default()]
+            [route.name(), access.to_owned(), joined(&route.origin).unwrap_or_default()]
         });
         output::table("  ", rows);
     });
     Ok(())
+}
+
+/// Rules for one kind close nothing of the others, which is easy to overlook.
+fn warn_of_open_kinds(route: &RouteSettings) {
+    let kinds = [
+        ("tool", route.tool.len()),
+        ("prompt", route.prompt.len()),
+        ("resource", route.resource.len()),
+    ];
+    let open: Vec<_> =
+        kinds.iter().filter(|(_, rules)| *rules == 0).map(|(kind, _)| *kind).collect();
+    if route.scope.is_empty() && (1..kinds.len()).contains(&open.len()) {
+        tracing::warn!(
+            "route {}: every client of the route may use any {}; add a rule for each, or a `scope` for the whole route",
+            route.name(),
+            open.join(" and any ")
+        );
+    }
 }

@@ -9,6 +9,7 @@ use drawbridge_certs::{
     AgentName, Certificate, Identity, SecretKind, Serial, SerialError, Sha256, Span, Sponsor,
     TimeError, Timestamp, text,
 };
+use drawbridge_edge::internal::Stopped;
 use drawbridge_revocation::{Ban, BanPolicy, Cause, Subject};
 use http::Method;
 
@@ -246,7 +247,7 @@ fn time_or_age(text: &str) -> Result<Timestamp, TimeError> {
 }
 
 fn print(response: &RevokeResponse) {
-    let RevokeResponse { report, connections_closed, dry_run, warnings, fleet } = response;
+    let RevokeResponse { report, connections_closed, stopped, dry_run, warnings, fleet } = response;
     let (revoked, closed, banned) = if *dry_run {
         ("Would revoke", "close", "Would ban")
     } else {
@@ -269,6 +270,15 @@ fn print(response: &RevokeResponse) {
     output::table("  ", rows);
     if let Some(more @ 1..) = (report.changed + report.already_revoked).checked_sub(SHOWN) {
         say!("  and {more} more");
+    }
+    if *stopped != Stopped::default() {
+        let (calls, sessions) =
+            (counted(stopped.calls, "call"), counted(stopped.sessions, "session"));
+        let node = if fleet.is_some() { " through this node" } else { "" };
+        say!(
+            "Ended {calls} and {sessions} at the origins{node}; {} unconfirmed",
+            stopped.unconfirmed
+        );
     }
     if report.already_revoked > 0 && !is_repeat {
         say!("Already revoked: {}", report.already_revoked);

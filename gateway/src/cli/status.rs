@@ -1,5 +1,7 @@
 //! `status` and `reload`.
 
+use drawbridge_edge::internal::Health;
+
 use super::client::Admin;
 use super::fleet;
 use super::output::{self, say};
@@ -40,7 +42,18 @@ fn print(status: &Status) {
         ("log lines dropped", Some(status.access_log_dropped.to_string())),
         ("server certificate", Some(format!("until {}", status.server_certificate_expires))),
     ];
+    let origins = status.origins.iter().map(|it| {
+        let health = match it.health {
+            Health::Up => "up",
+            Health::Failing => "failing",
+            Health::Down => "down",
+        };
+        let last = it.last_error.as_ref().zip(it.last_error_at);
+        let last =
+            last.map(|(error, at)| format!("; last error at {at}: {error}")).unwrap_or_default();
+        ("origin", Some(format!("{}  {}  {health}{last}", it.route, it.origin)))
+    });
     let of_fleet = status.fleet.iter().flat_map(fleet::status_fields);
-    output::fields(fields.into_iter().chain(issuers).chain(of_fleet));
+    output::fields(fields.into_iter().chain(issuers).chain(origins).chain(of_fleet));
     status.fleet.iter().for_each(fleet::print_nodes);
 }

@@ -2,7 +2,8 @@
 
 use anyhow::bail;
 use drawbridge_authority::aauth;
-use drawbridge_edge::settings::{Accept, RouteSettings};
+use drawbridge_edge::internal::RouteSettings;
+use drawbridge_edge::settings::Accept;
 
 use super::Settings;
 

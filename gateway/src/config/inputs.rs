@@ -5,7 +5,8 @@ use std::sync::Arc;
 use anyhow::{Context as _, anyhow, bail};
 use drawbridge_authority::oidc::{self, Oidc};
 use drawbridge_certs::{Authority, Certificate, ClientTrust, SigningCa, Timestamp, files};
-use drawbridge_edge::{Inputs, KeyedChain, NamedChain, OutsideDefaults, host_matches};
+use drawbridge_edge::internal::{Inputs, RouteHost};
+use drawbridge_edge::{KeyedChain, NamedChain, OutsideDefaults, host_matches};
 
 use super::{Host, PublicUrl, Settings};
 
@@ -67,6 +68,7 @@ impl Settings {
         Ok(Inputs {
             routes: self.route.clone(),
             limits: self.limits.clone(),
+            agent_limits: self.agent_limits.clone(),
             proxy_protocol: self.proxy_protocol.clone(),
             server,
             named,
@@ -95,8 +97,13 @@ impl Settings {
         let urls = self.public_url.iter().chain([&listener]).map(PublicUrl::host);
         let configured =
             urls.chain(&self.allowed_hosts).chain(&self.tls.anonymous_hosts).map(Host::as_str);
-        let mut hosts: Vec<_> =
-            configured.chain(["localhost", "127.0.0.1", "::1"]).map(str::to_owned).collect();
+        let routed =
+            self.route.iter().filter_map(|route| route.host.as_ref()).map(RouteHost::as_str);
+        let mut hosts: Vec<_> = configured
+            .chain(routed)
+            .chain(["localhost", "127.0.0.1", "::1"])
+            .map(str::to_owned)
+            .collect();
         hosts.sort();
         hosts.dedup();
         hosts

@@ -17,9 +17,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{oidc, settings as ways_in};
 use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor, TokenUri};
-use drawbridge_edge::settings::{
-    Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath, RouteSettings,
-};
+use drawbridge_edge::internal::{AgentLimits, OriginUrl, RouteSettings};
+use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath};
 use drawbridge_edge::{Destination, OriginAddress};
 use serde::Deserialize;
 
@@ -59,6 +58,7 @@ pub(crate) struct Settings {
     pub(crate) verifiers: VerifierSettings,
     pub(crate) console: ConsoleSettings,
     limits: Limits,
+    agent_limits: AgentLimits,
     proxy_protocol: ProxyProtocol,
     enrollment: ways_in::Enrollment,
     approval: ways_in::Approval,
@@ -231,15 +231,13 @@ impl Settings {
     }
 
     fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let of_routes = self.route.iter_mut().flat_map(|route| {
-            [&mut route.origin_ca, &mut route.origin_certificate, &mut route.origin_key]
-        });
-        of_routes
-            .chain([&mut self.tls.certificate, &mut self.tls.key, &mut self.client_ca.file])
+        [&mut self.tls.certificate, &mut self.tls.key, &mut self.client_ca.file]
+            .into_iter()
             .chain(self.oidc.files())
             .chain(self.webhook.iter_mut().flat_map(WebhookSettings::files))
             .flatten()
             .chain(self.tls.sni.iter_mut().flat_map(SniSettings::files))
+            .chain(self.route.iter_mut().flat_map(RouteSettings::files))
     }
 
     /// Relative paths start at the file.
@@ -257,7 +255,7 @@ impl Settings {
         self.route
             .iter_mut()
             .flat_map(|route| &mut route.origin)
-            .for_each(|origin| origin.anchor(directory));
+            .for_each(|origin| origin.address.anchor(directory));
     }
 
     fn apply(&mut self, overrides: &Overrides) -> anyhow::Result<()> {
@@ -282,7 +280,16 @@ impl Settings {
             let covering = covering.max_by_key(|route| route.path.as_str().len());
             let covering =
                 covering.with_context(|| format!("--public {path}: no origin serves that path"))?;
-            self.set_route(RouteSettings { path, access: Access::Public, ..covering.clone() });
+            let mut public =
+                RouteSettings { access: Access::Public, scope: Vec::new(), ..covering.clone() };
+            // The origin's path stood for the covering route's, so it grows as that does.
+            let rest = path.as_str().strip_prefix(covering.path.as_str().trim_end_matches('/'));
+            for theirs in public.origin.iter_mut().filter_map(|origin| origin.path.as_mut()) {
+                if let Some(rest) = rest.filter(|rest| rest.len() > 1) {
+                    *theirs = format!("{}{rest}", theirs.trim_end_matches('/'));
+                }
+            }
+            self.set_route(RouteSettings { path, ..public });
         }
         Ok(())
     }
@@ -295,7 +302,7 @@ impl Settings {
         Receiver::load_all(&self.webhook)?;
         self.validate_aauth()?;
         let own = self.listen.0;
-        let is_own = |origin: &OriginAddress| origin.to_string().ends_with(&format!("//{own}"));
+        let is_own = |origin: &OriginUrl| origin.address.to_string().ends_with(&format!("//{own}"));
         let is_routed = |path: RoutePath| self.route.iter().any(|route| route.path.covers(&path));
         let log_directory = self
             .access_log
@@ -349,7 +356,8 @@ impl Settings {
     }
 
     fn set_route(&mut self, route: RouteSettings) {
-        self.route.retain(|other| other.exact || other.path != route.path);
+        self.route
+            .retain(|other| other.exact || other.path != route.path || other.host != route.host);
         self.route.push(route);
     }
 }
@@ -376,6 +384,7 @@ impl Default for Settings {
             verifiers: VerifierSettings::default(),
             console: ConsoleSettings::default(),
             limits: Limits::default(),
+            agent_limits: AgentLimits::default(),
             proxy_protocol: ProxyProtocol::default(),
             enrollment: ways_in::Enrollment::default(),
             approval: ways_in::Approval::default(),

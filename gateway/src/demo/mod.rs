@@ -8,7 +8,8 @@ use std::net::Ipv4Addr;
 use axum::response::Html;
 use axum::routing::get;
 use drawbridge_edge::OriginAddress;
-use drawbridge_edge::settings::{Accept, Access, OriginHeader, RoutePath, RouteSettings, ToolRule};
+use drawbridge_edge::internal::{RouteSettings, ToolRule};
+use drawbridge_edge::settings::{Accept, Access, OriginHeader, RoutePath};
 use rmcp::transport::streamable_http_server::session::never::NeverSessionManager;
 use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
 
@@ -59,13 +60,13 @@ pub(crate) async fn start() -> anyhow::Result<Vec<RouteSettings>> {
 
 fn rules() -> anyhow::Result<Vec<ToolRule>> {
     let open = |name: &str| ToolRule {
-        name: name.to_owned(),
-        scope: None,
+        name: vec![name.to_owned()],
+        scope: Vec::new(),
         spends: false,
         domain_argument: None,
     };
     let scoped =
-        |name, scope: &str| anyhow::Ok(ToolRule { scope: Some(scope.parse()?), ..open(name) });
+        |name, scope: &str| anyhow::Ok(ToolRule { scope: vec![scope.parse()?], ..open(name) });
     Ok(vec![
         open("whoami"),
         open("count"),

@@ -89,16 +89,22 @@ impl Tools {
         context: RequestContext<RoleServer>,
     ) -> String {
         let total = count.to.unwrap_or(60).min(MAX_STEPS);
+        let agent = gateway_header(&context, "agent");
+        // It goes to the demo's terminal, to show that a revocation stops the work itself.
+        let stopped = |step| {
+            tracing::info!("the demo's server stopped counting for {agent} at {step} of {total}");
+            format!("stopped at {step}")
+        };
         for step in 1..=total {
             if let Some(token) = context.meta.get_progress_token() {
                 let progress =
                     ProgressNotificationParam::new(token, step.into()).with_total(total.into());
                 if context.peer.notify_progress(progress).await.is_err() {
-                    return format!("stopped at {step}");
+                    return stopped(step);
                 }
             }
             if context.ct.run_until_cancelled(tokio::time::sleep(STEP)).await.is_none() {
-                return format!("stopped at {step}");
+                return stopped(step);
             }
         }
         format!("counted to {total}")

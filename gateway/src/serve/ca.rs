@@ -9,7 +9,7 @@ use anyhow::Context as _;
 use drawbridge_authority::{Issuer, pki};
 use drawbridge_certs::files::{self, Readers};
 use drawbridge_certs::{Certificate, IssuerId, SigningCa, Timestamp};
-use drawbridge_edge::Inputs;
+use drawbridge_edge::internal::Inputs;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
 use prometheus::{IntGaugeVec, Opts};

@@ -47,6 +47,17 @@ impl Endpoints for AuthorityEndpoints {
         own_path == drawbridge_certs::vault::PATH
     }
 
+    fn body_limit(&self, own_path: &str) -> usize {
+        match own_path {
+            // It carries tool calls, which are as large as on any route with rules.
+            "/v1/mcp" => usize::MAX,
+            // A key registration takes up to 640 KiB.
+            drawbridge_certs::vault::PATH => 1 << 20,
+            // Holds a CSR or a signature with ML-DSA keys several times over.
+            _ => 64 << 10,
+        }
+    }
+
     /// AAuth's metadata is all that does not. A key in its JWKS may have been withdrawn since.
     fn rests_on_registry(&self, path: &str) -> bool {
         !path.starts_with("/.well-known/aauth-")

@@ -10,7 +10,8 @@ use drawbridge_authority::Service;
 use drawbridge_authority::console::Console;
 use drawbridge_certs::Timestamp;
 use drawbridge_certs::text::printable;
-use drawbridge_edge::{Edge, Inputs, Metrics};
+use drawbridge_edge::internal::Inputs;
+use drawbridge_edge::{Edge, Metrics};
 use drawbridge_revocation::Registry;
 
 use crate::config::{Overrides, PublicUrl, Settings, with_bridges_of};
@@ -124,7 +125,7 @@ impl Gateway {
         let loaded = self.loaded();
         if is_behind(&loaded) {
             let inputs = with_bridges_of(&issuer.authority, &loaded.inputs)?;
-            self.edge.reload(&inputs).await?;
+            self.edge.reconfigure(&inputs).await?;
             let settings = loaded.settings.clone();
             *self.loaded.lock() = Arc::new(Loaded { settings, inputs, at: loaded.at });
             super::ca::list_authorities(self);
@@ -138,7 +139,7 @@ impl Gateway {
         let read = settings.clone();
         let inputs = self.service.issuer.with_keys(move |ca| read.inputs(ca, at)).await?;
         let oidc = settings.load_oidc(Some(&self.service.oidc()))?;
-        self.edge.reload(&inputs).await?;
+        self.edge.reconfigure(&inputs).await?;
         self.service.replace_oidc(oidc);
         *self.loaded.lock() = Arc::new(Loaded { settings, inputs, at });
         self.trusted.follow(self.registry(), &self.loaded().inputs.trust).await;

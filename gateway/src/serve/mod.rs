@@ -121,7 +121,7 @@ pub(crate) async fn run(
         lasting: lasting.clone(),
     };
     let gateway = Arc::new(Gateway {
-        edge: Edge::start(resources, &inputs)?,
+        edge: Edge::launch(resources, &inputs, &url.to_string())?,
         service,
         console: OnceLock::new(),
         calls,

@@ -2,6 +2,7 @@
 
 use rcgen::SanType;
 
+use crate::api::stopping::open_legacy;
 use crate::kit::{
     Client, Gateway, Origin, OutsideCa, Reply, get, post, stage, stage_trusting, wait_until,
 };
@@ -73,6 +74,37 @@ fn a_namesake_from_an_outside_ca_does_not_get_the_session() {
         let session = open_session(&owner, "/mcp");
         in_session(&namesake("blue"), "/mcp", &session).is_error(404, "session_unknown");
     }
+}
+
+#[test]
+fn a_namesake_under_another_sponsor_or_another_client_ca_does_not_get_the_session() {
+    let [first, second] = ["First", "Second"].map(OutsideCa::new);
+    let config = format!("{}{}", first.pem, second.pem);
+    let (_origin, gateway) = stage_trusting(&config);
+    let session = open_session(&gateway.client(&gateway.issue_with("bot --sponsor alice")), "/mcp");
+    gateway.run("revoke --sponsor alice").succeeds();
+    let heir = gateway.client(&gateway.issue_with("bot --sponsor bob"));
+    in_session(&heir, "/mcp", &session).is_error(404, "session_unknown");
+
+    let [one, other] = [first, second].map(|ca| gateway.client(&ca.issue_with("twin", |_| ())));
+    let session = open_session(&one, "/mcp");
+    in_session(&other, "/mcp", &session).is_error(404, "session_unknown");
+    in_session(&one, "/mcp", &session).is_ok();
+}
+
+#[test]
+fn a_2024_session_serves_its_own_agent_and_is_unknown_to_any_other() {
+    let (origin, gateway, agent) = stage();
+    let (client, other) = (gateway.client(&agent), gateway.client(&gateway.issue("other")));
+    let (_stream, url) = open_legacy(&client, &origin, "/sse", "/messages/?session_id=inner");
+    assert!(url.starts_with("/messages/?session_id=") && !url.contains("inner"), "{url}");
+    for target in [&*url, "/messages/?session_id=inner", "/Messages?a=1&session%5Fid=inner"] {
+        other.send(post(target, "{}")).is_error(404, "session_unknown");
+    }
+    client.send(post(&url.replace("/messages/", "/public"), "{}")).is_error(404, "session_unknown");
+    assert_eq!(origin.requests().len(), 1);
+    gateway.client(&gateway.issue("agent")).send(post(&url, "{}")).is_ok();
+    assert_eq!(origin.last().target, "/messages/?session_id=inner");
 }
 
 fn two_origins() -> ([Origin; 2], Gateway, Client) {

@@ -55,7 +55,7 @@ fn a_json_list_is_filtered_and_made_private() {
             let reply = client.send(echoed(&message).header("accept-encoding", "gzip"));
             assert_eq!(reply.is_ok().json()["result"], expected);
             assert_eq!(reply.header("cache-control"), Some("private"));
-            assert_eq!(origin.last().header("accept-encoding"), None);
+            assert_eq!(origin.last().header("accept-encoding"), Some("identity"));
         }
         let batch = client.send(echoed(json!([rpc("ping", &json!({})), message]))).json();
         assert_eq!((&batch[0]["method"], &batch[1]["result"]), (&json!("ping"), &expected));
@@ -81,9 +81,11 @@ fn a_list_is_filtered_in_a_reply_stream_a_resumed_one_and_one_of_2024() {
         get("/mcp/sse").header("accept", "text/event-stream"),
     ] {
         let mut stream = client.connect().open(call);
-        for passed in
-            ["event: endpoint\ndata: /mcp/messages?s=1\n\n", "id: 5\ndata:\n\n", ": ping\n"]
-        {
+        for passed in [
+            "event: endpoint\ndata: https://elsewhere.example/messages?s=1\n\n",
+            "id: 5\ndata:\n\n",
+            ": ping\n",
+        ] {
             origin.push(passed);
             assert_eq!(stream.read_through(passed), passed);
         }

@@ -12,5 +12,6 @@ mod lineage;
 mod lists;
 mod quotas;
 mod renewal;
+mod resources;
 mod rules;
 mod tokens;

@@ -3,9 +3,11 @@
 use rustix::process::Signal;
 use serde_json::json;
 
+use crate::api::servers::verified_assertion;
+use crate::api::stopping::{open_legacy, open_session, start_call, wait_told};
 use crate::enrollment::steps::{Asked, Token, call, identity, new_key, rotation, text};
 use crate::fleet::nodes::{Fleet, LONG_LEASE, assert_one_chain, home, stage, together};
-use crate::kit::{assert_contains, column, get, post, wait_until};
+use crate::kit::{assert_contains, column, get, post, route, wait_until};
 use crate::restart::browser::Browser;
 
 #[test]
@@ -170,4 +172,28 @@ fn an_answer_about_calls_says_which_node_it_covers() {
     assert_contains(&answer.stderr, "covers the node a only, and not b");
     let coverage = a.json("calls --totals")["coverage"].take();
     assert_eq!((&coverage["node"], &coverage["missing_nodes"]), (&json!("a"), &json!(["b"])));
+}
+
+#[test]
+fn revoking_at_one_node_stops_the_work_that_went_through_another() {
+    let (fleet, [a, b]) = stage(LONG_LEASE);
+    let agent = a.issue("agent");
+    let session = open_session(&a.client(&agent), "/mcp", "s");
+    drop(start_call(&a.client(&agent), "/mcp", &session, "ping", &json!(1)));
+    b.revoke(&agent);
+    wait_told(&fleet.origin, &["s notifications/cancelled 1", "s DELETE"]);
+}
+
+#[test]
+fn assertions_and_2024_sessions_hold_on_every_node() {
+    let (fleet, [a, b]) = stage(LONG_LEASE);
+    let (agent, other) = (a.issue("agent"), a.issue("other"));
+    let (_stream, url) = open_legacy(&a.client(&agent), &fleet.origin, "/sse", "/messages?id=1");
+    b.client(&other).send(post(&url, "{}")).is_error(404, "session_unknown");
+    b.client(&agent).send(post(&url, "{}")).is_ok();
+
+    let signing = route("/signed", &fleet.origin.url) + "assertion = true\n";
+    a.reload(&format!("{}\n{signing}", a.read("drawbridge.toml"))).succeeds();
+    a.client(&agent).get("/signed").is_ok();
+    assert_eq!(verified_assertion(&b, &fleet.origin.last())["agent"], "agent");
 }

@@ -9,9 +9,12 @@ use crate::enrollment::steps::{Token, new_key, with_key};
 use crate::floods::siege::{FEW_DESCRIPTORS, Siege};
 use crate::kit::{Frame, Frames, Gateway, Origin, get, route, wait_until};
 
+/// Lets one agent stand in for many.
+const UNBUDGETED: &str = "agent_limits = { connections = 1000, origin_sockets = 1000 }";
+
 #[test]
 fn silent_connections_give_way_to_agents_and_to_their_origin_sockets() {
-    let siege = Siege::start(FEW_DESCRIPTORS, "");
+    let siege = Siege::start(FEW_DESCRIPTORS, UNBUDGETED);
     let mut crowd: Vec<_> = (0..2 * FEW_DESCRIPTORS).map(|_| siege.tcp()).collect();
     assert_eq!(crowd[0].rest(), "");
 
@@ -41,7 +44,7 @@ fn anonymous_requests_cannot_take_every_socket_to_the_origin() {
 
 #[test]
 fn agents_that_fill_the_gateway_are_not_evicted_and_still_reach_the_origin() {
-    let siege = Siege::start(FEW_DESCRIPTORS, "");
+    let siege = Siege::start(FEW_DESCRIPTORS, UNBUDGETED);
     let agent = siege.agent();
     let connect = |_| {
         let mut connection = agent.try_connect().ok()?;
@@ -107,8 +110,10 @@ fn a_key_that_anyone_can_make_keeps_no_connection() {
 fn an_agent_cannot_use_up_the_descriptors_that_revoke_needs() {
     // Each worker holds descriptors of its own, and a large machine has this many.
     let origin = Origin::start();
-    let gateway =
-        Gateway::start_limited(&["-n 400"], &format!("workers = 48\n{}", origin.routes()));
+    let gateway = Gateway::start_limited(
+        &["-n 400"],
+        &format!("workers = 48\n{UNBUDGETED}\n{}", origin.routes()),
+    );
     let agent = gateway.issue("agent");
     let mut connection = gateway.client(&agent).http2().connect();
     let mut streams: Vec<_> = (0..200).map(|_| connection.open(get("/sse"))).collect();

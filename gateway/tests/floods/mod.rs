@@ -4,6 +4,7 @@
 
 mod siege;
 
+mod agents;
 mod bodies;
 mod descriptors;
 mod enrollment;

@@ -4,6 +4,7 @@ Its argument is the transport: `sse` or `http`.
 """
 
 import asyncio
+import itertools
 import sys
 from typing import Any
 
@@ -30,6 +31,14 @@ async def lockstep(steps: int, ctx: Context[Any, Any]) -> str:
         print("lockstep was cancelled", flush=True)
         raise
     return "done"
+
+
+@server.tool()
+async def count(ctx: Context[Any, Any]) -> None:
+    """Sends the client nothing, so only a cancellation stops it."""
+    for step in itertools.count(1):
+        print(f"{(ctx.headers or {}).get('drawbridge-agent')} counts {step}", flush=True)
+        await asyncio.sleep(0.05)
 
 
 @server.tool()

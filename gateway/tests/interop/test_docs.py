@@ -43,8 +43,9 @@ def gateway(serve, tmp_path):
     return serve("--demo", data_dir=tmp_path / ".drawbridge")
 
 
-@pytest.mark.parametrize("page", ["getting-started", "configuration"])
+@pytest.mark.parametrize("page", ["getting-started", "configuration", "origins"])
 def test_the_configuration_examples_are_valid(page, tmp_path):
+    (tmp_path / "example.key").write_text("secret")
     for _, code in blocks(page, "toml"):
         (tmp_path / "example.toml").write_text(code)
         assert json.loads(run(BINARY, "check-config", "--json", tmp_path / "example.toml").stdout)

@@ -95,9 +95,7 @@ def test_revocation_ends_a_call_in_mid_stream(gateway, origin, revision):
     with pytest.RaisesGroup(MCPError, flatten_subgroups=True, allow_unwrapped=True):
         asyncio.run(asyncio.wait_for(talk(), PATIENCE))
     assert closed[0] >= 1
-    # In the revisions with sessions, work goes on when its stream closes.
-    if revision not in SESSIONS:
-        origin[1].expect("lockstep was cancelled")
+    origin[1].expect("lockstep was cancelled")
 
 
 @pytest.mark.parametrize("revision", [SESSIONS[-1], STATELESS])

@@ -76,7 +76,8 @@ fn a_good_identity_passes_every_check_and_nothing_is_called_spent_or_rated() {
 fn scopes_and_routes() {
     let rules = "tool = [{ name = 'send', scope = 'send' }, { name = 'read', scope = 'read' }]";
     let keys = format!("{}accept = ['agent_key']\n", route("/keys", "unix:unused.sock"));
-    let gateway = Gateway::start(&format!("{keys}{}{rules}", route("/mcp", "unix:unused.sock")));
+    let origin = Origin::start();
+    let gateway = Gateway::start(&format!("{keys}{}{rules}", route("/mcp", &origin.url)));
     issue(&gateway, "reader", "--scope read");
     issue(&gateway, "bare", "");
     let at = |rest: &str| format!("{}{rest}", url(&gateway));

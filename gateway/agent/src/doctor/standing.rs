@@ -151,6 +151,10 @@ impl Patient<'_> {
             "no_route" | "ambiguous_path" => {
                 (Check::Route, "Check the URL's path against the gateway's routes.")
             }
+            "origin_unreachable" => (
+                Check::Route,
+                "The identity is in order. An operator sees the server's address and its error with `drawbridge status`.",
+            ),
             "scope_denied" => (Check::Scope, MORE_SCOPES),
             "enrollment_token_exhausted" => {
                 (Check::Scope, "The tool spends. Enroll with a new token.")

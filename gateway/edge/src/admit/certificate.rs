@@ -101,7 +101,11 @@ impl Client for ClientCertificate {
     fn standing(&self, index: &Index, now: Timestamp) -> Result<Validity, Code> {
         let holder = self.admit(index, now).map_err(|refusal| refusal.code)?;
         let trusted_until = self.known().map_or(Timestamp::NEVER, |known| known.trusted_until);
-        Ok(Validity { retire_at: holder.retire_at, deadline: holder.deadline.min(trusted_until) })
+        Ok(Validity {
+            owner: holder.owner,
+            retire_at: holder.retire_at,
+            deadline: holder.deadline.min(trusted_until),
+        })
     }
 
     fn severed(&self) -> Option<WaitForCancellationFutureOwned> {

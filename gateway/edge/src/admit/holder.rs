@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use drawbridge_certs::{Scope, Timestamp};
+use drawbridge_certs::{Scope, Sha256, Timestamp};
 use drawbridge_revocation::{Kind, Live};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
@@ -21,8 +21,7 @@ const MAX_NOTICE: Duration = Duration::from_secs(30);
 pub(crate) struct Holder {
     pub(crate) live: Arc<Live>,
     pub(crate) attribution: Rc<Attribution>,
-    /// What an MCP session is bound to. It stays the same across renewals.
-    pub(crate) principal: Box<[u8]>,
+    pub(crate) owner: Sha256,
     pub(crate) retire_at: Timestamp,
     /// These two are copies, which spare each request a visit to the terms.
     pub(crate) deadline: Timestamp,
@@ -42,21 +41,10 @@ impl Holder {
             (headers::SERIAL, &live.id.serial.to_string()),
             (headers::SCOPES, &scopes.join(" ")),
         ]);
-        let principal = match &terms.kind {
-            Kind::Outside { subject } => format!("outside:{subject}"),
-            // Two issuers on one host can each have an agent of one name.
-            Kind::SelfIssued | Kind::Pseudonym => format!("aauth:{}", terms.digest),
-            Kind::Bridge
-            | Kind::Workload
-            | Kind::Work
-            | Kind::AgentKey
-            | Kind::EnrollmentToken
-            | Kind::Aauth => format!("agent:{}", terms.agent),
-        };
         let notice = (live.deadline().since(terms.issued_at) / 10).min(MAX_NOTICE);
         Self {
             attribution: Rc::new(Attribution::admitted(&live)),
-            principal: principal.into_bytes().into(),
+            owner: Self::owner_of(&live),
             retire_at: live.deadline() - notice,
             deadline: live.deadline(),
             needs_proof: terms.proof_key.is_some(),
@@ -64,6 +52,25 @@ impl Holder {
             headers,
             live,
         }
+    }
+
+    /// Who sessions, tasks, rates and budgets belong to: the agent, together with its sponsor and
+    /// its issuer. It stays the same across renewals, and across rotations of our own authority.
+    pub(crate) fn owner_of(live: &Live) -> Sha256 {
+        let terms = &live.terms;
+        let (issuer, agent): (&[u8], _) = match &terms.kind {
+            Kind::Outside { subject } => (&live.id.issuer.0, subject.clone()),
+            // Two issuers on one host can each have an agent of one name.
+            Kind::SelfIssued | Kind::Pseudonym => (b"aauth", terms.digest.to_string()),
+            Kind::Bridge
+            | Kind::Workload
+            | Kind::Work
+            | Kind::AgentKey
+            | Kind::EnrollmentToken
+            | Kind::Aauth => (b"gateway", terms.agent.as_str().to_lowercase()),
+        };
+        let sponsor = terms.sponsor.as_str().to_lowercase();
+        Sha256::of_parts(&[issuer, agent.as_bytes(), sponsor.as_bytes()])
     }
 
     pub(crate) fn introduce(&self, headers: &mut HeaderMap) {

@@ -113,7 +113,9 @@ impl Admitted<'_> {
             Target::Route(route) => route.settings.access == Access::Protected,
             Target::Unlisted => true,
             Target::Endpoint(_) | Target::Doctor => false,
-            Target::Liveness | Target::Readiness | Target::Preflight => return Ok(()),
+            Target::Keys | Target::Liveness | Target::Readiness | Target::Preflight => {
+                return Ok(());
+            }
         };
         let holder = match &self.credential {
             Ok(holder) => holder,

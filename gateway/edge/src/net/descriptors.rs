@@ -41,6 +41,13 @@ impl Descriptors {
     }
 }
 
+impl Descriptor {
+    /// For the few requests of the gateway's own, which a flood must not keep from being sent.
+    pub(crate) fn unbudgeted() -> Self {
+        Self(Arc::default())
+    }
+}
+
 impl Drop for Descriptor {
     fn drop(&mut self) {
         self.0.fetch_add(1, Ordering::Relaxed);

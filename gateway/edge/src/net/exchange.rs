@@ -8,12 +8,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use drawbridge_certs::Timestamp;
+use drawbridge_certs::{Sha256, Timestamp};
 use drawbridge_revocation::{Attachment, CredentialId, Live, Registry, Standing};
 use http::{Method, Request, Uri};
+use hyper::body::Incoming;
 use tokio::time::Instant;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
+use super::budget::{Exceeded, Resource, Usage};
 use super::connection::Connection;
 use super::wire::Handle;
 use super::worker::LocalConfig;
@@ -38,8 +40,11 @@ pub(crate) struct Exchange {
     pub(crate) upload: Cell<Upload>,
     /// When the upload last made progress.
     pub(crate) progressed: Cell<Instant>,
-    /// How much of the request has been read into memory.
-    pub(crate) buffered: Cell<usize>,
+    /// What is left of an upload that the origin did not wait for.
+    pub(crate) unsent: Cell<Option<Box<Incoming>>>,
+    /// Measured only where the connection has no admitted certificate.
+    pub(super) head_bytes: Cell<usize>,
+    usage: Usage,
     /// The socket to the origin, for as long as this exchange uses it.
     pub(crate) origin_wire: Cell<Handle>,
     pub(super) delivery: Cell<Delivery>,
@@ -117,7 +122,9 @@ impl Exchange {
             record: RefCell::default(),
             upload: Cell::new(Upload::Complete),
             progressed: Cell::new(started),
-            buffered: Cell::new(0),
+            unsent: Cell::new(None),
+            head_bytes: Cell::new(0),
+            usage: Usage::default(),
             origin_wire: Cell::default(),
             delivery: Cell::new(Delivery::AwaitsHead),
             bytes_sent: Cell::new(0),
@@ -140,6 +147,26 @@ impl Exchange {
 
     pub(crate) fn is_uploaded(&self) -> bool {
         self.upload.get() == Upload::Complete
+    }
+
+    /// Counts the exchange, and its connection, against an agent's budget.
+    pub(crate) fn charge(&self, owner: Sha256) -> Result<(), Exceeded> {
+        let account = self.usage.account.get_or_init(|| self.connection.account(owner));
+        self.connection.charge(account).inspect_err(|_| self.connection.retire())?;
+        self.take(Resource::Stream, 1)
+    }
+
+    /// Takes more of that budget, until the exchange ends.
+    pub(crate) fn take(&self, resource: Resource, amount: usize) -> Result<(), Exceeded> {
+        self.usage.take(resource, amount, &self.config)
+    }
+
+    pub(crate) fn give_back(&self, resource: Resource, amount: usize) {
+        self.usage.give_back(resource, amount);
+    }
+
+    pub(super) fn buffered_bytes(&self) -> usize {
+        self.head_bytes.get() + self.usage.holds(Resource::BufferedBytes)
     }
 
     /// Gives the log the reason why the exchange failed. The first one stands.
@@ -266,6 +293,8 @@ impl Drop for Exchange {
         connection.exchange_closed(self.slot, self.is_uploaded(), now);
         if self.delivery.get() != Delivery::Complete {
             self.blame(connection.cut_reason().unwrap_or("client_closed"));
+        } else if let Some(upload) = self.unsent.take() {
+            connection.discard(upload);
         }
         let record = self.record.take();
         // A stream that is reset during its upload shows as a broken body, and gets a status.

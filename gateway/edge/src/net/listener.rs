@@ -12,6 +12,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 
+use super::budget::Budgets;
 use super::descriptors::Descriptors;
 use super::strangers::{Place, Strangers};
 use super::worker::{Arrival, Worker};
@@ -41,6 +42,7 @@ pub(crate) struct Shared {
     pub(crate) registry: Registry,
     pub(crate) log: AccessLog,
     pub(super) descriptors: Descriptors,
+    pub(super) budgets: Arc<Budgets>,
     strangers: Arc<Strangers>,
     is_serving: AtomicBool,
 }
@@ -181,6 +183,7 @@ impl Shared {
             registry,
             log,
             descriptors: Descriptors::new(for_sockets),
+            budgets: Budgets::new(for_sockets).into(),
             strangers: Arc::default(),
             is_serving: AtomicBool::new(true),
         }

@@ -1,4 +1,4 @@
-//! How much memory the process may use, and so how much of it anonymous connections get.
+//! How much memory the process may use, and so how much of it each kind of client gets.
 
 use std::fs;
 use std::path::Path;
@@ -13,14 +13,18 @@ const MAX_DEFAULT: u64 = 256 << 20;
 pub(crate) const MIN_ANONYMOUS_MEMORY: u64 = 4 << 20;
 
 pub(crate) fn default_anonymous_memory() -> u64 {
+    (cap() / ANONYMOUS_SHARE).clamp(MIN_ANONYMOUS_MEMORY, MAX_DEFAULT)
+}
+
+/// The lowest limit on the process's memory, or `u64::MAX`.
+pub(super) fn cap() -> u64 {
     let membership = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let caps = [
         getrlimit(Resource::Data).current,
         getrlimit(Resource::As).current,
         cgroup_cap(Path::new("/sys/fs/cgroup"), &membership),
     ];
-    let cap = caps.into_iter().flatten().min().unwrap_or(u64::MAX);
-    (cap / ANONYMOUS_SHARE).clamp(MIN_ANONYMOUS_MEMORY, MAX_DEFAULT)
+    caps.into_iter().flatten().min().unwrap_or(u64::MAX)
 }
 
 /// The lowest cap of the process's control group and those above it, in version 2 or 1.

@@ -4,6 +4,7 @@
 //! Each worker is one thread with its own runtime. One task owns a client's socket, all of its
 //! streams and their origin sockets, so ending that task closes everything at once.
 
+pub(crate) mod budget;
 pub(crate) mod connection;
 mod descriptors;
 mod exchange;
@@ -24,7 +25,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use drawbridge_certs::{ClientTrust, Timestamp};
+use drawbridge_certs::{ClientTrust, Sha256, Timestamp};
 use drawbridge_revocation::Index;
 use http::{Request, Response};
 use hyper::body::Incoming;
@@ -36,7 +37,7 @@ pub(crate) use self::descriptors::Descriptor;
 pub(crate) use self::exchange::{Exchange, Recheck, RequestCredential, Upload};
 pub(crate) use self::origin_stream::OriginStream;
 pub(crate) use self::response::{Broken, Polled, ResponseBody, Source};
-use self::settings::{ClientAuth, Limits};
+use self::settings::{AgentLimits, ClientAuth, Limits};
 pub(crate) use self::worker::Worker;
 use crate::code::Code;
 use crate::observe::{Attribution, RouteMetrics};
@@ -44,6 +45,7 @@ use crate::observe::{Attribution, RouteMetrics};
 /// The listener's part of a configuration.
 pub(crate) struct Config {
     pub(crate) limits: Limits,
+    pub(crate) agent_limits: AgentLimits,
     pub(crate) balancers: proxy_protocol::Balancers,
     pub(crate) tls: tls::Tls,
     pub(crate) trust: Arc<ClientTrust>,
@@ -99,6 +101,8 @@ pub(crate) trait Client: 'static {
 }
 
 pub(crate) struct Validity {
+    /// The agent whose budget the connection counts against.
+    pub(crate) owner: Sha256,
     /// From here on a connection is closed after its response, so that the client handshakes
     /// again with its renewed certificate instead of failing a request with this one.
     pub(crate) retire_at: Timestamp,

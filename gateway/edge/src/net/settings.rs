@@ -58,6 +58,22 @@ pub struct Limits {
     pub drain_timeout: Span,
 }
 
+/// What one agent may hold at a time, over all of its credentials and connections.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an [agent_limits] table")]
+pub struct AgentLimits {
+    /// By default a third of what the gateway can have.
+    pub connections: Option<NonZeroUsize>,
+    /// Requests whose response has not ended.
+    pub streams: NonZeroUsize,
+    /// By default a third of the gateway's sockets.
+    pub origin_sockets: Option<NonZeroUsize>,
+    /// Of requests and responses that are held whole.
+    pub buffered: ByteSize,
+    /// The same for all agents together.
+    pub buffered_total: ByteSize,
+}
+
 /// A number of bytes, or text like `64KiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ByteSize(pub u64);
@@ -84,6 +100,22 @@ impl Default for Limits {
             // Node and Uvicorn close after 5 s. Closing first avoids writing into that close.
             origin_idle_timeout: Span::from_secs(4),
             drain_timeout: Span::from_secs(5),
+        }
+    }
+}
+
+impl Default for AgentLimits {
+    fn default() -> Self {
+        /// What flow control lets one stream have in our buffers, in both directions.
+        const STREAM_BYTES: u64 = 512 << 10;
+        let memory = memory::cap();
+        let streams = usize::try_from((memory / 4 / STREAM_BYTES).clamp(64, 20_000));
+        Self {
+            connections: None,
+            streams: streams.ok().and_then(NonZeroUsize::new).unwrap_or(NonZeroUsize::MIN),
+            origin_sockets: None,
+            buffered: ByteSize((memory / 8).clamp(16 << 20, 256 << 20)),
+            buffered_total: ByteSize((memory / 4).clamp(32 << 20, 2 << 30)),
         }
     }
 }

@@ -9,10 +9,8 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::{Rc, Weak};
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use drawbridge_revocation::Fence;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream, tcp, unix};
@@ -32,9 +30,12 @@ pub(crate) struct Wire {
 #[derive(Clone, Default)]
 pub(crate) struct Handle(Weak<Shared>);
 
+/// Whether this node is in touch with its fleet, as of now.
+type Lease = Rc<dyn Fn() -> bool>;
+
 /// The sockets of one worker that hold a write.
 pub(crate) struct Outbox {
-    fence: Arc<Fence>,
+    lease: Lease,
     sockets: RefCell<Vec<Rc<Shared>>>,
     sender: Cell<Option<Waker>>,
 }
@@ -61,8 +62,9 @@ struct Shared {
     is_blocked: Cell<bool>,
     is_broken: Cell<bool>,
     resets_on_drop: Cell<bool>,
-    /// Whether a write needs the fence to be open.
+    /// Whether a write needs the lease.
     is_guarded: Cell<bool>,
+    lease: Lease,
     received: Cell<usize>,
     _descriptor: Descriptor,
 }
@@ -101,6 +103,7 @@ impl Wire {
             is_broken: Cell::new(false),
             resets_on_drop: Cell::new(false),
             is_guarded: Cell::new(false),
+            lease: Rc::clone(&outbox.lease),
             received: Cell::new(0),
             _descriptor: descriptor,
         };
@@ -168,8 +171,8 @@ impl Handle {
 }
 
 impl Outbox {
-    pub(crate) fn new(fence: Arc<Fence>) -> Self {
-        Self { fence, sockets: RefCell::default(), sender: Cell::default() }
+    pub(crate) fn new(lease: impl Fn() -> bool + 'static) -> Self {
+        Self { lease: Rc::new(lease), sockets: RefCell::default(), sender: Cell::default() }
     }
 
     /// Runs as a task of the worker. It is woken by the first write, and so runs after every
@@ -179,9 +182,6 @@ impl Outbox {
         poll_fn(|cx| {
             std::mem::swap(&mut batch, &mut self.sockets.borrow_mut());
             for shared in batch.drain(..) {
-                if shared.is_guarded.get() && !self.fence.is_open() {
-                    shared.reset();
-                }
                 let is_full = shared
                     .send_held()
                     .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
@@ -201,10 +201,22 @@ impl Shared {
         Rc::strong_count(self) > 1
     }
 
+    /// Every byte leaves through here, so none leaves once the lease has run out.
+    fn write(&self, pieces: &[IoSlice<'_>]) -> io::Result<usize> {
+        if self.is_guarded.get() && !(self.lease)() {
+            self.disconnect();
+            return Err(io::ErrorKind::BrokenPipe.into());
+        }
+        match pieces {
+            [only] => on_socket!(self, |socket| socket.try_write(only)),
+            _ => on_socket!(self, |socket| socket.try_write_vectored(pieces)),
+        }
+    }
+
     fn send_held(&self) -> io::Result<()> {
         let mut held = self.held.borrow_mut();
         while !held.is_empty() {
-            match on_socket!(self, |socket| socket.try_write(&held)) {
+            match self.write(&[IoSlice::new(&held)]) {
                 Ok(sent) if sent < held.len() => drop(held.drain(..sent)),
                 // The buffer goes too, so that an idle socket holds no memory.
                 Ok(_) => *held = Vec::new(),
@@ -230,6 +242,10 @@ impl Shared {
 
     fn reset(&self) {
         self.held.take();
+        self.disconnect();
+    }
+
+    fn disconnect(&self) {
         self.resets_on_drop.set(false);
         self.is_broken.set(true);
         // Disconnecting sends the reset without the cost of closing the descriptor.
@@ -283,18 +299,13 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if self.shared.is_guarded.get() && !self.outbox.fence.is_open() {
-            self.shared.reset();
-        }
         if self.shared.is_broken.get() {
             return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
         }
         let length: usize = pieces.iter().map(|piece| piece.len()).sum();
         if self.shared.is_blocked.get() || self.shared.held.borrow().len() + length > HELD_BYTES {
             ready!(self.poll_drain(cx))?;
-            return self.poll_send(cx, |shared| {
-                on_socket!(shared, |socket| socket.try_write_vectored(pieces))
-            });
+            return self.poll_send(cx, |shared| shared.write(pieces));
         }
         let mut held = self.shared.held.borrow_mut();
         if held.is_empty() {
@@ -325,5 +336,38 @@ impl AsyncWrite for Wire {
         self.shared.is_blocked.set(false);
         Poll::Ready(on_socket!(self.shared, |socket| SockRef::from(socket)
             .shutdown(std::net::Shutdown::Write)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
+
+    use super::*;
+
+    /// A guarded wire that holds a write, and whose lease has just run out; and its peer.
+    async fn lapsed() -> (Wire, UnixStream) {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        let has_lease = Rc::new(Cell::new(true));
+        let lease = Rc::clone(&has_lease);
+        let outbox = Rc::new(Outbox::new(move || lease.get()));
+        let mut wire = Wire::new(Socket::Unix(ours), Descriptor::unbudgeted(), &outbox);
+        wire.handle().set_guarded(true);
+        wire.write_all(b"held").await.unwrap();
+        has_lease.set(false);
+        (wire, theirs)
+    }
+
+    #[tokio::test]
+    async fn no_way_of_writing_outlasts_the_lease() {
+        for way in ["slow peer", "shutdown", "large write"] {
+            let (mut wire, mut peer) = lapsed().await;
+            match way {
+                "slow peer" => Rc::clone(&wire.shared).send_slowly().await,
+                "shutdown" => assert!(wire.shutdown().await.is_err()),
+                _ => assert!(wire.write_all(&[0; HELD_BYTES]).await.is_err()),
+            }
+            assert_eq!(peer.read(&mut [0; 8]).await.unwrap(), 0, "{way}");
+        }
     }
 }

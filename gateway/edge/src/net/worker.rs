@@ -56,8 +56,9 @@ impl Worker {
         obeyed: watch::Sender<u64>,
     ) {
         let config = Arc::clone(&orders.borrow().config);
+        let fence = Arc::clone(shared.registry.fence());
         let worker = Rc::new(Self {
-            outbox: Rc::new(Outbox::new(Arc::clone(shared.registry.fence()))),
+            outbox: Rc::new(Outbox::new(move || fence.is_open())),
             was_in_touch: Cell::new(true),
             request_ids: RequestIds::default(),
             last_cut: Cell::new(Instant::now()),

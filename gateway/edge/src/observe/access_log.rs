@@ -41,7 +41,7 @@ pub struct AccessLog {
     pub(crate) calls: Option<Queue>,
     /// The progress of each worker's buffer.
     buffers: Arc<Mutex<Vec<Progress>>>,
-    pub(crate) activity: crate::compat::SharedActivity,
+    pub(crate) activity: super::activity::SharedActivity,
 }
 
 pub(crate) struct Entry<'a> {

@@ -1,6 +1,7 @@
 //! What the edge tells of its traffic: the access log, which feeds the call store, metrics and traces.
 
 pub(crate) mod access_log;
+pub(crate) mod activity;
 mod log_file;
 mod metrics;
 pub(crate) mod queue;

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -12,21 +13,25 @@ use drawbridge_certs::sse::Splitter;
 use http::{HeaderValue, Response, header};
 use hyper::body::{Body, Frame};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::value::{RawValue, to_raw_value};
 
 use crate::code::Code;
-use crate::net::{Broken, Polled, Source};
+use crate::net::budget::Resource;
+use crate::net::{Broken, Exchange, Polled, Source};
 use crate::request::message::{Kind, Subject};
-use crate::request::{Refusal, headers};
+use crate::request::{Refusal, headers, without_lone_surrogates};
 
 /// The largest JSON reply or event that is held for filtering.
 const MAX_MESSAGE_BYTES: usize = 32 << 20;
 /// Each list in a result, and the member that names an entry.
-const LISTS: [(&str, Kind, &str); 4] = [
+const LISTS: [(&str, Kind, &str); 6] = [
     ("tools", Kind::Tool, "name"),
     ("prompts", Kind::Prompt, "name"),
     ("resources", Kind::Resource, "uri"),
-    ("resourceTemplates", Kind::Resource, "uriTemplate"),
+    ("resourceTemplates", Kind::Template, "uriTemplate"),
+    ("contents", Kind::Resource, "uri"),
+    ("skills", Kind::Resource, "uri"),
 ];
 
 /// Values stay as they were written, so that no number or escape changes on the way.
@@ -36,6 +41,9 @@ struct ListFilter {
     /// `None` once it has ended.
     source: Option<Source>,
     held: Held,
+    /// How much of the agent's budget it has taken.
+    taken: usize,
+    exchange: Rc<Exchange>,
     allows: Box<dyn Fn(&Subject) -> bool>,
 }
 
@@ -46,6 +54,7 @@ enum Held {
 
 pub(super) fn apply(
     response: Response<Source>,
+    exchange: Rc<Exchange>,
     allows: impl Fn(&Subject) -> bool + 'static,
 ) -> Result<Response<Source>, Refusal> {
     let is_type = |kind| headers::lists(response.headers(), &header::CONTENT_TYPE, kind);
@@ -66,7 +75,13 @@ pub(super) fn apply(
     head.headers.remove(header::CONTENT_LENGTH);
     head.headers.remove(header::ETAG);
     head.headers.append(header::CACHE_CONTROL, HeaderValue::from_static("private"));
-    let filter = ListFilter { source: Some(source), held: pending, allows: Box::new(allows) };
+    let filter = ListFilter {
+        source: Some(source),
+        held: pending,
+        taken: 0,
+        exchange,
+        allows: Box::new(allows),
+    };
     Ok(Response::from_parts(head, Source::stream(filter)))
 }
 
@@ -92,7 +107,7 @@ impl Body for ListFilter {
                     let mut bytes = data.iter().copied();
                     let mut ready = Vec::new();
                     while let Some(event) = events.next(&mut bytes) {
-                        let filtered = without_denied(&event.data, allows);
+                        let filtered = without_denied(&event.data, allows)?;
                         let changed = filtered.map(|json| event.with_data(&json));
                         ready.extend(changed.unwrap_or(event.raw));
                     }
@@ -105,10 +120,16 @@ impl Body for ListFilter {
                     (Vec::new(), text.len())
                 }
                 (Held::Json(text), None) => {
-                    let filtered = without_denied(&String::from_utf8_lossy(text), allows);
+                    let filtered = without_denied(&String::from_utf8_lossy(text), allows)?;
                     (filtered.map_or_else(|| std::mem::take(text), String::into_bytes), 0)
                 }
             };
+            this.exchange.give_back(Resource::BufferedBytes, std::mem::take(&mut this.taken));
+            if this.exchange.take(Resource::BufferedBytes, waiting).is_err() {
+                this.exchange.blame(Code::AgentLimit.name());
+                return Poll::Ready(Some(Err(Broken)));
+            }
+            this.taken = waiting;
             if waiting > MAX_MESSAGE_BYTES {
                 return Poll::Ready(Some(Err(Broken)));
             }
@@ -120,9 +141,42 @@ impl Body for ListFilter {
     }
 }
 
-/// `None` if the text holds no list, and can pass as it is.
-pub(crate) fn without_denied(json: &str, allows: &dyn Fn(&Subject) -> bool) -> Option<String> {
-    let json = json.trim_start_matches('\u{feff}');
+/// `None` if the text holds no list, and can pass as it is. It is an error if the text names a list
+/// and cannot be read, since the client's reader may be more lenient than ours.
+pub(crate) fn without_denied(
+    text: &str,
+    allows: &dyn Fn(&Subject) -> bool,
+) -> Result<Option<String>, Broken> {
+    let is_json = |text: &str| serde_json::from_str::<IgnoredAny>(text).is_ok();
+    let mended = without_lone_surrogates(text.as_bytes()).and_then(|it| String::from_utf8(it).ok());
+    let text = mended.as_deref().unwrap_or(text).trim_start_matches('\u{feff}');
+    if let Some(filtered) = filter_messages(text, allows) {
+        return Ok(Some(filtered));
+    }
+    if is_json(text) || !LISTS.iter().any(|(list, ..)| text.contains(&format!("\"{list}\""))) {
+        return Ok(None);
+    }
+    let finite = with_finite_numbers(text);
+    if is_json(&finite) { Ok(filter_messages(&finite, allows)) } else { Err(Broken) }
+}
+
+/// Python writes `Infinity` and `NaN`, which are not JSON. Every reader takes `1e999` for the first.
+fn with_finite_numbers(text: &str) -> String {
+    let (mut mended, mut in_text) = (String::with_capacity(text.len()), false);
+    for piece in text.split_inclusive('"') {
+        if in_text {
+            mended += piece;
+            let escapes = piece.trim_end_matches('"').bytes().rev().take_while(|it| *it == b'\\');
+            in_text = escapes.count() % 2 == 1;
+        } else {
+            mended += &piece.replace("Infinity", "1e999").replace("NaN", "null");
+            in_text = true;
+        }
+    }
+    mended
+}
+
+fn filter_messages(json: &str, allows: &dyn Fn(&Subject) -> bool) -> Option<String> {
     let Ok(batch) = serde_json::from_str::<Vec<&RawValue>>(json) else {
         return filter_message(json, allows).map(|message| message.get().to_owned());
     };
@@ -137,16 +191,12 @@ pub(crate) fn without_denied(json: &str, allows: &dyn Fn(&Subject) -> bool) -> O
 
 fn filter_message(json: &str, allows: &dyn Fn(&Subject) -> bool) -> Option<Box<RawValue>> {
     let mut message: Object<'_> = serde_json::from_str(json).ok()?;
-    let mut result = Object::deserialize(*message.get("result")?).ok()?;
-    let filter = |&(list, kind, key): &(&'static str, Kind, &str)| {
-        let mut entries = Vec::<&RawValue>::deserialize(*result.get(list)?).ok()?;
-        let name = |entry: &RawValue| {
-            String::deserialize(*Object::deserialize(entry).ok()?.get(key)?).ok()
-        };
-        entries.retain(|entry| name(entry).is_some_and(|name| allows(&Subject { kind, name })));
-        Some((list, to_raw_value(&entries).ok()?))
-    };
-    let mut replaced: Vec<_> = LISTS.iter().filter_map(filter).collect();
+    let result = Object::deserialize(*message.get("result")?).ok()?;
+    let mut replaced = filter_lists(&result, allows);
+    if let Some(skill) = result.get("skill").and_then(|skill| Object::deserialize(*skill).ok()) {
+        let files = filter_lists(&skill, allows);
+        replaced.push(("skill", with_members(skill, &files)?));
+    }
     if replaced.is_empty() {
         return None;
     }
@@ -154,8 +204,41 @@ fn filter_message(json: &str, allows: &dyn Fn(&Subject) -> bool) -> Option<Box<R
     if result.contains_key("cacheScope") || result.contains_key("ttlMs") {
         replaced.push(("cacheScope", to_raw_value("private").ok()?));
     }
-    result.extend(replaced.iter().map(|(key, value)| ((*key).to_owned(), &**value)));
-    let result = to_raw_value(&result).ok()?;
+    let result = with_members(result, &replaced)?;
     message.insert("result".to_owned(), &result);
     to_raw_value(&message).ok()
+}
+
+/// Each list of `object`, without the entries that are denied. A skill has a list of its files.
+fn filter_lists(
+    object: &Object<'_>,
+    allows: &dyn Fn(&Subject) -> bool,
+) -> Vec<(&'static str, Box<RawValue>)> {
+    let filter = |&(list, kind, key): &(&'static str, Kind, &str)| {
+        let keep = |entry: &RawValue| {
+            let members = Object::deserialize(entry).ok()?;
+            let name = String::deserialize(*members.get(key)?).ok()?;
+            if !allows(&Subject { kind, name }) {
+                return None;
+            }
+            match members.get_key_value("resources") {
+                Some((name, files)) if list == "skills" => {
+                    let files = filter_lists(&Object::from([(name.clone(), *files)]), allows);
+                    with_members(members, &files)
+                }
+                _ => Some(entry.to_owned()),
+            }
+        };
+        let entries = Vec::<&RawValue>::deserialize(*object.get(list)?).ok()?;
+        Some((list, to_raw_value(&entries.into_iter().filter_map(keep).collect::<Vec<_>>()).ok()?))
+    };
+    LISTS.iter().filter_map(filter).collect()
+}
+
+fn with_members<'a>(
+    mut object: Object<'a>,
+    members: &'a [(&str, Box<RawValue>)],
+) -> Option<Box<RawValue>> {
+    object.extend(members.iter().map(|(key, value)| ((*key).to_owned(), &**value)));
+    to_raw_value(&object).ok()
 }

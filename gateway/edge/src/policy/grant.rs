@@ -7,18 +7,20 @@ use std::sync::Arc;
 use bytes::Bytes;
 use drawbridge_certs::Sha256;
 use drawbridge_revocation::{Live, Phase, Standing};
+use http::HeaderValue;
 
 use super::rules::Decision;
-use super::{Authorizer, Policies};
+use super::{Authorizer, Policies, ensure_route_scope};
 use crate::admit::{self, Holder};
 use crate::code::Code;
 use crate::net::{Exchange, Recheck};
 use crate::request::message::{self, Subject};
 use crate::request::settings::Access;
-use crate::request::{Refusal, Route, path};
+use crate::request::{Refusal, Route, Routed, path};
 
 pub(super) struct Grant {
     authorizer: Rc<Authorizer>,
+    host: HeaderValue,
     holder: Option<Rc<Holder>>,
     content: Content,
     /// What the rules in force made of the content.
@@ -41,12 +43,14 @@ pub(super) enum Content {
 impl Grant {
     pub(super) fn new(
         authorizer: &Rc<Authorizer>,
-        exchange: &Exchange,
+        routed: &Routed<'_>,
         holder: Option<Rc<Holder>>,
         content: Content,
         decision: Option<Decision>,
     ) -> Rc<Self> {
+        let exchange = &routed.request.exchange;
         let grant = Rc::new(Self {
+            host: routed.host.clone(),
             authorizer: Rc::clone(authorizer),
             holder,
             content,
@@ -80,7 +84,7 @@ impl Grant {
             Refusal::new(Code::ScopeDenied, message)
         };
         let (policies, live) = (self.authorizer.current.borrow(), self.current_version(exchange)?);
-        let route = route_of(exchange, &policies).ok_or_else(lost)?;
+        let route = self.route_in(exchange, &policies).ok_or_else(lost)?;
         if route.settings.access == Access::Protected {
             admit::ensure_accepted(&route.settings.accept, self.holder.as_ref().ok_or_else(lost)?)?;
         }
@@ -88,6 +92,7 @@ impl Grant {
             return Err(lost());
         }
         let terms = live.as_ref().map(|live| &*live.terms);
+        ensure_route_scope(route, terms)?;
         self.decision.replace(match (&policies.of(route).rules, &self.content) {
             (None, _) | (_, Content::Empty) => None,
             (Some(_), Content::Unread) => return Err(lost()),
@@ -104,12 +109,16 @@ impl Grant {
     pub(super) fn allows(&self, subject: &Subject, exchange: &Exchange) -> bool {
         let policies = self.authorizer.current.borrow();
         let (Some(route), Ok(live)) =
-            (route_of(exchange, &policies), self.current_version(exchange))
+            (self.route_in(exchange, &policies), self.current_version(exchange))
         else {
             return false;
         };
         let terms = live.as_ref().map(|live| &*live.terms);
-        policies.of(route).rules.as_ref().is_none_or(|rules| rules.permit(subject, terms).is_ok())
+        policies.allows(route, std::slice::from_ref(subject), terms)
+    }
+
+    fn route_in<'a>(&self, exchange: &Exchange, policies: &'a Policies) -> Option<&'a Route> {
+        policies.routes.find(&self.host, &path::normalise(exchange.uri.path()).ok()?).ok()?
     }
 
     fn current_version(&self, exchange: &Exchange) -> Result<Option<Arc<Live>>, Refusal> {
@@ -131,8 +140,4 @@ pub(super) fn current_version(holder: &Holder, exchange: &Exchange) -> Result<Ar
         Standing::Dead(phase) => Err(Refusal::of_phase(phase)),
         Standing::Unknown => Err(Refusal::of_phase(Phase::Expired)),
     }
-}
-
-fn route_of<'a>(exchange: &Exchange, policies: &'a Policies) -> Option<&'a Route> {
-    policies.routes.find(&path::normalise(exchange.uri.path()).ok()?).ok()?
 }

@@ -1,37 +1,47 @@
 //! The third stage: whether this client may make this request. Only this module can make a
 //! [`Permit`], and nothing is sent on without one.
 //!
-//! On a route, in order: the agent's rate, the body's size, the headers, the signature of the
-//! body, the rules ([`Permit::recheck`]), the MCP session's owner, and last the quota
-//! ([`Permit::commit`]). Lists in the response are filtered.
+//! The agent's budget comes first. On a route there follow, in order: the route's scope, the agent's
+//! rate, the body's size, the headers, the signature of the body, the rules, the owner of the MCP
+//! session or task, and last the quota ([`Permit::commit`]). Lists in the response are filtered.
 
 pub(crate) mod filter;
 mod grant;
+mod legacy_session;
 mod permit;
 mod rate;
 mod rules;
 mod session;
+mod tasks;
+mod uri;
 
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use drawbridge_revocation::Terms;
-use http::header;
+use http::{HeaderValue, Method, header};
 
 use self::grant::{Content, Grant};
+pub(crate) use self::legacy_session::{LegacySessions, OpenEndpoint};
 pub(crate) use self::permit::Permit;
 use self::rate::AgentRates;
 use self::rules::Rules;
-pub(crate) use self::session::SessionKey;
+use self::session::SessionKey;
+pub(crate) use self::tasks::{TaskBinding, TaskOwners};
 use crate::admit::{self, Admitted};
 use crate::code::Code;
 use crate::request::message::{self, Kind, Subject};
 use crate::request::settings::RouteSettings;
-use crate::request::{Endpoints, Refusal, Route, Routes, Target, body, headers};
+use crate::request::{
+    Endpoints, Refusal, Route, Routes, Target, body, headers, without_lone_surrogates,
+};
 
 /// Holds a CSR or a login assertion with ML-DSA keys several times over.
 const ANONYMOUS_BODY_BYTES: usize = 64 << 10;
+/// More than any request about a task needs.
+const TASK_REQUEST_BYTES: u64 = 16 << 10;
 
 /// The routes of one configuration, each with its policy.
 pub(crate) struct Policies {
@@ -47,8 +57,15 @@ pub(crate) struct Policy {
 /// What one worker decides by. A permit keeps it, to find the policies in force at a recheck.
 pub(crate) struct Authorizer {
     pub(crate) current: RefCell<Arc<Policies>>,
-    pub(crate) sessions: Arc<SessionKey>,
+    pub(crate) ownership: Arc<Ownership>,
     pub(crate) endpoints: Arc<dyn Endpoints>,
+}
+
+/// Whose sessions and tasks are whose. All workers share it, and it outlives reloads.
+pub(crate) struct Ownership {
+    sessions: SessionKey,
+    pub(crate) legacy_sessions: Arc<LegacySessions>,
+    pub(crate) tasks: Arc<TaskOwners>,
 }
 
 pub(crate) async fn authorize<'a>(
@@ -56,14 +73,19 @@ pub(crate) async fn authorize<'a>(
     policies: &Policies,
     authorizer: &'a Rc<Authorizer>,
 ) -> Result<Permit<'a>, Refusal> {
+    if let Ok(holder) = admitted.credential() {
+        admitted.routed.request.exchange.charge(holder.owner)?;
+    }
     match admitted.routed.target() {
         Target::Route(route) => on_route(admitted, route, policies.of(route), authorizer).await,
         // An unlisted path is protected, so only an admitted client learns that nothing is there.
         Target::Unlisted => Err(no_route()),
         Target::Endpoint(own_path) => Box::pin(on_endpoint(admitted, own_path, authorizer)).await,
-        Target::Doctor | Target::Liveness | Target::Readiness | Target::Preflight => {
-            Ok(Permit::new(admitted, authorizer, None))
-        }
+        Target::Doctor
+        | Target::Keys
+        | Target::Liveness
+        | Target::Readiness
+        | Target::Preflight => Ok(Permit::new(admitted, authorizer, None)),
     }
 }
 
@@ -74,11 +96,12 @@ async fn on_route<'a>(
     authorizer: &'a Rc<Authorizer>,
 ) -> Result<Permit<'a>, Refusal> {
     let holder = admitted.credential().ok().cloned();
+    let terms = holder.as_ref().map(|holder| &*holder.live.terms);
+    ensure_route_scope(route, terms)?;
     if let (Some(rates), Some(holder)) = (&policy.rates, &holder) {
         rates.check(holder)?;
     }
-    // An origin may act on what it has before the last byte comes, so a checked body waits here.
-    let is_read = policy.rules.is_some() || admitted.has_signed_body();
+    let has_signed_body = admitted.has_signed_body();
     let request = &mut *admitted.routed.request;
     let exchange = Rc::clone(&request.exchange);
     if request.declared_length() > exchange.config.limits.body_size.0 {
@@ -89,35 +112,49 @@ async fn on_route<'a>(
     if route.takes_signatures() {
         headers::strip_signature(&mut request.head.headers);
     }
+
     let mut content =
         if is_websocket || !exchange.is_uploaded() { Content::Unread } else { Content::Empty };
     if let (None, Some(body)) = (&policy.rules, &mut request.body) {
         body.labels_log = true;
     }
-    let mut decision = None;
-    if is_read {
-        let text = request.read_body(exchange.config.limits.inspected_body_size.as_usize()).await?;
+    let may_name_task = !authorizer.ownership.tasks.is_empty()
+        && request.head.method == Method::POST
+        && (1..=TASK_REQUEST_BYTES).contains(&request.declared_length());
+    // An origin may act on what it has before the last byte comes, so a checked body waits here.
+    let mut text = Bytes::new();
+    if policy.rules.is_some() || has_signed_body || may_name_task {
+        text = request.read_body(exchange.config.limits.inspected_body_size.as_usize()).await?;
         admitted.check_body(&text)?;
-        if let Some(rules) = &policy.rules {
-            let head = &admitted.routed.request.head;
-            let messages = rules::inspect(&head.headers, &text, is_websocket)?;
-            exchange.record.borrow_mut().label = message::label(&messages);
-            message::ensure_headers_agree(&head.headers, &messages)?;
-            decision = Some(rules.decide(&messages, holder.as_ref().map(|it| &*it.live.terms))?);
-            drop(messages);
-            content = Content::Messages(text);
-        }
+        text = without_lone_surrogates(&text).map_or(text, Bytes::from);
     }
+    let (mut decision, sent) = (None, &admitted.routed.request.head.headers);
+    let messages = if let Some(rules) = &policy.rules {
+        let messages = rules::inspect(sent, &text, is_websocket)?;
+        exchange.record.borrow_mut().label = message::label(&messages);
+        message::ensure_headers_agree(sent, &messages)?;
+        decision = Some(rules.decide(&messages, terms)?);
+        content = Content::Messages(text.clone());
+        messages
+    } else {
+        message::skim(&text)
+    };
 
-    let grant = Grant::new(authorizer, &exchange, holder, content, decision);
+    let grant = Grant::new(authorizer, &admitted.routed, holder, content, decision);
     let mut permit = Permit::new(admitted, authorizer, Some(grant));
     permit.is_websocket = is_websocket;
     permit.recheck()?;
-    permit.open_session(route)?;
+    permit.check_ownership(route, &messages)?;
     if permit.may_list() {
-        permit.request().head.headers.remove(header::ACCEPT_ENCODING);
+        let identity = HeaderValue::from_static("identity");
+        permit.request().head.headers.insert(header::ACCEPT_ENCODING, identity);
     }
     Ok(permit)
+}
+
+pub(crate) fn ensure_route_scope(route: &Route, terms: Option<&Terms>) -> Result<(), Refusal> {
+    rules::ensure_scope(&route.settings.scope, terms)
+        .map_err(|cause| Refusal::new(Code::ScopeDenied, format!("this route {cause}")))
 }
 
 /// The endpoint decides what its visitor may do. The edge bounds the body, and keeps the lease.
@@ -147,6 +184,18 @@ impl Policies {
         &self.by_route[route.index]
     }
 
+    /// Whether a holder of `terms` may use the route, and all of `subjects` on it.
+    pub(crate) fn allows(
+        &self,
+        route: &Route,
+        subjects: &[Subject],
+        terms: Option<&Terms>,
+    ) -> bool {
+        let is_allowed = |rules: &Rules| subjects.iter().all(|it| rules.permit(it, terms).is_ok());
+        ensure_route_scope(route, terms).is_ok()
+            && self.of(route).rules.as_ref().is_none_or(is_allowed)
+    }
+
     /// Whether a call of a tool would spend, or else why it would be refused.
     pub(crate) fn tool_spends(
         &self,
@@ -160,6 +209,13 @@ impl Policies {
 
     pub(crate) fn sweep(&self) {
         self.by_route.iter().filter_map(|policy| policy.rates.as_ref()).for_each(AgentRates::sweep);
+    }
+}
+
+impl Ownership {
+    pub(crate) fn new(secret: &[u8]) -> Self {
+        let legacy_sessions = LegacySessions::new(secret).into();
+        Self { sessions: SessionKey::new(secret), legacy_sessions, tasks: Arc::default() }
     }
 }
 

@@ -6,13 +6,15 @@ use std::sync::Arc;
 use drawbridge_certs::Sha256;
 use drawbridge_certs::text::quoted;
 use drawbridge_revocation::{Caller, CommitError, Live, SpendError};
-use http::{HeaderMap, HeaderValue, Method, Response};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, Response, Uri};
 
 use super::grant::{self, Grant};
-use super::{Authorizer, filter};
+use super::{Authorizer, Ownership, filter};
 use crate::admit::{Admitted, Holder};
 use crate::code::Code;
 use crate::net::{Exchange, Source};
+use crate::request::message::{self, Message};
 use crate::request::{Inbound, Refusal, Route, Target, headers};
 
 /// Permission to send one request to its upstream. It cannot be cloned.
@@ -21,8 +23,10 @@ pub(crate) struct Permit<'a> {
     authorizer: &'a Authorizer,
     /// Set on a route.
     grant: Option<Rc<Grant>>,
-    /// Which of the route's origins holds the request's MCP session.
-    session_origin: Option<usize>,
+    /// Which of the route's origins holds the request's MCP session or task.
+    pinned_origin: Option<usize>,
+    /// The origin's own URL, for a message in a session of the 2024-11-05 transport.
+    legacy_target: Option<Uri>,
     pub(super) is_websocket: bool,
 }
 
@@ -32,7 +36,14 @@ impl<'a> Permit<'a> {
         authorizer: &'a Authorizer,
         grant: Option<Rc<Grant>>,
     ) -> Self {
-        Self { admitted, authorizer, grant, session_origin: None, is_websocket: false }
+        Self {
+            admitted,
+            authorizer,
+            grant,
+            pinned_origin: None,
+            legacy_target: None,
+            is_websocket: false,
+        }
     }
 
     pub(crate) fn target(&self) -> Target<'a> {
@@ -41,6 +52,10 @@ impl<'a> Permit<'a> {
 
     pub(crate) fn request(&mut self) -> &mut Inbound {
         self.admitted.routed.request
+    }
+
+    pub(crate) fn head(&self) -> &Parts {
+        &self.admitted.routed.request.head
     }
 
     pub(crate) fn exchange(&self) -> &Rc<Exchange> {
@@ -61,13 +76,21 @@ impl<'a> Permit<'a> {
         grant::current_version(self.admitted.credential().map_err(Refusal::clone)?, self.exchange())
     }
 
-    /// What sessions are bound to. It is empty for an anonymous client.
-    pub(crate) fn owner(&self) -> &[u8] {
-        self.holder().map_or(&[], |holder| &holder.principal)
+    /// What sessions are bound to. All anonymous clients share one.
+    pub(crate) fn owner(&self) -> Sha256 {
+        self.holder().map_or(Sha256([0; 32]), |holder| holder.owner)
     }
 
-    pub(crate) fn session_origin(&self) -> Option<usize> {
-        self.session_origin
+    pub(crate) fn ownership(&self) -> &Ownership {
+        &self.authorizer.ownership
+    }
+
+    pub(crate) fn pinned_origin(&self) -> Option<usize> {
+        self.pinned_origin
+    }
+
+    pub(crate) fn legacy_target(&self) -> Option<&Uri> {
+        self.legacy_target.as_ref()
     }
 
     pub(crate) fn is_websocket(&self) -> bool {
@@ -100,7 +123,7 @@ impl<'a> Permit<'a> {
     /// Binds a session that `origin` names in its response to this agent.
     pub(crate) fn seal_session(&self, response: &mut HeaderMap, origin: Sha256) {
         if let Some(id) = response.remove(headers::SESSION) {
-            let sealed = self.authorizer.sessions.seal(id.as_bytes(), origin, self.owner());
+            let sealed = self.ownership().sessions.seal(id.as_bytes(), origin, self.owner());
             response.extend(sealed.map(|sealed| (headers::SESSION, sealed)));
         }
     }
@@ -112,24 +135,49 @@ impl<'a> Permit<'a> {
     ) -> Result<Response<Source>, Refusal> {
         let (true, Some(grant)) = (self.may_list(), &self.grant) else { return Ok(response) };
         let (grant, exchange) = (Rc::clone(grant), Rc::clone(self.exchange()));
-        filter::apply(response, move |subject| grant.allows(subject, &exchange))
+        filter::apply(response, Rc::clone(&exchange), move |subject| {
+            grant.allows(subject, &exchange)
+        })
     }
 
-    /// Replaces the client's session id with the origin's own, if the session is this agent's.
-    pub(super) fn open_session(&mut self, route: &Route) -> Result<(), Refusal> {
-        let sent = &self.admitted.routed.request.head.headers;
-        if let Some(sealed) = headers::single(sent, &headers::SESSION)? {
-            let (id, origin) =
-                self.authorizer.sessions.open(sealed, &route.origin_ids, self.owner())?;
-            self.request().head.headers.insert(headers::SESSION, id);
-            self.session_origin = Some(origin);
+    /// A session or a task serves only the agent that began it, at the origin that holds it. The
+    /// client's id for a session is replaced by the origin's own.
+    pub(super) fn check_ownership(
+        &mut self,
+        route: &Route,
+        messages: &[Message<'_>],
+    ) -> Result<(), Refusal> {
+        let Ownership { sessions, legacy_sessions, tasks } = &*self.authorizer.ownership;
+        let (owner, head) = (self.owner(), &mut self.admitted.routed.request.head);
+        if head.method == Method::POST
+            && let Some((target, origin)) =
+                legacy_sessions.open(&head.uri, &route.origin_ids, owner)?
+        {
+            head.headers.remove(headers::SESSION);
+            (self.legacy_target, self.pinned_origin) = (Some(target), Some(origin));
+        } else if let Some(sealed) = headers::single(&head.headers, &headers::SESSION)? {
+            let (id, origin) = sessions.open(sealed, &route.origin_ids, owner)?;
+            head.headers.insert(headers::SESSION, id);
+            self.pinned_origin = Some(origin);
+        } else if !tasks.is_empty() {
+            let in_body: Vec<_> = messages.iter().map(Message::task).collect::<Result<_, _>>()?;
+            let is_about_task = |method: &HeaderValue| method.as_bytes().starts_with(b"tasks/");
+            let mut in_headers = Vec::new();
+            if head.headers.get_all(headers::METHOD).iter().any(is_about_task) {
+                in_headers.extend(
+                    head.headers.get_all(headers::NAME).iter().filter_map(message::decoded),
+                );
+            }
+            for task in in_body.into_iter().flatten().chain(in_headers.iter().map(|task| &**task)) {
+                self.pinned_origin = tasks.origin_of(task, route, owner)?.or(self.pinned_origin);
+            }
         }
         Ok(())
     }
 
     /// A stream that is opened or resumed with GET carries the answers to other requests.
     pub(super) fn may_list(&self) -> bool {
-        let is_get = self.admitted.routed.request.head.method == Method::GET;
+        let is_get = self.head().method == Method::GET;
         let decision = self.grant.as_ref().map(|grant| grant.decision.borrow());
         decision.is_some_and(|it| it.as_ref().is_some_and(|decision| is_get || decision.lists))
     }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use drawbridge_certs::Sha256;
 use governor::clock::Clock as _;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 
@@ -10,7 +11,7 @@ use crate::code::Code;
 use crate::request::Refusal;
 use crate::request::settings::RateLimit;
 
-pub(crate) struct AgentRates(DefaultKeyedRateLimiter<Box<[u8]>>);
+pub(crate) struct AgentRates(DefaultKeyedRateLimiter<Sha256>);
 
 impl AgentRates {
     pub(crate) fn new(limit: RateLimit) -> Result<Self, String> {
@@ -20,7 +21,7 @@ impl AgentRates {
     }
 
     pub(crate) fn check(&self, holder: &Holder) -> Result<(), Refusal> {
-        self.0.check_key(&holder.principal).map_err(|not_until| {
+        self.0.check_key(&holder.owner).map_err(|not_until| {
             let wait: Duration = not_until.wait_time_from(self.0.clock().now());
             Refusal::new(Code::RateLimited, "this agent is sending too fast").retry_after(wait)
         })

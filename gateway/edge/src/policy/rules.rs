@@ -6,26 +6,32 @@ use drawbridge_revocation::Terms;
 use http::header::{self, HeaderMap};
 use wildmatch::WildMatch;
 
+use super::uri;
 use crate::code::Code;
 use crate::request::message::{self, Kind, Message, Subject};
-use crate::request::settings::RouteSettings;
-use crate::request::{Refusal, headers, path};
+use crate::request::settings::{RouteSettings, UnknownMethods};
+use crate::request::{Refusal, headers};
 
-pub(crate) struct Rules(Vec<Rule>);
+pub(crate) struct Rules {
+    listed: Vec<Rule>,
+    unknown_methods: UnknownMethods,
+}
 
 /// What the rules found in a request that they let through.
 #[derive(Default)]
 pub(super) struct Decision {
     /// The tools that count against the quota.
     pub(super) spending: Vec<String>,
-    /// Whether the request asks for a list.
+    /// Whether the response may hold a list of things that the rules cover.
     pub(super) lists: bool,
 }
 
 struct Rule {
     kind: Kind,
     pattern: WildMatch,
-    scope: Option<Scope>,
+    /// For a resource, the pattern as [`uri::fold`] spells it.
+    folded: WildMatch,
+    scope: Vec<Scope>,
     spends: bool,
     domain_argument: Option<String>,
 }
@@ -33,46 +39,33 @@ struct Rule {
 impl Rules {
     /// `None` if the route has no rule, and its bodies need not be read.
     pub(crate) fn of(route: &RouteSettings) -> Result<Option<Self>, String> {
-        let rule = |kind, pattern: &str, scope: &Option<Scope>| {
-            (
-                pattern.to_owned(),
-                Rule {
+        let mut rules = Self { listed: Vec::new(), unknown_methods: route.unknown_methods };
+        let tools = route.tool.iter().map(|it| (Kind::Tool, &it.name, &it.scope, Some(it)));
+        let prompts = route.prompt.iter().map(|it| (Kind::Prompt, &it.name, &it.scope, None));
+        let resources = route.resource.iter().map(|it| (Kind::Resource, &it.uri, &it.scope, None));
+        for (kind, patterns, scope, tool) in tools.chain(prompts).chain(resources) {
+            let earlier = rules.listed.len();
+            for pattern in patterns {
+                let mut before = rules.listed[..earlier].iter();
+                if let Some(first) =
+                    before.find(|it| it.kind == kind && it.pattern.matches(pattern))
+                {
+                    let (pattern, first) = (quoted(pattern), quoted(&first.pattern.to_string()));
+                    return Err(format!(
+                        "the rule for {pattern} would never apply, since {first} comes first; move it up"
+                    ));
+                }
+                rules.listed.push(Rule {
                     kind,
                     pattern: WildMatch::new(pattern),
+                    folded: WildMatch::new(&uri::fold(pattern)),
                     scope: scope.clone(),
-                    spends: false,
-                    domain_argument: None,
-                },
-            )
-        };
-        let tools = route.tool.iter().map(|tool| {
-            let (pattern, plain) = rule(Kind::Tool, &tool.name, &tool.scope);
-            (
-                pattern,
-                Rule {
-                    spends: tool.spends,
-                    domain_argument: tool.domain_argument.clone(),
-                    ..plain
-                },
-            )
-        });
-        let prompts =
-            route.prompt.iter().map(|prompt| rule(Kind::Prompt, &prompt.name, &prompt.scope));
-        let resources = route
-            .resource
-            .iter()
-            .map(|resource| rule(Kind::Resource, &resource.uri, &resource.scope));
-        let mut rules = Self(Vec::new());
-        for (pattern, rule) in tools.chain(prompts).chain(resources) {
-            if let Some(earlier) = rules.find(rule.kind, &pattern) {
-                let (pattern, earlier) = (quoted(&pattern), quoted(&earlier.pattern.to_string()));
-                return Err(format!(
-                    "the rule for {pattern} would never apply, since {earlier} comes first; move it up"
-                ));
+                    spends: tool.is_some_and(|tool| tool.spends),
+                    domain_argument: tool.and_then(|tool| tool.domain_argument.clone()),
+                });
             }
-            rules.0.push(rule);
         }
-        Ok(Some(rules).filter(|rules| !rules.0.is_empty()))
+        Ok(route.has_rules().then_some(rules))
     }
 
     /// Decides on the body, since that is what the origin acts on.
@@ -83,7 +76,13 @@ impl Rules {
     ) -> Result<Decision, Refusal> {
         let mut decision = Decision::default();
         for message in messages {
-            decision.lists |= message.is_list();
+            if self.unknown_methods == UnknownMethods::Deny && !message.has_known_method() {
+                let method = quoted(message.method().unwrap_or_default());
+                let cause = format!("the gateway does not know the method {method}");
+                return Err(Refusal::new(Code::ScopeDenied, cause));
+            }
+            decision.lists |= message.is_list()
+                || (message.reads_resources() && self.of_kind(Kind::Resource).next().is_some());
             for subject in message.subjects()? {
                 let rule = self.permit(&subject, terms)?;
                 rule.check_domain(message, terms)?;
@@ -101,38 +100,63 @@ impl Rules {
         subject: &Subject,
         terms: Option<&Terms>,
     ) -> Result<Match<'_>, Refusal> {
-        if !self.0.iter().any(|rule| rule.kind == subject.kind) {
+        let Subject { kind, name } = subject;
+        let kind = if *kind == Kind::Template { Kind::Resource } else { *kind };
+        if self.of_kind(kind).next().is_none() {
             return Ok(Match(None));
         }
-        let deny = |cause: &str| {
-            Refusal::new(Code::ScopeDenied, format!("{} {cause}", quoted(&subject.name)))
+        let rule = match subject.kind {
+            Kind::Tool | Kind::Prompt => allow(self.find(kind, name), terms),
+            Kind::Resource => self.permit_resource(name, terms),
+            // It is shown to whoever may read something that it stands for.
+            Kind::Template => self.permit_resource(name, terms).or_else(|cause| {
+                let examples =
+                    self.of_kind(kind).filter_map(|it| uri::example(name, &it.pattern.to_string()));
+                examples
+                    .map(|uri| self.permit_resource(&uri, terms))
+                    .find(Result::is_ok)
+                    .unwrap_or(Err(cause))
+            }),
         };
-        if subject.kind == Kind::Resource && !is_canonical(&subject.name) {
-            return Err(deny("is not in canonical form, so no rule can be trusted to match it"));
+        rule.map(|rule| Match(Some(rule)))
+            .map_err(|cause| Refusal::new(Code::ScopeDenied, format!("{} {cause}", quoted(name))))
+    }
+
+    /// The URI must be allowed as it is written, and as a server may read it.
+    fn permit_resource(&self, uri: &str, terms: Option<&Terms>) -> Result<&Rule, String> {
+        if uri::climbs(uri) {
+            return Err("has a dot segment, so no rule can be trusted to match it".to_owned());
         }
-        let permit = |name| {
-            let rule = self
-                .find(subject.kind, name)
-                .ok_or_else(|| deny("is not allowed on this route"))?;
-            match &rule.scope {
-                Some(scope) if !terms.is_some_and(|terms| terms.scopes.contains(scope)) => {
-                    Err(deny(&format!("needs the scope {scope}")))
-                }
-                _ => Ok(Match(Some(rule))),
-            }
-        };
         // A server may drop a query or a fragment, so `a.key#.txt` must not pass for `*.txt`.
-        if subject.kind == Kind::Resource
-            && let Some((located, _)) = subject.name.split_once(['?', '#'])
-        {
-            permit(located)?;
+        let located = uri.split(['?', '#']).next().unwrap_or(uri);
+        let mut rule = None;
+        for spelling in [located, uri] {
+            let folded = uri::fold(spelling);
+            let as_directory = format!("{folded}/");
+            let mut rules = self.of_kind(Kind::Resource);
+            allow(
+                rules.find(|it| it.folded.matches(&folded)).or_else(|| {
+                    self.of_kind(Kind::Resource).find(|it| it.folded.matches(&as_directory))
+                }),
+                terms,
+            )?;
+            rule = Some(allow(self.find(Kind::Resource, spelling), terms)?);
         }
-        permit(&subject.name)
+        allow(rule, terms)
     }
 
     fn find(&self, kind: Kind, name: &str) -> Option<&Rule> {
-        self.0.iter().find(|rule| rule.kind == kind && rule.pattern.matches(name))
+        self.of_kind(kind).find(|rule| rule.pattern.matches(name))
     }
+
+    fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Rule> {
+        self.listed.iter().filter(move |rule| rule.kind == kind)
+    }
+}
+
+fn allow<'a>(rule: Option<&'a Rule>, terms: Option<&Terms>) -> Result<&'a Rule, String> {
+    let rule = rule.ok_or("is not allowed on this route")?;
+    ensure_scope(&rule.scope, terms).map(|()| rule)
 }
 
 /// The rule that allowed a subject, unless there is none for its kind.
@@ -197,54 +221,14 @@ fn is_utf8_json(headers: &HeaderMap) -> Result<bool, Refusal> {
         && parts.all(is_utf8))
 }
 
-/// Servers normalise a URI before they use it, so `file:///open/../secret` must not match the
-/// rule for `file:///open/*`.
-fn is_canonical(uri: &str) -> bool {
-    let located = uri.split(['?', '#']).next().unwrap_or(uri);
-    let Some((scheme, rest)) = located.split_once(':') else { return false };
-    let (host, path) = match rest.strip_prefix("//") {
-        Some(rest) => rest.split_at(rest.find('/').unwrap_or(rest.len())),
-        None => ("", rest),
-    };
-    let is_literal =
-        |part: &str| part.bytes().all(|c| c.is_ascii_graphic() && !b"%\\@".contains(&c));
-    let has_plain_head = is_literal(scheme)
-        && is_literal(host)
-        && scheme == scheme.to_ascii_lowercase()
-        && !matches!(host, "." | "..");
-    // Escapes may be added, as for a template's braces, but none may turn out to be needless.
-    let path = format!("/{}", path.strip_prefix('/').unwrap_or(path));
-    let unreserved = |text: &str| {
-        text.split('%')
-            .skip(1)
-            .filter_map(|after| u8::from_str_radix(after.get(..2)?, 16).ok())
-            .any(path::is_unreserved)
-    };
-    has_plain_head && uri.trim() == uri && path::normalise(&path).is_ok() && !unreserved(&path)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::is_canonical;
-
-    #[test]
-    fn a_uri_that_a_server_would_rewrite_is_not_canonical() {
-        for uri in
-            ["file:///open/a%20b.txt", "demo://box/{id}", "urn:x:1", "https://example.com/a?b=../c"]
-        {
-            assert!(is_canonical(uri), "{uri}");
-        }
-        for uri in [
-            "file:///open/../secret",
-            "file:///open/%2e%2e/x",
-            "file:///%73ecret",
-            "FILE:///a",
-            "file:///a\\b",
-            " file:///a",
-            "file:////a",
-            "a",
-        ] {
-            assert!(!is_canonical(uri), "{uri}");
-        }
+/// Any one of `wanted` will do, and none is needed if there is none. `terms` is `None` for an
+/// anonymous client, which has no scopes. The error completes a sentence.
+pub(super) fn ensure_scope(wanted: &[Scope], terms: Option<&Terms>) -> Result<(), String> {
+    if wanted.is_empty()
+        || terms.is_some_and(|it| wanted.iter().any(|scope| it.scopes.contains(scope)))
+    {
+        return Ok(());
     }
+    let names: Vec<_> = wanted.iter().map(Scope::as_str).collect();
+    Err(format!("needs the scope {}", names.join(" or ")))
 }

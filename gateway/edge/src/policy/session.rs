@@ -21,8 +21,7 @@ impl SessionKey {
         Self(hmac::Key::new(hmac::HMAC_SHA256, secret))
     }
 
-    /// `owner` is the agent's principal, and empty for an anonymous client.
-    pub(crate) fn seal(&self, id: &[u8], origin: Sha256, owner: &[u8]) -> Option<HeaderValue> {
+    pub(crate) fn seal(&self, id: &[u8], origin: Sha256, owner: Sha256) -> Option<HeaderValue> {
         HeaderValue::from_bytes(&[id, &self.suffix(id, origin, owner)].concat()).ok()
     }
 
@@ -32,7 +31,7 @@ impl SessionKey {
         &self,
         sealed: &HeaderValue,
         origins: &[Sha256],
-        owner: &[u8],
+        owner: Sha256,
     ) -> Result<(HeaderValue, usize), Refusal> {
         let sealed = sealed.as_bytes();
         let (id, suffix) = sealed.split_at(sealed.len().saturating_sub(SUFFIX_LENGTH));
@@ -46,13 +45,12 @@ impl SessionKey {
                     .is_ok()
         });
         let opened = HeaderValue::from_bytes(id).ok().zip(origin);
-        opened
-            .ok_or_else(|| Refusal::new(Code::SessionUnknown, "this agent has no such MCP session"))
+        opened.ok_or_else(unknown_session)
     }
 
-    fn suffix(&self, id: &[u8], origin: Sha256, owner: &[u8]) -> [u8; SUFFIX_LENGTH] {
+    fn suffix(&self, id: &[u8], origin: Sha256, owner: Sha256) -> [u8; SUFFIX_LENGTH] {
         let mut mac = hmac::Context::with_key(&self.0);
-        for part in [&origin.0[..], owner, id] {
+        for part in [&origin.0[..], &owner.0, id] {
             mac.update(&(part.len() as u64).to_be_bytes());
             mac.update(part);
         }
@@ -62,4 +60,8 @@ impl SessionKey {
         let _ = hex::encode_to_slice(&mac.sign().as_ref()[..MAC_BYTES], &mut suffix[10..]);
         suffix
     }
+}
+
+pub(super) fn unknown_session() -> Refusal {
+    Refusal::new(Code::SessionUnknown, "this agent has no such MCP session")
 }

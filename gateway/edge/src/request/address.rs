@@ -15,6 +15,13 @@ pub enum OriginAddress {
     Unix(PathBuf),
 }
 
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OriginUrl {
+    pub address: OriginAddress,
+    /// It replaces the route's own. Without one, requests keep theirs.
+    pub path: Option<String>,
+}
+
 impl OriginAddress {
     /// Reads a URL that may have a path, as people copy it from an MCP server's banner.
     pub fn parse_with_path(url: &str) -> Result<(Self, String), String> {
@@ -87,3 +94,28 @@ impl fmt::Display for OriginAddress {
         }
     }
 }
+
+impl From<OriginAddress> for OriginUrl {
+    fn from(address: OriginAddress) -> Self {
+        Self { address, path: None }
+    }
+}
+
+impl FromStr for OriginUrl {
+    type Err = String;
+
+    fn from_str(url: &str) -> Result<Self, String> {
+        let (address, path) = OriginAddress::parse_with_path(url)?;
+        super::path::normalise(&path)
+            .map_err(|cause| format!("the path of the origin {address} is refused: {cause}"))?;
+        Ok(Self { address, path: (path != "/").then_some(path) })
+    }
+}
+
+impl fmt::Display for OriginUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.address, self.path.as_deref().unwrap_or_default())
+    }
+}
+
+drawbridge_certs::serde_as_text!(OriginUrl);

@@ -5,13 +5,15 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use http_body_util::BodyExt as _;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, Sleep};
 
-use super::{Refusal, message};
+use super::Refusal;
+use super::message::{self, Message};
 use crate::code::Code;
+use crate::net::budget::Resource;
 use crate::net::{Broken, Exchange, Polled, Upload};
 
 pub(crate) struct RequestBody {
@@ -22,9 +24,18 @@ pub(crate) struct RequestBody {
     received: u64,
     /// Whether nobody else reads the body, so that the log learns of it only here.
     pub(crate) labels_log: bool,
+    tee: Option<Box<Tee>>,
     pause: Option<Pin<Box<Sleep>>>,
     exchange: Rc<Exchange>,
 }
+
+/// A copy of a body that streams past, for someone who must learn of its messages.
+struct Tee {
+    text: Vec<u8>,
+    listener: Listener,
+}
+
+type Listener = Box<dyn FnOnce(&[Message<'_>])>;
 
 impl RequestBody {
     pub(crate) fn new(incoming: Incoming, exchange: &Rc<Exchange>) -> Self {
@@ -42,6 +53,7 @@ impl RequestBody {
             buffered,
             received: 0,
             labels_log: false,
+            tee: None,
             pause: None,
             exchange: Rc::clone(exchange),
         }
@@ -55,6 +67,16 @@ impl RequestBody {
         Ok(self.buffered.clone())
     }
 
+    /// Tells `listener` of the body's messages before the origin has the last byte. It is told
+    /// nothing of a body that is too large to hold.
+    pub(crate) fn listen(&mut self, listener: impl FnOnce(&[Message<'_>]) + 'static) {
+        if self.incoming.is_none() {
+            listener(&message::skim(&self.buffered));
+        } else {
+            self.tee = Some(Box::new(Tee { text: Vec::new(), listener: Box::new(listener) }));
+        }
+    }
+
     pub(crate) async fn discard(&mut self, limit: u64) {
         while self.received < limit && matches!(self.frame().await, Some(Ok(_))) {}
     }
@@ -63,7 +85,10 @@ impl RequestBody {
         if self.size_hint().lower() > limit as u64 {
             return Err(fault(Code::BodyTooLarge));
         }
-        let mut whole = BytesMut::new();
+        let (mut whole, exchange) = (Vec::new(), Rc::clone(&self.exchange));
+        // Taken first, so that a body past the agent's budget is refused before it is sent.
+        let mut taken = usize::try_from(self.size_hint().lower()).unwrap_or(limit);
+        exchange.take(Resource::BufferedBytes, taken)?;
         while let Some(frame) = self.frame().await {
             let frame = frame.map_err(|Broken| match self.exchange.upload.get() {
                 Upload::Failed(code) => fault(code),
@@ -73,13 +98,19 @@ impl RequestBody {
             if whole.len() + data.len() > limit {
                 return Err(fault(Code::BodyTooLarge));
             }
-            self.exchange.buffered.update(|held| held + data.len());
+            if let Some(more @ 1..) = (whole.len() + data.len()).checked_sub(taken) {
+                // As a vector grows, so that the budget counts what is allocated.
+                let more = more.max(taken).min(limit - taken);
+                exchange.take(Resource::BufferedBytes, more)?;
+                taken += more;
+            }
             if whole.is_empty() && self.is_end_stream() {
                 return Ok(data);
             }
+            whole.reserve_exact(taken - whole.len());
             whole.extend_from_slice(&data);
         }
-        Ok(whole.freeze())
+        Ok(whole.into())
     }
 
     fn fail(&mut self, code: Code) -> Polled {
@@ -90,6 +121,30 @@ impl RequestBody {
     fn finish(&mut self) {
         self.incoming = None;
         self.exchange.upload.set(Upload::Complete);
+        if let Some(tee) = self.tee.take() {
+            (tee.listener)(&message::skim(&tee.text));
+            self.exchange.give_back(Resource::BufferedBytes, tee.text.len());
+        }
+    }
+
+    fn copy(&mut self, data: &[u8]) {
+        let Some(tee) = &mut self.tee else { return };
+        if self.received <= self.exchange.config.limits.inspected_body_size.0
+            && self.exchange.take(Resource::BufferedBytes, data.len()).is_ok()
+        {
+            tee.text.extend_from_slice(data);
+        } else {
+            self.exchange.give_back(Resource::BufferedBytes, tee.text.len());
+            self.tee = None;
+        }
+    }
+}
+
+impl Drop for RequestBody {
+    fn drop(&mut self) {
+        if let Some(unsent) = self.incoming.take() {
+            self.exchange.unsent.set(Some(Box::new(unsent)));
+        }
     }
 }
 
@@ -134,6 +189,7 @@ impl Body for RequestBody {
                 } else if is_last && this.labels_log {
                     this.exchange.record.borrow_mut().label = message::label(&message::skim(&data));
                 }
+                this.copy(&data);
                 if is_last {
                     this.finish();
                 }

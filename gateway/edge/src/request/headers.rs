@@ -10,11 +10,15 @@ pub(crate) const AGENT: HeaderName = HeaderName::from_static("drawbridge-agent")
 pub(crate) const SPONSOR: HeaderName = HeaderName::from_static("drawbridge-sponsor");
 pub(crate) const SERIAL: HeaderName = HeaderName::from_static("drawbridge-serial");
 pub(crate) const SCOPES: HeaderName = HeaderName::from_static("drawbridge-scopes");
+pub(crate) const ASSERTION: HeaderName = HeaderName::from_static("drawbridge-assertion");
 pub(crate) const ERROR: HeaderName = HeaderName::from_static("drawbridge-error");
 pub(crate) const CLIENT_CERT: HeaderName = HeaderName::from_static("client-cert");
 pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub(crate) const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 pub(crate) const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(crate) const VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
+pub(crate) const METHOD: HeaderName = HeaderName::from_static("mcp-method");
+pub(crate) const NAME: HeaderName = HeaderName::from_static("mcp-name");
 pub(crate) const SESSION: HeaderName = HeaderName::from_static("mcp-session-id");
 
 /// Removes from a request what is meant for this hop, and what only the gateway may say.
@@ -63,13 +67,40 @@ pub(crate) fn strip_signature(headers: &mut HeaderMap) {
     }
 }
 
-pub(crate) fn clean_response(headers: &mut HeaderMap) {
+pub(crate) fn clean_response(headers: &mut HeaderMap) -> Result<(), Refusal> {
     if headers.contains_key(header::TRANSFER_ENCODING) {
+        // We never offer another (RFC 9112, 7.4), and the client would get its bytes unlabelled.
+        if !tokens(headers, &header::TRANSFER_ENCODING).all(|it| it.eq_ignore_ascii_case("chunked"))
+        {
+            let message = "the origin used a transfer coding other than chunked";
+            return Err(Refusal::new(Code::OriginFailed, message));
+        }
         headers.remove(header::CONTENT_LENGTH);
     }
     // A client takes that header as the gateway's own word.
     remove_where(headers, |name| name == ERROR.as_str());
     bearer::strip_from_response(headers);
+    Ok(())
+}
+
+/// Whether the gateway decides this header of a request itself, or depends on the client's.
+pub(crate) fn is_managed(name: &str) -> bool {
+    is_hop_by_hop(name)
+        || is_reserved(name)
+        || ["mcp-", "content-"].iter().any(|prefix| name.starts_with(prefix))
+        || matches!(name, "host" | "expect" | "accept-encoding" | "x-request-id")
+}
+
+/// Sets a header in place of the client's, in any spelling that an origin could take for it.
+pub(crate) fn replace(headers: &mut HeaderMap, name: &HeaderName, value: HeaderValue) {
+    fn letters(name: &HeaderName) -> impl Iterator<Item = u8> {
+        name.as_str().bytes().filter(u8::is_ascii_alphanumeric)
+    }
+    let is_alike = |other: &&HeaderName| letters(other).eq(letters(name));
+    for alike in headers.keys().filter(is_alike).cloned().collect::<Vec<_>>() {
+        headers.remove(alike);
+    }
+    headers.insert(name, value);
 }
 
 /// The value of a header that must not be repeated.

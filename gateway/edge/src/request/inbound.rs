@@ -7,7 +7,7 @@ use bytes::Bytes;
 use drawbridge_certs::Timestamp;
 use http::header::{self, HeaderValue};
 use http::request::Parts;
-use http::{Method, Request, Response, Version};
+use http::{Method, Request, Response, StatusCode, Version};
 use hyper::body::Body as _;
 
 use super::body::RequestBody;
@@ -29,12 +29,14 @@ pub(crate) struct Inbound {
     pub(crate) body: Option<RequestBody>,
     pub(crate) exchange: Rc<Exchange>,
     pub(super) cross_origin: Option<CrossOrigin>,
+    /// Whether the route has `denial_status = 200`.
+    pub(super) denies_with_ok: bool,
 }
 
 impl Inbound {
     pub(crate) fn new(request: Request<RequestBody>, exchange: Rc<Exchange>) -> Self {
         let (head, body) = request.into_parts();
-        Self { head, body: Some(body), exchange, cross_origin: None }
+        Self { head, body: Some(body), exchange, cross_origin: None, denies_with_ok: false }
     }
 
     pub(crate) fn declared_length(&self) -> u64 {
@@ -77,7 +79,16 @@ impl Inbound {
         let messages = message::skim(&text);
         let label = &mut exchange.record.borrow_mut().label;
         *label = label.take().or_else(|| message::label(&messages));
-        refusal.response(&Dialect::of(&self.head.headers, &messages)).map(Source::Fixed)
+        let dialect = Dialect::of(&self.head.headers, &messages);
+        let mut response = refusal.response(&dialect);
+        // Some clients end their whole session at an HTTP error, and never read its body.
+        if self.denies_with_ok
+            && matches!(dialect, Dialect::JsonRpc(Some(_)))
+            && matches!(refusal.code, Code::ScopeDenied | Code::QuotaExhausted | Code::RateLimited)
+        {
+            *response.status_mut() = StatusCode::OK;
+        }
+        response.map(Source::Fixed)
     }
 
     /// What every response gets, whoever made it.
@@ -96,7 +107,7 @@ impl Inbound {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         // So that whoever reports an error can name its line in the log.
-        if response.status().as_u16() >= 400 {
+        if response.status().as_u16() >= 400 || exchange.record.borrow().is_refused {
             let id = exchange.trace.request_id.clone();
             response.headers_mut().entry(REQUEST_ID).or_insert(id);
         }

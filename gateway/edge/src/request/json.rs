@@ -44,6 +44,8 @@ enum Level {
     Params,
     /// Such as `arguments` or `_meta`.
     ParamsMember,
+    /// Of a response that is skimmed, for the task that it may name.
+    Result,
     /// The resources that a subscription names.
     Subscriptions,
     Deeper,
@@ -97,6 +99,38 @@ pub(super) fn looks_like(name: &str, key: &str) -> bool {
         return name.eq_ignore_ascii_case(key);
     }
     name.to_uppercase().to_lowercase() == key.to_uppercase().to_lowercase()
+}
+
+/// Whether a member holds nothing that a skim is after.
+fn is_payload(level: Level, key: &str) -> bool {
+    match level {
+        Level::Params => matches!(key, "arguments" | "_meta"),
+        Level::Result => !matches!(key, "task" | "taskId" | "status" | "resultType"),
+        _ => key == "error",
+    }
+}
+
+/// Replaces each escape of half a UTF-16 pair, which JavaScript writes for a cut emoji and serde
+/// refuses, by that of U+FFFD. `None` if there is none.
+pub(crate) fn without_lone_surrogates(text: &[u8]) -> Option<Vec<u8>> {
+    let unit = |at: usize| {
+        let digits = text.get(at..at + 6)?.strip_prefix(br"\u")?;
+        u16::from_str_radix(std::str::from_utf8(digits).ok()?, 16).ok()
+    };
+    let (mut mended, mut at) = (None::<Vec<u8>>, 0);
+    while let Some(skipped) = memchr::memchr(b'\\', text.get(at..).unwrap_or_default()) {
+        at += skipped;
+        match (unit(at), unit(at + 6)) {
+            (Some(0xd800..=0xdbff), Some(0xdc00..=0xdfff)) => at += 6,
+            (Some(0xd800..=0xdfff), _) => {
+                mended.get_or_insert_with(|| text.to_vec())[at + 2..at + 6]
+                    .copy_from_slice(b"fffd");
+            }
+            _ => {}
+        }
+        at += 2;
+    }
+    mended
 }
 
 impl Reader<'_> {
@@ -180,16 +214,19 @@ impl<'de> Visitor<'de> for Reader<'_> {
         while let Some(Json::Text(key)) = entries.next_key_seed(self.at(Level::Deeper))? {
             let below = match (self.level, &*key) {
                 (Level::Body | Level::Message, "params") => Level::Params,
-                (Level::Params, _) => Level::ParamsMember,
+                (Level::Body | Level::Message, "result") if self.depth == Depth::Envelope => {
+                    Level::Result
+                }
+                (Level::Params, _) | (Level::Result, "task") => Level::ParamsMember,
                 (Level::ParamsMember, "resourceSubscriptions") => Level::Subscriptions,
                 _ => Level::Deeper,
             };
             self.hold()?;
             let value = match (self.level, &*key) {
-                (Level::Body | Level::Message, "id") => Json::Id(entries.next_value()?),
-                (Level::Params, "arguments" | "_meta") | (_, "result" | "error")
-                    if self.depth == Depth::Envelope =>
-                {
+                (Level::Body | Level::Message, "id") | (Level::Params, "requestId") => {
+                    Json::Id(entries.next_value()?)
+                }
+                (level, key) if self.depth == Depth::Envelope && is_payload(level, key) => {
                     entries.next_value::<IgnoredAny>().map(|_| Json::Skipped)?
                 }
                 _ => entries.next_value_seed(self.at(below))?,

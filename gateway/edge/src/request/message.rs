@@ -16,7 +16,10 @@ use crate::observe::Label;
 /// Each is compared with every message of a batch. HTTP/1 allows no more headers than this anyway.
 const MAX_MCP_HEADERS: usize = 100;
 /// The methods that name something, or list it.
-const GUARDED: [&str; 11] = [
+const GUARDED: [&str; 14] = [
+    "skills/list",
+    "skills/get",
+    "resources/directory/read",
     "tools/call",
     "prompts/get",
     "resources/read",
@@ -29,6 +32,11 @@ const GUARDED: [&str; 11] = [
     "resources/list",
     "resources/templates/list",
 ];
+
+/// The methods that name nothing that a rule could cover, besides notifications and tasks.
+const NEUTRAL: [&str; 4] = ["initialize", "server/discover", "ping", "logging/setLevel"];
+const TASKS: [&str; 5] =
+    ["tasks/get", "tasks/result", "tasks/cancel", "tasks/update", "tasks/list"];
 
 pub(crate) struct Message<'a> {
     json: Json<'a>,
@@ -47,6 +55,8 @@ pub(crate) enum Kind {
     Tool,
     Prompt,
     Resource,
+    /// A URI template in a list of them.
+    Template,
 }
 
 /// The messages of a body: none, one, or a batch.
@@ -140,6 +150,43 @@ impl<'a> Message<'a> {
         self.method().is_some_and(|method| method.ends_with("/list"))
     }
 
+    /// Whether the answer holds resources besides the one that is named.
+    pub(crate) fn reads_resources(&self) -> bool {
+        matches!(self.method(), Some("resources/read" | "resources/directory/read" | "skills/get"))
+    }
+
+    /// A response, which has no method, counts as known.
+    pub(crate) fn has_known_method(&self) -> bool {
+        self.method().is_none_or(|method| {
+            let is_notification = method.starts_with("notifications/") && self.id().is_none();
+            is_notification
+                || [&GUARDED[..], &NEUTRAL, &TASKS].iter().any(|it| it.contains(&method))
+        })
+    }
+
+    /// The text at `path`, if there is one.
+    pub(crate) fn text(&self, path: &[&str]) -> Option<&str> {
+        self.at(path).ok()??.as_text()
+    }
+
+    /// The task that a request is about.
+    pub(crate) fn task(&self) -> Result<Option<&str>, Refusal> {
+        match self.method() {
+            Some(method) if method.starts_with("tasks/") => {
+                Ok(self.at(&["params", "taskId"]).map_err(ambiguous)?.and_then(Json::as_text))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// The request that a `notifications/cancelled` names, as JSON.
+    pub(crate) fn cancelled(&self) -> Option<&str> {
+        match (self.method()?, self.at(&["params", "requestId"])) {
+            ("notifications/cancelled", Ok(Some(Json::Id(id)))) => Some(id.get()),
+            _ => None,
+        }
+    }
+
     pub(crate) fn is_json_rpc(&self) -> bool {
         matches!(self.json.member("jsonrpc"), Ok(Some(_)))
     }
@@ -157,7 +204,7 @@ impl<'a> Message<'a> {
     /// The tool or the prompt. A resource's URI may hold an argument, and is never logged.
     fn called(&self) -> Option<&str> {
         match self.method()? {
-            "tools/call" | "prompts/get" => self.at(&["params", "name"]).ok()??.as_text(),
+            "tools/call" | "prompts/get" => self.text(&["params", "name"]),
             _ => None,
         }
     }
@@ -176,9 +223,11 @@ impl<'a> Message<'a> {
         match self.method().unwrap_or_default() {
             "tools/call" => Ok(vec![subject(Kind::Tool, at(&["params", "name"])?)?]),
             "prompts/get" => Ok(vec![subject(Kind::Prompt, at(&["params", "name"])?)?]),
-            "resources/read" | "resources/subscribe" | "resources/unsubscribe" => {
-                Ok(vec![subject(Kind::Resource, at(&["params", "uri"])?)?])
-            }
+            "resources/read"
+            | "resources/subscribe"
+            | "resources/unsubscribe"
+            | "resources/directory/read"
+            | "skills/get" => Ok(vec![subject(Kind::Resource, at(&["params", "uri"])?)?]),
             "completion/complete" => {
                 match at(&["params", "ref", "type"])?.and_then(Json::as_text) {
                     Some("ref/prompt") => {
@@ -231,9 +280,11 @@ impl<'a> Message<'a> {
         let text_at = |path: &[&str]| self.at(path).map(|found| found.and_then(Json::as_text));
         Ok(match header {
             "mcp-method" => self.method() == Some(value),
+            // An extension says for itself what the name mirrors.
+            "mcp-name" if !self.has_known_method() => true,
             "mcp-name" => {
                 let key = match self.method().unwrap_or_default().split_once('/') {
-                    Some(("resources", _)) => "uri",
+                    Some(("resources" | "skills", _)) => "uri",
                     Some(("tasks", _)) => "taskId",
                     _ => "name",
                 };
@@ -257,7 +308,7 @@ impl<'a> Message<'a> {
 }
 
 /// A value that is not plain ASCII travels as `=?base64?...?=`.
-fn decoded(value: &HeaderValue) -> Option<Cow<'_, str>> {
+pub(crate) fn decoded(value: &HeaderValue) -> Option<Cow<'_, str>> {
     let text = value.to_str().ok()?;
     match text.strip_prefix("=?base64?").and_then(|rest| rest.strip_suffix("?=")) {
         Some(encoded) => String::from_utf8(BASE64.decode(encoded).ok()?).ok().map(Cow::Owned),
@@ -270,7 +321,9 @@ fn is_spelt(argument: &Json<'_>, header: &str) -> bool {
         Json::Text(text) => text == header,
         Json::Number(number) => header.parse() == Ok(*number),
         Json::Boolean(truth) => header.parse() == Ok(*truth),
-        Json::Null | Json::List(_) | Json::Object(_) | Json::Id(_) | Json::Skipped => false,
+        Json::Null | Json::Id(_) => false,
+        // The header mirrors one of its members, and only the schema says which.
+        Json::List(_) | Json::Object(_) | Json::Skipped => true,
     }
 }
 

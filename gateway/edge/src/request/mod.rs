@@ -11,6 +11,7 @@ pub(crate) mod message;
 pub(crate) mod path;
 mod refusal;
 mod route;
+mod secret;
 pub(crate) mod settings;
 pub(crate) mod site;
 
@@ -19,11 +20,13 @@ use std::sync::Arc;
 
 use http::{HeaderValue, Method, Uri};
 
-pub use self::address::OriginAddress;
+pub use self::address::{OriginAddress, OriginUrl};
 pub use self::endpoints::{Answer, Endpoints, Proof, Verdict, Visitor};
 pub(crate) use self::inbound::Inbound;
+pub(crate) use self::json::without_lone_surrogates;
 pub(crate) use self::refusal::{Dialect, Refusal};
 pub(crate) use self::route::{Route, Routes};
+pub use self::secret::Secret;
 use self::site::CrossOrigin;
 use crate::code::Code;
 
@@ -47,6 +50,8 @@ pub(crate) enum Target<'a> {
     /// One of the [`Endpoints`], under this path.
     Endpoint(&'static str),
     Doctor,
+    /// The public key that signs assertions.
+    Keys,
     Liveness,
     Readiness,
     Preflight,
@@ -86,7 +91,7 @@ pub(crate) fn route<'a>(
     }
     let target = match routes.endpoint(head.uri.path()) {
         Some(own_path) => Target::Endpoint(own_path),
-        None => routes.find(head.uri.path())?.map_or(Target::Unlisted, Target::Route),
+        None => routes.find(&host, head.uri.path())?.map_or(Target::Unlisted, Target::Route),
     };
     Ok(Routed::new(request, host, target, Sender::Client))
 }
@@ -99,7 +104,7 @@ pub(crate) fn route_relayed<'a>(
     let head = &mut request.head;
     let host = routes.site.check_host(head)?;
     head.uri = normalised(&head.uri)?;
-    let target = routes.find(head.uri.path())?.map_or(Target::Unlisted, Target::Route);
+    let target = routes.find(&host, head.uri.path())?.map_or(Target::Unlisted, Target::Route);
     Ok(Routed::new(request, host, target, Sender::Endpoint))
 }
 
@@ -113,6 +118,7 @@ impl<'a> Routed<'a> {
         match target {
             Target::Route(route) => {
                 request.exchange.record.borrow_mut().route = Some(Arc::clone(&route.metrics));
+                request.denies_with_ok = route.settings.denial_status == Some(200);
             }
             Target::Endpoint(path) => request.exchange.record.borrow_mut().own_path = Some(path),
             _ => {}
@@ -133,6 +139,7 @@ impl<'a> Routed<'a> {
 fn built_in(path: &str) -> Result<Target<'static>, Refusal> {
     match path.strip_prefix(OWN_PREFIX) {
         Some("/doctor") => Ok(Target::Doctor),
+        Some("/jwks.json") => Ok(Target::Keys),
         Some("/healthz") => Ok(Target::Liveness),
         Some("/readyz") => Ok(Target::Readiness),
         _ => Err(Refusal::new(Code::NoRoute, "the gateway has no such endpoint")),

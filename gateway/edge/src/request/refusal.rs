@@ -13,6 +13,7 @@ use serde_json::value::RawValue;
 use super::headers;
 use super::message::Message;
 use crate::code::Code;
+use crate::net::budget::Exceeded;
 
 /// The JSON-RPC error code that MCP 2026-07-28 prescribes.
 const MCP_HEADER_MISMATCH: i32 = -32020;
@@ -91,10 +92,26 @@ impl Refusal {
         headers.insert(headers::ERROR, HeaderValue::from_static(code));
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        if self.code == Code::MethodDenied {
+            let forwarded = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
+            headers.insert(header::ALLOW, HeaderValue::from_static(forwarded));
+        }
         if let Some(wait) = self.retry_after {
             headers.insert(header::RETRY_AFTER, (wait.as_secs() + 1).into());
         }
         response
+    }
+}
+
+impl From<Exceeded> for Refusal {
+    fn from(exceeded: Exceeded) -> Self {
+        let refusal = match exceeded {
+            Exceeded::Own(key) => {
+                Self::new(Code::AgentLimit, format!("this agent has reached agent_limits.{key}"))
+            }
+            Exceeded::Total => Self::new(Code::Overloaded, "the gateway has no memory to spare"),
+        };
+        refusal.retry_after(Duration::ZERO)
     }
 }
 

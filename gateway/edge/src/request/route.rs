@@ -3,17 +3,19 @@
 use std::sync::Arc;
 
 use drawbridge_certs::Sha256;
+use http::HeaderValue;
 
-use super::settings::{Access, RouteSettings};
-use super::site::Site;
+use super::settings::{Access, RouteHost, RouteSettings};
+use super::site::{Site, without_port};
 use super::{OWN_PREFIX, Refusal, path};
 use crate::code::Code;
+use crate::net::tls::host_matches;
 use crate::observe::{Metrics, RouteMetrics};
 
 pub(crate) struct Routes {
     pub(crate) site: Site,
     own_paths: Vec<&'static str>,
-    /// Longest first.
+    /// Longest path first, and then the most specific host.
     listed: Vec<Route>,
 }
 
@@ -43,7 +45,9 @@ impl Routes {
             return Err(format!("the gateway's own endpoint {own} would hide it"));
         }
         let is_same = |other: &Route| {
-            other.folded_path == folded_path && other.settings.exact == settings.exact
+            other.folded_path == folded_path
+                && other.settings.exact == settings.exact
+                && other.settings.host == settings.host
         };
         if self.listed.iter().any(is_same) {
             return Err("it is listed twice".to_owned());
@@ -51,16 +55,24 @@ impl Routes {
         if settings.accept.is_empty() {
             return Err("`accept` is empty, so no one could use it".to_owned());
         }
+        if settings.access == Access::Public && !settings.scope.is_empty() {
+            return Err("a public route cannot demand a `scope`; remove one of the two".to_owned());
+        }
+        if !matches!(settings.denial_status, None | Some(200 | 403)) {
+            return Err("`denial_status` is 200, or 403 for the usual statuses".to_owned());
+        }
         let urls = settings.origin.iter().map(ToString::to_string);
         self.listed.push(Route {
             settings: settings.clone(),
             index: self.listed.len(),
             origin_ids: urls.map(|url| Sha256::of(url.as_bytes())).collect(),
-            metrics: metrics.route(settings.path.as_str()).into(),
+            metrics: metrics.route(&settings.name()).into(),
             folded_path,
         });
         self.listed.sort_by_key(|route| {
-            std::cmp::Reverse((route.folded_path.len(), route.settings.exact))
+            let is_one_name =
+                route.settings.host.as_ref().map(|host| !host.as_str().starts_with('*'));
+            std::cmp::Reverse((route.folded_path.len(), is_one_name, route.settings.exact))
         });
         Ok(())
     }
@@ -71,15 +83,22 @@ impl Routes {
     }
 
     /// The route of a normalised path.
-    pub(crate) fn find(&self, path: &str) -> Result<Option<&Route>, Refusal> {
-        let strict = self.listed.iter().find(|route| route.covers(route.path(), path));
+    pub(crate) fn find(&self, host: &HeaderValue, path: &str) -> Result<Option<&Route>, Refusal> {
+        let is_asked = |pattern: &RouteHost| {
+            let name = host.to_str().ok().and_then(without_port);
+            name.is_some_and(|name| host_matches(pattern.as_str(), name))
+        };
+        let on_host =
+            || self.listed.iter().filter(|route| route.settings.host.as_ref().is_none_or(is_asked));
+        let strict = on_host().find(|route| route.covers(route.path(), path));
         // Express, for one, ignores case: `/MCP` must not slip past `/mcp` by way of `/`.
         let folded = path::fold(path);
-        let lenient = self.listed.iter().find(|route| route.covers(&route.folded_path, &folded));
+        let lenient = on_host().find(|route| route.covers(&route.folded_path, &folded));
         match (strict, lenient) {
             (Some(strict), Some(lenient))
                 if strict.index != lenient.index
-                    && (lenient.settings.access == Access::Protected || lenient.has_rules()) =>
+                    && (lenient.settings.access == Access::Protected
+                        || lenient.settings.has_rules()) =>
             {
                 Err(Refusal::new(
                     Code::AmbiguousPath,
@@ -98,11 +117,6 @@ impl Route {
 
     pub(crate) fn takes_signatures(&self) -> bool {
         self.settings.accept.iter().any(|kind| kind.is_aauth())
-    }
-
-    fn has_rules(&self) -> bool {
-        let RouteSettings { tool, prompt, resource, .. } = &self.settings;
-        !(tool.is_empty() && prompt.is_empty() && resource.is_empty())
     }
 
     /// `own` is the route's path, spelt the way `path` is. Many origins ignore a final slash.

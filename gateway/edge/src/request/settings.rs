@@ -1,5 +1,6 @@
 //! A route, as the configuration file writes it.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -9,7 +10,7 @@ use drawbridge_certs::text::quoted;
 use drawbridge_certs::{Scope, Span};
 use serde::{Deserialize, Deserializer, de};
 
-use super::{OriginAddress, path};
+use super::{OriginAddress, OriginUrl, Secret, path};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,12 +19,17 @@ pub struct RouteSettings {
     /// Covers the path itself and nothing under it, as for a landing page at `/`.
     #[serde(default)]
     pub exact: bool,
+    /// Without one, the route serves every host of the gateway.
+    pub host: Option<RouteHost>,
     #[serde(deserialize_with = "one_or_more")]
-    pub origin: Vec<OriginAddress>,
+    pub origin: Vec<OriginUrl>,
     #[serde(default)]
     pub access: Access,
     #[serde(default = "default_accept")]
     pub accept: Vec<Accept>,
+    /// Every request on the route needs one of these.
+    #[serde(default, deserialize_with = "one_or_more")]
+    pub scope: Vec<Scope>,
     #[serde(default)]
     pub host_header: HostHeader,
     #[serde(default)]
@@ -31,6 +37,17 @@ pub struct RouteSettings {
     /// Sends the client's certificate in `Client-Cert` (RFC 9440).
     #[serde(default)]
     pub client_cert_header: bool,
+    /// Added to every request, in place of whatever the client sent under these names.
+    #[serde(default)]
+    pub origin_headers: BTreeMap<String, Secret>,
+    pub origin_oauth: Option<OriginOauth>,
+    /// Sends a signed statement of who is calling, in `Drawbridge-Assertion`.
+    #[serde(default)]
+    pub assertion: bool,
+    /// The HTTP status for a JSON-RPC call that policy, quota or rate refuses.
+    pub denial_status: Option<u16>,
+    #[serde(default)]
+    pub unknown_methods: UnknownMethods,
     pub sse_keepalive: Option<Span>,
     pub origin_ca: Option<PathBuf>,
     pub origin_certificate: Option<PathBuf>,
@@ -44,6 +61,34 @@ pub struct RouteSettings {
     pub resource: Vec<ResourceRule>,
 }
 
+/// How the gateway gets its own token for an origin (RFC 6749, 4.4).
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with token_url, client_id and client_secret")]
+pub struct OriginOauth {
+    pub token_url: OriginUrl,
+    pub client_id: String,
+    pub client_secret: Secret,
+    pub scope: Option<String>,
+    pub resource: Option<String>,
+    pub audience: Option<String>,
+    /// The CAs of `token_url`, in place of the system's.
+    pub ca: Option<PathBuf>,
+}
+
+/// A name, or `*.` and a name, in lowercase.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct RouteHost(String);
+
+/// What becomes of an MCP method that the gateway does not know, and so has no rule for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum UnknownMethods {
+    #[default]
+    Allow,
+    Deny,
+}
+
 /// Each agent may send `requests` at once, and as many again in every `per`.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -52,12 +97,15 @@ pub struct RateLimit {
     pub per: Span,
 }
 
-/// In all rules the name is a glob, and a rule without a scope allows every client of the route.
+/// In all rules a name is a glob, and any one of the scopes will do. A rule without a scope allows
+/// every client of the route.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ToolRule {
-    pub name: String,
-    pub scope: Option<Scope>,
+    #[serde(deserialize_with = "one_or_more")]
+    pub name: Vec<String>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    pub scope: Vec<Scope>,
     /// Counts against the enrollment token's quota.
     #[serde(default)]
     pub spends: bool,
@@ -68,15 +116,19 @@ pub struct ToolRule {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PromptRule {
-    pub name: String,
-    pub scope: Option<Scope>,
+    #[serde(deserialize_with = "one_or_more")]
+    pub name: Vec<String>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    pub scope: Vec<Scope>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ResourceRule {
-    pub uri: String,
-    pub scope: Option<Scope>,
+    #[serde(deserialize_with = "one_or_more")]
+    pub uri: Vec<String>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    pub scope: Vec<Scope>,
 }
 
 /// A normalised path with no trailing slash, unless it is `/`.
@@ -129,12 +181,19 @@ impl RouteSettings {
         Self {
             path,
             exact: false,
-            origin: vec![origin],
+            host: None,
+            origin: vec![origin.into()],
+            scope: Vec::new(),
             access,
             accept: default_accept(),
             host_header: HostHeader::default(),
             origin_header: OriginHeader::default(),
             client_cert_header: false,
+            origin_headers: BTreeMap::new(),
+            origin_oauth: None,
+            assertion: false,
+            denial_status: None,
+            unknown_methods: UnknownMethods::default(),
             sse_keepalive: None,
             origin_ca: None,
             origin_certificate: None,
@@ -144,6 +203,50 @@ impl RouteSettings {
             prompt: Vec::new(),
             resource: Vec::new(),
         }
+    }
+
+    /// The host, if the route has one, and the path. Logs and metrics call the route by it.
+    pub fn name(&self) -> String {
+        format!("{}{}", self.host.as_ref().map_or("", RouteHost::as_str), self.path)
+    }
+
+    /// Whether the route's messages are read and judged.
+    pub fn has_rules(&self) -> bool {
+        !(self.tool.is_empty() && self.prompt.is_empty() && self.resource.is_empty())
+            || self.unknown_methods == UnknownMethods::Deny
+    }
+
+    /// Every file that the route reads.
+    pub fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let of_tls = [&mut self.origin_ca, &mut self.origin_certificate, &mut self.origin_key];
+        let of_oauth = self.origin_oauth.iter_mut();
+        of_tls
+            .map(Option::as_mut)
+            .into_iter()
+            .chain(self.origin_headers.values_mut().map(Secret::file))
+            .chain(of_oauth.flat_map(|oauth| [oauth.client_secret.file(), oauth.ca.as_mut()]))
+            .flatten()
+    }
+}
+
+impl RouteHost {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for RouteHost {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let name = text.strip_prefix("*.").unwrap_or(&text).trim_end_matches('.');
+        if rustls_pki_types::ServerName::try_from(name).is_err() {
+            let text = quoted(&text);
+            return Err(format!(
+                "{text} is not a host like tools.example.com, without scheme or port"
+            ));
+        }
+        Ok(Self(text.trim_end_matches('.').to_ascii_lowercase()))
     }
 }
 
@@ -202,21 +305,28 @@ impl<'de> Deserialize<'de> for HostHeader {
     }
 }
 
-fn default_accept() -> Vec<Accept> {
+pub(crate) fn default_accept() -> Vec<Accept> {
     vec![Accept::BridgeCert]
 }
 
-fn one_or_more<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<OriginAddress>, D::Error> {
+/// Takes one value or a list of them. An empty list is refused, since it could mean all or none.
+pub(crate) fn one_or_more<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
+    from: D,
+) -> Result<Vec<T>, D::Error> {
     #[derive(Deserialize)]
-    #[serde(untagged, expecting = "a URL or a list of URLs")]
+    #[serde(untagged, expecting = "expected a text or a list of texts")]
     enum Written {
         One(String),
         Many(Vec<String>),
     }
-    match Written::deserialize(from)? {
-        Written::Many(urls) if urls.is_empty() => Err("a route needs an origin".to_owned()),
-        Written::Many(urls) => urls.iter().map(|url| url.parse()).collect(),
-        Written::One(url) => url.parse().map(|origin| vec![origin]),
-    }
-    .map_err(de::Error::custom)
+    let texts = match Written::deserialize(from)? {
+        Written::One(text) => vec![text],
+        Written::Many(texts) if texts.is_empty() => {
+            return Err(de::Error::custom(
+                "the list is empty; give it an entry, or leave the key out",
+            ));
+        }
+        Written::Many(texts) => texts,
+    };
+    texts.iter().map(|text| text.parse().map_err(de::Error::custom)).collect()
 }

@@ -136,7 +136,7 @@ impl CrossOrigin {
     }
 }
 
-fn without_port(host: &str) -> Option<&str> {
+pub(super) fn without_port(host: &str) -> Option<&str> {
     let (name, port) = match host.strip_prefix('[') {
         Some(address) => address.split_once(']')?,
         None => host.split_at(host.find(':').unwrap_or(host.len())),

@@ -9,17 +9,18 @@ use http::{HeaderValue, Response, header};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
+use super::Upstreams;
 use crate::admit;
 use crate::code::Code;
 use crate::net::{Exchange, Source};
-use crate::policy::{self, Permit, Policies};
+use crate::policy::{self, Permit};
 use crate::request::settings::{Access, ToolRule};
 use crate::request::{Refusal, path};
 
 /// A refusal is part of the answer, so that the client also gets the time.
-pub(super) async fn answer(mut permit: Permit<'_>, policies: &Policies) -> Response<Source> {
+pub(super) async fn answer(permit: Permit<'_>, upstreams: &Upstreams<'_>) -> Response<Source> {
     let mut report = json!({ "time": Timestamp::now() });
-    if let Err(refusal) = examine(&mut permit, policies, &mut report).await {
+    if let Err(refusal) = examine(&permit, upstreams, &mut report).await {
         if refusal.code.is_dead_certificate() {
             permit.exchange().connection.retire();
         }
@@ -34,13 +35,13 @@ pub(super) async fn answer(mut permit: Permit<'_>, policies: &Policies) -> Respo
 
 /// Notes each step that passes.
 async fn examine(
-    permit: &mut Permit<'_>,
-    policies: &Policies,
+    permit: &Permit<'_>,
+    upstreams: &Upstreams<'_>,
     report: &mut Value,
 ) -> Result<(), Refusal> {
-    let head = &permit.request().head;
+    let (head, policies) = (permit.head(), upstreams.policies);
     let (target, tool) = (parameter(head, "path"), parameter(head, "tool"));
-    policies.routes.site.check_host(head)?;
+    let host = policies.routes.site.check_host(head)?;
     let live = permit.credential()?;
     let terms = &*live.terms;
     report["credential"] = json!({
@@ -53,22 +54,25 @@ async fn examine(
 
     let Some(target) = target else { return Ok(()) };
     let target = path::normalise(&target).map_err(Refusal::of_path)?;
-    let route = policies.routes.find(&target)?.ok_or_else(policy::no_route)?;
+    let route = policies.routes.find(&host, &target)?.ok_or_else(policy::no_route)?;
     if let (Access::Protected, Some(holder)) = (route.settings.access, permit.holder()) {
         admit::ensure_accepted(&route.settings.accept, holder)?;
     }
     let tools = &route.settings.tool;
-    let is_open = |rule: &&ToolRule| rule.scope.as_ref().is_none_or(|it| terms.scopes.contains(it));
+    let is_open = |rule: &&ToolRule| {
+        rule.scope.is_empty() || rule.scope.iter().any(|it| terms.scopes.contains(it))
+    };
     report["route"] = json!({
         "path": route.path(),
         "tool_rules": tools.len(),
         "tool_rules_met": tools.iter().filter(is_open).count(),
     });
 
-    match tool.map(|tool| policies.tool_spends(route, tool, terms)).transpose()? {
-        Some(true) => ensure_quota(permit.exchange(), terms).await,
-        _ => Ok(()),
+    policy::ensure_route_scope(route, Some(terms))?;
+    if tool.map(|tool| policies.tool_spends(route, tool, terms)).transpose()? == Some(true) {
+        ensure_quota(permit.exchange(), terms).await?;
     }
+    upstreams.origins[route.index].ensure_reachable(permit.exchange()).await
 }
 
 async fn ensure_quota(exchange: &Exchange, terms: &Terms) -> Result<(), Refusal> {

@@ -5,12 +5,13 @@ use std::rc::Rc;
 use bytes::Bytes;
 use drawbridge_revocation::CredentialId;
 use http::{HeaderValue, Request, Response, header};
-use http_body_util::{BodyExt as _, Limited};
+use http_body_util::BodyExt as _;
 use tokio::sync::mpsc;
 
 use super::Upstreams;
 use crate::code::Code;
-use crate::net::Source;
+use crate::net::budget::Resource;
+use crate::net::{Exchange, ResponseBody, Source};
 use crate::observe::Attribution;
 use crate::policy::Permit;
 use crate::request::{Dialect, Refusal, Visitor, headers};
@@ -65,9 +66,23 @@ async fn run_relayed(
     outer.exchange().trace.pass_on(request.headers_mut());
     let Ok(response) = (upstreams.relay)(outer.exchange().nest(&request), request).await;
     let (head, body) = response.into_parts();
-    match Limited::new(body, RELAYED_RESPONSE_BYTES).collect().await {
-        Ok(body) => Response::from_parts(head, body.to_bytes()),
-        Err(_) => Refusal::new(Code::OriginFailed, "the origin's answer broke off or is too large")
-            .response(&Dialect::Plain),
+    match collect(body, outer.exchange()).await {
+        Ok(body) => Response::from_parts(head, body),
+        Err(refusal) => refusal.response(&Dialect::Plain),
     }
+}
+
+async fn collect(mut body: ResponseBody, payer: &Exchange) -> Result<Bytes, Refusal> {
+    let broken =
+        || Refusal::new(Code::OriginFailed, "the origin's answer broke off or is too large");
+    let mut whole = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let data = frame.map_err(|_| broken())?.into_data().unwrap_or_default();
+        if whole.len() + data.len() > RELAYED_RESPONSE_BYTES {
+            return Err(broken());
+        }
+        payer.take(Resource::BufferedBytes, data.len())?;
+        whole.extend_from_slice(&data);
+    }
+    Ok(whole.into())
 }

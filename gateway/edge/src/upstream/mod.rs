@@ -1,16 +1,22 @@
 //! The last stage: whatever answers a request. Each upstream takes a [`Permit`].
 
+pub(crate) mod assertion;
 mod doctor;
 mod endpoint;
 mod keep_alive;
 mod origin;
+pub(crate) mod work;
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{HeaderValue, Request, Response, header};
 
+use self::assertion::Signer;
+pub use self::origin::{Health, OriginStatus};
 pub(crate) use self::origin::{Origins, Pool};
+use self::work::Work;
 use crate::code::Code;
 use crate::net::{Exchange, Responding, Source};
 use crate::policy::{self, Permit, Policies};
@@ -24,6 +30,8 @@ pub(crate) struct Upstreams<'a> {
     pub(crate) pool: &'a Rc<Pool>,
     pub(crate) endpoints: &'a dyn Endpoints,
     pub(crate) policies: &'a Policies,
+    pub(crate) work: &'a Arc<Work>,
+    pub(crate) signer: &'a Signer,
     /// Sends a request of an endpoint through the whole pipeline.
     pub(crate) relay: &'a dyn Fn(Rc<Exchange>, Request<Bytes>) -> Responding,
 }
@@ -36,11 +44,18 @@ pub(crate) async fn send(
     match permit.target() {
         Target::Route(route) => {
             let origins = &upstreams.origins[route.index];
-            let response = origin::forward(&mut permit, route, origins, upstreams.pool).await?;
+            let response = origin::forward(&mut permit, route, origins, upstreams).await?;
             Ok(keep_alive::apply(permit.filter_lists(response)?, route.settings.sse_keepalive))
         }
         Target::Endpoint(_) => Box::pin(endpoint::call(permit, upstreams)).await,
-        Target::Doctor => Ok(Box::pin(doctor::answer(permit, upstreams.policies)).await),
+        Target::Doctor => Ok(Box::pin(doctor::answer(permit, upstreams)).await),
+        Target::Keys => {
+            let mut response = Response::new(Source::Fixed(upstreams.signer.jwks.clone()));
+            let headers = response.headers_mut();
+            headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("max-age=300"));
+            Ok(response)
+        }
         Target::Liveness => Ok(fixed(b"ok\n")),
         Target::Readiness => match permit.exchange().connection.worker.shared.readiness() {
             Ok(()) => Ok(fixed(b"ok\n")),

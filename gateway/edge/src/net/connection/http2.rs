@@ -6,7 +6,10 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
+use http_body_util::BodyExt as _;
+use hyper::body::Incoming;
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
 
@@ -22,6 +25,7 @@ use crate::net::gate::Gate;
 pub(super) const STREAM_WINDOW: u32 = 256 << 10;
 const CONNECTION_WINDOW: u32 = 4 << 20;
 const SEND_BUFFER: usize = 64 << 10;
+const DISCARD_TIME: Duration = Duration::from_secs(2);
 
 struct Stream {
     work: Pin<Box<dyn Future<Output = ()>>>,
@@ -90,6 +94,17 @@ pub(super) async fn serve(
     // They hold the starter, and it holds them.
     starter.started.take();
     None
+}
+
+impl Connection {
+    /// Some clients lose an answer whose stream is reset while they are still sending. So the rest
+    /// of an upload is read and dropped, for a bounded time.
+    pub(crate) fn discard(&self, mut upload: Box<Incoming>) {
+        if self.is_multiplexed {
+            let read = async move { while let Some(Ok(_)) = upload.frame().await {} };
+            tokio::task::spawn_local(tokio::time::timeout(DISCARD_TIME, read));
+        }
+    }
 }
 
 impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for Starter {

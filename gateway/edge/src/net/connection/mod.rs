@@ -17,7 +17,7 @@ use std::net::IpAddr;
 use std::pin::pin;
 use std::rc::{Rc, Weak};
 
-use drawbridge_certs::Timestamp;
+use drawbridge_certs::{Sha256, Timestamp};
 
 use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
@@ -31,6 +31,7 @@ use self::resets::Resets;
 use self::socket::ClientSocket;
 use self::supervisor::Supervisor;
 pub(crate) use self::tunnel::Tunnel;
+use super::budget::{Account, Exceeded, Resource, Usage};
 use super::gate::Gate;
 use super::settings::ClientAuth;
 use super::strangers::{Place, Presence};
@@ -76,6 +77,8 @@ pub(crate) struct Connection {
     resets: Resets,
     /// Tells the supervisor to cut the connection.
     is_flooding: Cell<bool>,
+    /// Counts against the first agent that is admitted on the connection.
+    usage: Usage,
     place: Rc<Place>,
 }
 
@@ -168,10 +171,14 @@ async fn establish(
         cut: Cell::new(None),
         resets: Resets::default(),
         is_flooding: Cell::new(false),
+        usage: Usage::default(),
         place: Rc::clone(place),
     });
     // Attaches the connection, so that a revocation closes it even if it never sends a request.
-    if connection.standing(Timestamp::now()).is_ok() {
+    // Past its agent's budget it stays evictable, until its first request is told why.
+    if let Ok(Validity { owner, .. }) = connection.standing(Timestamp::now())
+        && connection.charge(&connection.account(owner)).is_ok()
+    {
         place.note(Presence::Admitted);
     }
     // The verifier has seen to this, unless the session was resumed.
@@ -182,6 +189,26 @@ impl Connection {
     /// Whether the connection's certificate is admitted, and for how long.
     pub(crate) fn standing(&self, now: Timestamp) -> Result<Validity, Code> {
         self.client.standing(self.worker.shared.registry.index(), now).inspect(|_| self.watch())
+    }
+
+    pub(super) fn account(&self, owner: Sha256) -> Rc<Account> {
+        match self.usage.account.get() {
+            Some(account) if account.is_of(owner) => Rc::clone(account),
+            _ => self.worker.shared.budgets.account(owner),
+        }
+    }
+
+    /// Counts the connection against an agent's budget, unless it is counted already.
+    pub(super) fn charge(&self, account: &Rc<Account>) -> Result<(), Exceeded> {
+        if self.is_charged() {
+            return Ok(());
+        }
+        self.usage.account.get_or_init(|| Rc::clone(account));
+        self.usage.take(Resource::Connection, 1, &self.worker.config())
+    }
+
+    fn is_charged(&self) -> bool {
+        self.usage.holds(Resource::Connection) > 0
     }
 
     /// Makes the supervisor follow a certificate that has been admitted.
@@ -261,7 +288,7 @@ impl hyper::service::Service<Request<Incoming>> for Dispatch {
         self.0.review_guard();
         let exchange = Exchange::open(&self.0, &request);
         if !self.0.is_watched.get() {
-            exchange.buffered.set(presence::head_bytes(&request));
+            exchange.head_bytes.set(presence::head_bytes(&request));
         }
         if self.0.is_multiplexed {
             self.0.newest.set(Rc::downgrade(&exchange));

@@ -55,14 +55,15 @@ impl Connection {
     /// `last` is the credential that a request brought along, such as an agent key. It speaks for
     /// the connection between requests too, until it changes.
     pub(super) fn presence(&self, last: &mut Option<Arc<Live>>) -> Presence {
-        if self.is_watched.get() || last.as_ref().is_some_and(|live| !live.is_stale()) {
+        let is_known = self.is_watched.get() || last.as_ref().is_some_and(|live| !live.is_stale());
+        if is_known && self.is_charged() {
             return Presence::Admitted;
         }
         let header_size = self.worker.config().limits.header_size.as_usize();
         let mut unread = header_size.max(http1::BUFFER_BYTES);
         let mut held = CONNECTION_BYTES + self.chain_bytes + self.backlog.get();
         for exchange in self.exchanges.borrow().iter().filter_map(|(_, open)| open.upgrade()) {
-            if let Some(live) = vouched_for(&exchange) {
+            if let (Some(live), true) = (vouched_for(&exchange), self.is_charged()) {
                 *last = Some(Arc::clone(live));
                 return Presence::Admitted;
             }
@@ -83,5 +84,5 @@ fn bytes_of(exchange: &Exchange) -> usize {
     // An origin is read ahead of a client that is slow to take its response.
     let ahead =
         if exchange.delivery.get() == Delivery::AwaitsClient { http1::BUFFER_BYTES } else { 0 };
-    EXCHANGE_BYTES + exchange.buffered.get() + ahead
+    EXCHANGE_BYTES + exchange.buffered_bytes() + ahead
 }

@@ -8,18 +8,24 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::request::Parts;
-use http::{Method, Request, Response, StatusCode, Version};
+use http::{Method, Request, Response, StatusCode, Uri, Version};
 use hyper::body::{Body as _, Incoming};
+use url::Position;
 
+use super::endpoint_event::EndpointEvent;
+use super::health::FAILURES_TO_REST;
 use super::link::{Download, Link, SendError};
-use super::{FAILURES_TO_REST, Origin, Origins, Pool};
+use super::{Origin, Origins, Pool};
 use crate::code::Code;
+use crate::net::budget::Resource;
 use crate::net::connection::Tunnel;
 use crate::net::{Exchange, Source, Upload};
-use crate::policy::Permit;
+use crate::policy::{OpenEndpoint, Permit};
 use crate::request::body::{self, RequestBody};
 use crate::request::settings::OriginHeader;
-use crate::request::{Refusal, Route, headers};
+use crate::request::{Refusal, Route, headers, path};
+use crate::upstream::Upstreams;
+use crate::upstream::work::Watch;
 
 /// Those that every request gets, `Host` among them, and one that hyper makes room for.
 const ADDED_HEADERS: usize = 10;
@@ -28,22 +34,40 @@ pub(in crate::upstream) async fn forward(
     permit: &mut Permit<'_>,
     route: &Route,
     origins: &Origins,
-    pool: &Rc<Pool>,
+    upstreams: &Upstreams<'_>,
 ) -> Result<Response<Source>, Refusal> {
-    let exchange = &Rc::clone(permit.exchange());
-    let pinned = permit.session_origin().and_then(|index| origins.all.get(index));
+    let (exchange, pool) = (&Rc::clone(permit.exchange()), upstreams.pool);
+    exchange.take(Resource::OriginSocket, 1)?;
+    let token = origins.token(&exchange.connection.worker.outbox).await?;
+    let pinned = permit.pinned_origin().and_then(|index| origins.all.get(index));
     let (mut link, origin, reused) = match (pinned, origins.all.as_slice()) {
         (Some(only), _) | (None, [only]) => acquire(exchange, route, &[only], pool).await?,
         (None, _) => {
-            let affinity = is_legacy_sse(&permit.request().head).then(|| permit.owner());
+            let affinity = is_legacy_sse(permit.head()).then(|| permit.owner());
             acquire(exchange, route, &origins.in_order(affinity), pool).await?
         }
     };
     permit.commit(origin.id).await?;
 
+    let target =
+        permit.legacy_target().cloned().or_else(|| origin.mapping.forward(&permit.head().uri));
+    let target = target.ok_or_else(|| Refusal::of_path("it is too long"))?;
+    let may_open_session = opens_stream(permit.head());
+    let needs_plain_text = may_open_session && wants_events(permit.head());
+    let watch = upstreams.work.watch(permit, origin, &target);
     let mut request = outbound(permit, route);
-    let host = permit.host();
-    request.headers_mut().insert(header::HOST, origin.host.as_ref().unwrap_or(host).clone());
+    *request.uri_mut() = target.clone();
+    let (sent, host) = (request.headers_mut(), permit.host());
+    sent.insert(header::HOST, origin.host.as_ref().unwrap_or(host).clone());
+    if needs_plain_text {
+        sent.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+    }
+    origin.credentials.add(
+        sent,
+        token,
+        permit.holder().map(|holder| &holder.live),
+        upstreams.signer,
+    );
     // The origin may close a pooled link just as we write. Only a request that changes nothing
     // is then sent again: any other may already have been acted on.
     let is_harmless =
@@ -57,21 +81,73 @@ pub(in crate::upstream) async fn forward(
         (answer, _) => answer,
     };
     let mut response = answer.map_err(|error| blame(&error, exchange, route, origin))?;
-    origin.succeeded();
+    // A client would take this for the gateway's own demand, and begin to log in.
+    if response.status() == StatusCode::UNAUTHORIZED && origin.credentials.were_refused() {
+        origin.failed(1, &"it refused the gateway's credentials with 401");
+        return Err(Refusal::new(
+            Code::OriginFailed,
+            "the origin refused the gateway's credentials",
+        ));
+    }
+    origin.failures.clear(&origin.url);
 
     *response.version_mut() = Version::HTTP_11;
     let switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
     let is_websocket =
         switching && headers::lists(response.headers(), &header::UPGRADE, "websocket");
     let answered = response.headers_mut();
-    headers::clean_response(answered);
-    rewrite_location(answered, origin, host);
+    headers::clean_response(answered)?;
+    origin.mapping.rewrite_headers(answered, &target, host);
+    upstreams.work.note_session(permit, origin, &target, answered);
     permit.seal_session(answered, origin.id);
     if switching {
         let link = (permit.is_websocket() && is_websocket).then_some(link);
         return upgrade(response, link, exchange);
     }
-    Ok(response.map(|body| Source::stream(Download::new(body, link, origin, pool, exchange))))
+    let response =
+        response.map(|body| Source::stream(Download::new(body, link, origin, pool, exchange)));
+    let is_events =
+        || headers::lists(response.headers(), &header::CONTENT_TYPE, "text/event-stream");
+    let response = if may_open_session && is_events() {
+        bind_legacy_session(response, permit, origin, target, watch.clone())
+    } else {
+        response
+    };
+    Ok(match watch {
+        Some(watch) => watch.observe(response),
+        None => response,
+    })
+}
+
+/// If the stream turns out to be a session of the 2024-11-05 transport, its client is given a URL
+/// of this gateway that only this agent can use.
+fn bind_legacy_session(
+    mut response: Response<Source>,
+    permit: &Permit<'_>,
+    origin: &Arc<Origin>,
+    target: Uri,
+    watch: Option<Watch>,
+) -> Response<Source> {
+    let (sessions, origin) = (Arc::clone(&permit.ownership().legacy_sessions), Arc::clone(origin));
+    let (owner, own_path) = (permit.owner(), permit.head().uri.path().to_owned());
+    let host = String::from_utf8_lossy(permit.host().as_bytes()).into_owned();
+    let mut open = None::<OpenEndpoint>;
+    let rewrite = move |reference: &str| {
+        let url = origin.mapping.resolve(reference, &target, &host)?;
+        let theirs: Uri = url[Position::BeforePath..Position::AfterQuery].parse().ok()?;
+        // An endpoint outside the origin's path is reached through the stream's own route.
+        let ours = origin.mapping.back(url.path());
+        let ours = ours.as_deref().and_then(|path| path::normalise(path).ok());
+        let (sealed, endpoint) =
+            sessions.seal(ours.as_deref().unwrap_or(&own_path), &theirs, origin.id, owner)?;
+        if let Some(watch) = &watch {
+            watch.follow_legacy_session(&theirs);
+        }
+        open.replace(endpoint);
+        Some(sealed)
+    };
+    response.headers_mut().remove(header::CONTENT_LENGTH);
+    response.map(|source| Source::stream(EndpointEvent::new(source, rewrite)))
 }
 
 /// A link to the first of `origins` that can be reached, and whether it came from the pool.
@@ -119,7 +195,6 @@ fn outbound(permit: &mut Permit<'_>, route: &Route) -> Request<RequestBody> {
         inbound.body.take().unwrap_or_else(|| RequestBody::whole(Bytes::new(), exchange)),
     );
     *request.method_mut() = inbound.head.method.clone();
-    *request.uri_mut() = std::mem::take(&mut inbound.head.uri);
     *request.headers_mut() = std::mem::take(&mut inbound.head.headers);
     // hyper would take a GET of unknown length to have no body, and drop it.
     let is_chunked = request.body().size_hint().exact().is_none();
@@ -186,30 +261,21 @@ fn ask_for_websocket(headers: &mut HeaderMap) {
     headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-/// Points a redirect that names the origin, or the gateway under plain HTTP, at the gateway.
-fn rewrite_location(headers: &mut HeaderMap, origin: &Origin, client_host: &HeaderValue) {
-    let Some(location) = headers.get_mut(header::LOCATION) else { return };
-    let (Ok(url), Ok(host)) = (location.to_str(), client_host.to_str()) else { return };
-    let Some(rest) =
-        ["http://", "https://", "//"].iter().find_map(|scheme| url.strip_prefix(scheme))
-    else {
-        return;
-    };
-    let (authority, target) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-    if (origin.is_named(authority) || authority.eq_ignore_ascii_case(host))
-        && let Ok(rewritten) = HeaderValue::try_from(format!("https://{host}{target}"))
-    {
-        *location = rewritten;
-    }
+/// Whether a request may open a session of the 2024-11-05 transport.
+fn opens_stream(head: &Parts) -> bool {
+    head.method == Method::GET && !head.headers.contains_key(headers::SESSION)
 }
 
-/// The 2024-11-05 transport opens a stream with GET and names it in the query of each POST.
-/// There is no header to pin the origin with, so one agent's requests all go to the same.
+/// A stream of that transport, and a message that names its session in a way of its own, have
+/// nothing to pin the origin with. So one agent's requests of this kind all go to the same.
 fn is_legacy_sse(head: &Parts) -> bool {
     let names_session = |query: &str| query.to_ascii_lowercase().contains("session");
-    head.uri.query().is_some_and(names_session)
-        || (head.method == Method::GET
-            && headers::lists(&head.headers, &header::ACCEPT, "text/event-stream"))
+    head.uri.query().is_some_and(names_session) || wants_events(head)
+}
+
+fn wants_events(head: &Parts) -> bool {
+    head.method == Method::GET
+        && headers::lists(&head.headers, &header::ACCEPT, "text/event-stream")
 }
 
 /// A fault of the client's must not count against the origin's health.

@@ -58,7 +58,7 @@ impl Link {
         descriptor: Descriptor,
         outbox: &Rc<Outbox>,
     ) -> io::Result<Self> {
-        let stream = origin.connect(descriptor, outbox).await?;
+        let stream = origin.server.connect(descriptor, outbox).await?;
         let wire = stream.handle();
         let handshake =
             http1::Builder::new().max_buf_size(BUFFER_BYTES).handshake(TokioIo::new(stream));

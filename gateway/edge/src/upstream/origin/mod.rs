@@ -1,36 +1,38 @@
-//! The servers behind the gateway: how to reach them, their health, and forwarding to them.
+//! The HTTP servers behind the gateway.
 
+mod credentials;
+mod endpoint_event;
 mod forward;
+mod health;
 mod link;
+mod mapping;
 mod pool;
+mod server;
 
-use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-use drawbridge_certs::{Certificate, Sha256, files};
-use http::HeaderValue;
-use parking_lot::Mutex;
-use rustls::{ClientConfig, RootCertStore};
-use rustls_pki_types::ServerName;
-use socket2::SockRef;
-use tokio::net::{TcpStream, UnixStream};
-use tokio_rustls::TlsConnector;
+use bytes::Bytes;
+use drawbridge_certs::Sha256;
+use drawbridge_revocation::Live;
+use http::{HeaderValue, Request, header};
 
+use self::credentials::Credentials;
 pub(super) use self::forward::forward;
+use self::health::Failures;
+pub use self::health::{Health, OriginStatus};
+use self::mapping::Mapping;
 pub(crate) use self::pool::Pool;
-use crate::net::listener::keep_alive;
-use crate::net::tls::KeyedChain;
-use crate::net::wire::{Outbox, Socket, Wire};
-use crate::net::{Descriptor, OriginStream};
-use crate::request::OriginAddress;
+use self::server::{Server, tls_config};
+use super::assertion::Signer;
+use super::work::{Answering, Destination};
+use crate::code::Code;
+use crate::net::Exchange;
+use crate::net::budget::Resource;
+use crate::net::wire::Outbox;
 use crate::request::settings::{HostHeader, RouteSettings};
-
-/// An origin is passed over after this many broken exchanges in a row, or one failed connection.
-const FAILURES_TO_REST: u32 = 3;
-const REST: Duration = Duration::from_secs(10);
+use crate::request::{OriginAddress, Refusal};
 
 /// The origins of one route.
 pub(crate) struct Origins {
@@ -39,51 +41,67 @@ pub(crate) struct Origins {
 }
 
 struct Origin {
+    route: String,
     url: String,
     id: Sha256,
-    address: OriginAddress,
+    server: Server,
     /// `None` passes on the client's.
     host: Option<HeaderValue>,
-    tls: Option<Arc<ClientConfig>>,
+    mapping: Mapping,
+    credentials: Arc<Credentials>,
     /// The origin's place in every worker's pool.
     slot: usize,
-    failures: AtomicU32,
-    /// Read only while the origin is failing.
-    failed_at: Mutex<Instant>,
+    failures: Failures,
 }
 
 impl Origins {
     /// `slots` counts the origins of all routes so far.
     pub(crate) fn new(route: &RouteSettings, slots: &mut usize) -> Result<Self, String> {
-        let needs_tls =
-            route.origin.iter().any(|address| matches!(address, OriginAddress::Https(_)));
-        if !needs_tls
-            && (route.origin_ca.is_some()
-                || route.origin_certificate.is_some()
-                || route.origin_key.is_some())
-        {
+        let is_https = |address: &OriginAddress| matches!(address, OriginAddress::Https(_));
+        let identity = match (&route.origin_certificate, &route.origin_key) {
+            (Some(certificate), Some(key)) => Some((&**certificate, &**key)),
+            (None, None) => None,
+            _ => return Err("origin_certificate and origin_key go together".to_owned()),
+        };
+        let tls = if route.origin.iter().any(|url| is_https(&url.address)) {
+            Some(
+                tls_config(route.origin_ca.as_deref(), identity)
+                    .map_err(|error| error.to_string())?,
+            )
+        } else if route.origin_ca.is_some() || identity.is_some() {
             return Err(
                 "origin_ca, origin_certificate and origin_key need an https origin".to_owned()
             );
-        }
-        let tls =
-            needs_tls.then(|| tls_config(route)).transpose().map_err(|error| error.to_string())?;
-        let origins = route.origin.iter().zip(*slots..).map(|(address, slot)| {
-            let url = address.to_string();
+        } else {
+            None
+        };
+        let credentials = Arc::new(Credentials::new(route)?);
+        let origins = route.origin.iter().zip(*slots..).map(|(url, slot)| {
             let host = match &route.host_header {
-                HostHeader::Origin => HeaderValue::from_str(address.authority()).ok(),
-                HostHeader::Fixed(host) => HeaderValue::from_str(host.as_str()).ok(),
+                HostHeader::Origin => Some(url.address.authority()),
+                HostHeader::Fixed(host) => Some(host.as_str()),
                 HostHeader::Client => None,
             };
             Arc::new(Origin {
-                id: Sha256::of(url.as_bytes()),
-                url,
-                address: address.clone(),
-                host,
-                tls: tls.clone().filter(|_| matches!(address, OriginAddress::Https(_))),
+                route: route.name(),
+                url: url.to_string(),
+                id: Sha256::of(url.to_string().as_bytes()),
+                server: Server {
+                    address: url.address.clone(),
+                    tls: if is_https(&url.address) { tls.clone() } else { None },
+                },
+                host: host.and_then(|host| HeaderValue::from_str(host).ok()),
+                mapping: Mapping {
+                    paths: url.path.clone().map(|theirs| (route.path.to_string(), theirs)),
+                    names: host
+                        .into_iter()
+                        .chain([url.address.authority()])
+                        .map(str::to_owned)
+                        .collect(),
+                },
+                credentials: Arc::clone(&credentials),
                 slot,
-                failures: AtomicU32::new(0),
-                failed_at: Mutex::new(Instant::now()),
+                failures: Failures::default(),
             })
         });
         let all: Vec<_> = origins.collect();
@@ -91,15 +109,49 @@ impl Origins {
         Ok(Self { all, turn: AtomicUsize::new(0) })
     }
 
+    pub(crate) fn destinations(&self) -> Vec<Arc<dyn Destination>> {
+        self.all.iter().map(|origin| Arc::clone(origin) as _).collect()
+    }
+
+    /// Each tries a connection, so that an origin that nobody has used yet is judged too.
+    pub(crate) fn status(
+        &self,
+    ) -> impl Iterator<Item = impl Future<Output = OriginStatus> + use<>> {
+        self.all.iter().cloned().map(|origin| async move {
+            let probe = origin.server.probe().await;
+            origin.failures.status(origin.route.clone(), origin.url.clone(), probe)
+        })
+    }
+
+    /// Opens a connection for `doctor`, and sends nothing.
+    pub(super) async fn ensure_reachable(&self, exchange: &Exchange) -> Result<(), Refusal> {
+        exchange.take(Resource::OriginSocket, 1)?;
+        for origin in self.in_order(None) {
+            if origin.server.probe().await.is_ok() {
+                return Ok(());
+            }
+        }
+        Err(Refusal::new(Code::OriginUnreachable, "the server behind this route is down"))
+    }
+
+    async fn token(&self, outbox: &Rc<Outbox>) -> Result<Option<HeaderValue>, Refusal> {
+        let Some(first) = self.all.first() else { return Ok(None) };
+        first.credentials.token(outbox).await.map_err(|cause| {
+            self.all.iter().for_each(|origin| origin.failed(1, &cause));
+            let message = "the gateway could not log in to the origin; the request was not sent";
+            Refusal::new(Code::OriginUnreachable, message)
+        })
+    }
+
     /// The origins in the order in which to try them, healthy ones first. They take turns, unless
     /// an `affinity` asks for the same one every time.
-    fn in_order(&self, affinity: Option<&[u8]>) -> Vec<&Arc<Origin>> {
+    fn in_order(&self, affinity: Option<Sha256>) -> Vec<&Arc<Origin>> {
         let mut origins: Vec<_> = self.all.iter().collect();
         if let Some(affinity) = affinity {
-            origins.sort_by_cached_key(|origin| Sha256::of_parts(&[&origin.id.0[..4], affinity]));
+            origins.sort_by_cached_key(|origin| Sha256::of_parts(&[&origin.id.0, &affinity.0]));
         }
-        let (mut healthy, failing): (Vec<_>, Vec<_>) =
-            origins.into_iter().partition(|origin| origin.is_healthy());
+        let (failing, mut healthy): (Vec<_>, Vec<_>) =
+            origins.into_iter().partition(|origin| origin.failures.is_resting());
         if affinity.is_none() && healthy.len() > 1 {
             let turn = self.turn.fetch_add(1, Ordering::Relaxed) % healthy.len();
             healthy.rotate_left(turn);
@@ -110,92 +162,30 @@ impl Origins {
 }
 
 impl Origin {
-    async fn connect(
-        &self,
-        descriptor: Descriptor,
-        outbox: &Rc<Outbox>,
-    ) -> io::Result<OriginStream> {
-        let authority = match &self.address {
-            OriginAddress::Http(authority) | OriginAddress::Https(authority) => authority,
-            OriginAddress::Unix(path) => {
-                return Ok(OriginStream::Plain(Wire::new(
-                    Socket::Unix(UnixStream::connect(path).await?),
-                    descriptor,
-                    outbox,
-                )));
-            }
-        };
-        let host = authority.host().trim_matches(['[', ']']);
-        let port = authority.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let tcp = TcpStream::connect((host, port)).await?;
-        tcp.set_nodelay(true)?;
-        keep_alive(&SockRef::from(&tcp))?;
-        let wire = Wire::new(Socket::Tcp(tcp), descriptor, outbox);
-        let Some(connector) = self.tls.clone().map(TlsConnector::from) else {
-            return Ok(OriginStream::Plain(wire));
-        };
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        Ok(OriginStream::Tls(Box::new(connector.connect(name, wire).await?)))
-    }
-
-    fn is_healthy(&self) -> bool {
-        self.failures.load(Ordering::Relaxed) < FAILURES_TO_REST
-            || self.failed_at.lock().elapsed() >= REST
-    }
-
-    /// Whether the origin would call itself by this host and port.
-    fn is_named(&self, authority: &str) -> bool {
-        let bare = |name: &'_ str| {
-            name.trim_end_matches(":80").trim_end_matches(":443").to_ascii_lowercase()
-        };
-        let sent = self.host.as_ref().and_then(|host| host.to_str().ok());
-        sent.into_iter().chain([self.address.authority()]).any(|name| bare(name) == bare(authority))
-    }
-
-    fn succeeded(&self) {
-        // Read first, so that the cores share the cache line while all is well.
-        if self.failures.load(Ordering::Relaxed) != 0
-            && self.failures.swap(0, Ordering::Relaxed) >= FAILURES_TO_REST
-        {
-            tracing::info!("origin {} answers again", self.url);
-        }
-    }
-
     fn failed(&self, weight: u32, cause: &dyn std::fmt::Display) {
-        *self.failed_at.lock() = Instant::now();
-        let add = |count: u32| Some(count.saturating_add(weight));
-        let before = self
-            .failures
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, add)
-            .unwrap_or_default();
-        if before < FAILURES_TO_REST {
-            tracing::warn!("origin {} failed: {cause}", self.url);
-        }
+        self.failures.add(&self.url, weight, cause);
     }
 }
 
-fn tls_config(route: &RouteSettings) -> Result<Arc<ClientConfig>, Box<dyn std::error::Error>> {
-    let mut roots = RootCertStore::empty();
-    if let Some(path) = &route.origin_ca {
-        for certificate in files::load(path, Certificate::parse_all)? {
-            roots.add(certificate.der().clone())?;
-        }
-    } else if roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0
-    {
-        return Err("this system has no trusted CAs; set origin_ca".into());
+impl Destination for Origin {
+    fn id(&self) -> Sha256 {
+        self.id
     }
-    let builder = ClientConfig::builder_with_provider(Arc::new(
-        rustls::crypto::aws_lc_rs::default_provider(),
-    ))
-    .with_safe_default_protocol_versions()?
-    .with_root_certificates(roots);
-    let mut config = match (&route.origin_certificate, &route.origin_key) {
-        (Some(certificate), Some(key)) => {
-            builder.with_client_cert_resolver(KeyedChain::load(certificate, key)?.resolver())
-        }
-        (None, None) => builder.with_no_client_auth(),
-        _ => return Err("origin_certificate and origin_key go together".into()),
-    };
-    config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    Ok(Arc::new(config))
+
+    fn send<'a>(
+        &'a self,
+        mut request: Request<Bytes>,
+        caller: &'a Arc<Live>,
+        signer: &'a Signer,
+        outbox: &'a Rc<Outbox>,
+    ) -> Answering<'a> {
+        Box::pin(async move {
+            let token = self.credentials.token(outbox).await.ok()?;
+            self.credentials.add(request.headers_mut(), token, Some(caller), signer);
+            if let Some(host) = &self.host {
+                request.headers_mut().insert(header::HOST, host.clone());
+            }
+            self.server.call(request, outbox).await.ok()
+        })
+    }
 }
