@@ -9,14 +9,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use drawbridge_revocation::Registry;
 use http::{Request, Response};
-use hyper::body::Incoming;
 use rustls_pki_types::CertificateDer;
 use tokio::time::Instant;
 
 use crate::admit::chain::Chain;
 use crate::admit::{self, ClientCertificate};
 use crate::config::Config;
-use crate::net::{Exchange, Responding, Service, Source};
+use crate::net::{Exchange, Incoming, Responding, Service, Source};
 use crate::policy::{self, Authorizer};
 use crate::request::body::RequestBody;
 use crate::request::{self, Inbound, Refusal, Sender};

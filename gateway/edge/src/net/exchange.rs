@@ -11,10 +11,10 @@ use std::task::{Context, Poll, Waker, ready};
 use drawbridge_certs::{Sha256, Timestamp};
 use drawbridge_revocation::{Attachment, CredentialId, Live, Registry, Standing};
 use http::{Method, Request, Uri};
-use hyper::body::Incoming;
 use tokio::time::Instant;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
+use super::Incoming;
 use super::budget::{Exceeded, Resource, Usage};
 use super::connection::Connection;
 use super::wire::Handle;
@@ -222,7 +222,7 @@ impl Exchange {
         Poll::Pending
     }
 
-    /// The exchange that hyper knows of.
+    /// The exchange that the client knows of.
     pub(super) fn stream(&self) -> &Self {
         self.outer.as_deref().unwrap_or(self)
     }

@@ -7,14 +7,14 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http_body_util::BodyExt as _;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::{Instant, Sleep};
 
 use super::Refusal;
 use super::message::{self, Message};
 use crate::code::Code;
 use crate::net::budget::Resource;
-use crate::net::{Broken, Exchange, Polled, Upload};
+use crate::net::{Broken, Exchange, Incoming, Polled, Upload};
 
 pub(crate) struct RequestBody {
     /// `None` once it has ended.
@@ -195,7 +195,6 @@ impl Body for RequestBody {
                 }
                 Poll::Ready(Some(Ok(Frame::data(data))))
             }
-            // Trailers are dropped: some origins merge them into the headers that we vouch for.
             Some(Ok(Err(_))) | None => {
                 this.finish();
                 Poll::Ready(None)

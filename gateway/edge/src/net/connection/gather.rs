@@ -15,7 +15,7 @@ use super::socket::ClientSocket;
 /// The most that a TLS record holds.
 pub(super) const RECORD_BYTES: usize = 16 << 10;
 
-/// One handle goes to hyper. The other must call [`Self::poll_send`] each time hyper has run.
+/// One handle goes to h2. The other must call [`Self::poll_send`] each time h2 has run.
 #[derive(Clone)]
 pub(super) struct Gathering(Rc<RefCell<Gathered>>);
 
@@ -29,7 +29,7 @@ impl Gathering {
         Self(Rc::new(RefCell::new(Gathered { socket, frames: Vec::new() })))
     }
 
-    /// `cx` must be hyper's, since the socket wakes only the last who waited to write.
+    /// `cx` must be h2's, since the socket wakes only the last who waited to write.
     pub(super) fn poll_send(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut this = self.0.borrow_mut();
         ready!(this.poll_drain(cx))?;
@@ -98,7 +98,7 @@ impl AsyncWrite for Gathering {
         true
     }
 
-    /// Left to [`Self::poll_send`]. A slow client holds hyper up once a record is full.
+    /// Left to [`Self::poll_send`]. A slow client holds h2 up once a record is full.
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }

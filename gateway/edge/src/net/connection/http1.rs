@@ -7,12 +7,15 @@ use std::rc::Rc;
 use std::task::Poll;
 
 use bytes::Bytes;
+use http::Request;
 use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 
+use super::Connection;
 use super::socket::ClientSocket;
 use super::supervisor::{Order, Supervisor};
-use super::{Connection, Dispatch};
+use crate::net::Incoming;
 
 /// What hyper may hold for a slow peer, in each direction.
 pub(super) const BUFFER_BYTES: usize = 128 << 10;
@@ -64,11 +67,12 @@ async fn serve_requests(
     supervisor: &mut Supervisor,
 ) -> Option<(ClientSocket, End)> {
     let header_size = connection.worker.config().limits.header_size.as_usize();
+    let begin = |request: Request<_>| connection.begin(request.map(Incoming::Http1)).1;
     let mut http = Builder::new()
         .header_read_timeout(None)
         .max_header_size(header_size)
         .max_buf_size(header_size.max(BUFFER_BYTES))
-        .serve_connection(TokioIo::new(socket), Dispatch(Rc::clone(connection)));
+        .serve_connection(TokioIo::new(socket), service_fn(begin));
     let end = poll_fn(|cx| {
         let order = supervisor.poll(cx);
         match order {

@@ -1,24 +1,29 @@
-//! HTTP/2 through hyper. The streams run inside the connection's task rather than on tasks of
-//! their own: they end with it, and their responses leave in one write.
+//! HTTP/2, on h2 itself, since hyper cannot send `100 Continue` there. The streams run inside the
+//! connection's task rather than on tasks of their own: they end with it, and their responses leave
+//! in one write.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::{Rc, Weak};
-use std::task::{Context, Poll};
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, UNIX_EPOCH};
 
+use bytes::Bytes;
+use drawbridge_certs::Timestamp;
+use h2::server::{Builder, SendResponse};
+use h2::{Reason, RecvStream, SendStream};
+use http::header::{self, HeaderValue};
+use http::{Request, Response, StatusCode};
 use http_body_util::BodyExt as _;
-use hyper::body::Incoming;
-use hyper::server::conn::http2::Builder;
-use hyper_util::rt::TokioIo;
+use hyper::body::{Body as _, Frame};
 
+use super::Connection;
 use super::gather::Gathering;
 use super::socket::ClientSocket;
 use super::supervisor::{Order, Supervisor};
-use super::{Connection, Dispatch};
-use crate::net::Exchange;
 use crate::net::gate::Gate;
+use crate::net::{Exchange, Incoming, Responding, ResponseBody};
 
 /// What one stream may have in flight, in each direction. The connection's window is several
 /// times that, so that one stalled upload does not stop the other streams.
@@ -28,15 +33,8 @@ const SEND_BUFFER: usize = 64 << 10;
 const DISCARD_TIME: Duration = Duration::from_secs(2);
 
 struct Stream {
-    work: Pin<Box<dyn Future<Output = ()>>>,
+    work: Pin<Box<dyn Future<Output = Option<()>>>>,
     exchange: Weak<Exchange>,
-}
-
-/// Collects the streams that hyper starts.
-#[derive(Clone)]
-struct Starter {
-    connection: Rc<Connection>,
-    started: Rc<RefCell<Vec<Stream>>>,
 }
 
 #[derive(Default)]
@@ -45,24 +43,39 @@ struct Streams {
     spare_gates: Vec<Gate>,
 }
 
-/// hyper closes the socket itself, so there is never one to return.
+/// h2 closes the socket itself, so there is never one to return.
 pub(super) async fn serve(
     connection: &Rc<Connection>,
     socket: ClientSocket,
     supervisor: &mut Supervisor,
 ) -> Option<ClientSocket> {
-    let starter = Starter { connection: Rc::clone(connection), started: Rc::default() };
     let limits = connection.worker.config().limits.clone();
     let socket = Gathering::new(socket);
-    let mut http = Builder::new(starter.clone())
-        .max_concurrent_streams(limits.streams.get())
-        .max_header_list_size(u32::try_from(limits.header_size.0).unwrap_or(u32::MAX))
-        .initial_stream_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(CONNECTION_WINDOW)
-        .max_send_buf_size(SEND_BUFFER)
-        .serve_connection(TokioIo::new(socket.clone()), Dispatch(Rc::clone(connection)));
+    let mut handshake = Box::pin(
+        Builder::new()
+            .max_concurrent_streams(limits.streams.get())
+            .max_header_list_size(u32::try_from(limits.header_size.0).unwrap_or(u32::MAX))
+            .initial_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_send_buffer_size(SEND_BUFFER)
+            .handshake::<_, Bytes>(socket.clone()),
+    );
+    let mut http = poll_fn(|cx| match supervisor.poll(cx) {
+        // No request has come yet, so there is nothing to finish.
+        Poll::Ready(Order::Cut | Order::Retire) => Poll::Ready(None),
+        _ if supervisor.has_cut() => Poll::Pending,
+        _ => match (handshake.as_mut().poll(cx), socket.poll_send(cx)) {
+            (_, Poll::Ready(Err(_))) => Poll::Ready(None),
+            (shaken, _) => shaken.map(Result::ok),
+        },
+    })
+    .await?;
+    drop(handshake);
+
     let mut streams = Streams::default();
     let (framing, whole) = (Gate::new(), Gate::new());
+    // From here on the supervisor is to wake `whole`.
+    connection.alarm.wake();
     poll_fn(|cx| {
         whole.poll(cx, |cx, _| {
             match supervisor.poll(cx) {
@@ -70,30 +83,109 @@ pub(super) async fn serve(
                 _ if supervisor.has_cut() => return Poll::Pending,
                 Poll::Ready(Order::CutStreams) => streams.drop_cut(),
                 Poll::Ready(Order::Retire) => {
-                    Pin::new(&mut http).graceful_shutdown();
+                    http.graceful_shutdown();
                     framing.wake();
                 }
                 Poll::Ready(Order::Park) | Poll::Pending => {}
             }
             streams.poll(cx);
+            let before = streams.running.len();
             let ended = framing.poll_if_woken(cx, |cx| {
-                let ended = Pin::new(&mut http).poll(cx).map(drop);
+                let ended = loop {
+                    match http.poll_accept(cx) {
+                        Poll::Ready(Some(Ok((request, reply)))) => {
+                            streams.add(Stream::new(connection, request, reply));
+                        }
+                        other => break other.map(drop),
+                    }
+                };
                 if let Poll::Ready(Err(_)) = socket.poll_send(cx) { Poll::Ready(()) } else { ended }
             });
-            if ended.is_ready() {
-                return Poll::Ready(());
-            }
-            for stream in starter.started.borrow_mut().drain(..) {
-                streams.add(stream);
+            if streams.running.len() > before {
                 cx.waker().wake_by_ref();
             }
-            Poll::Pending
+            ended
         })
     })
     .await;
-    // They hold the starter, and it holds them.
-    starter.started.take();
     None
+}
+
+impl Stream {
+    fn new(
+        connection: &Rc<Connection>,
+        request: Request<RecvStream>,
+        reply: SendResponse<Bytes>,
+    ) -> Self {
+        let (head, stream) = request.into_parts();
+        let text = |name| head.headers.get(name).and_then(|value| value.to_str().ok());
+        let remaining = text(header::CONTENT_LENGTH).and_then(|length| length.parse().ok());
+        let waits = text(header::EXPECT).is_some_and(|it| it.eq_ignore_ascii_case("100-continue"));
+        let is_wanted = waits.then(Rc::default);
+        let body = Incoming::Http2 { stream, remaining, is_wanted: is_wanted.clone() };
+        let (exchange, responding) = connection.begin(Request::from_parts(head, body));
+        Self { work: Box::pin(answer(responding, reply, is_wanted)), exchange }
+    }
+}
+
+/// Ends early, and so drops the exchange, if the client resets the stream.
+async fn answer(
+    mut responding: Responding,
+    mut reply: SendResponse<Bytes>,
+    is_wanted: Option<Rc<Cell<bool>>>,
+) -> Option<()> {
+    let response = poll_fn(|cx| {
+        if let Poll::Ready(Ok(response)) = responding.as_mut().poll(cx) {
+            return Poll::Ready(Some(response));
+        }
+        if is_wanted.as_ref().is_some_and(|is_wanted| is_wanted.take()) {
+            let mut proceed = Response::new(());
+            *proceed.status_mut() = StatusCode::CONTINUE;
+            let _ = reply.send_informational(proceed);
+        }
+        reply.poll_reset(cx).map(|_| None)
+    });
+    let (mut head, body) = response.await?.into_parts();
+    drop(responding);
+    if !head.headers.contains_key(header::DATE) {
+        let now = UNIX_EPOCH + Duration::from_secs(Timestamp::now().seconds());
+        head.headers
+            .insert(header::DATE, HeaderValue::try_from(httpdate::fmt_http_date(now)).ok()?);
+    }
+    let is_empty = body.is_end_stream();
+    if let (false, Some(length)) = (is_empty, body.size_hint().exact()) {
+        head.headers.entry(header::CONTENT_LENGTH).or_insert_with(|| length.into());
+    }
+    let mut sender = reply.send_response(Response::from_parts(head, ()), is_empty).ok()?;
+    if !is_empty && send_body(body, &mut sender).await.is_none() {
+        sender.send_reset(Reason::INTERNAL_ERROR);
+    }
+    Some(())
+}
+
+/// A frame is taken only when the client has room for some of it. `None` if either side breaks off.
+async fn send_body(body: ResponseBody, sender: &mut SendStream<Bytes>) -> Option<()> {
+    let mut body = pin!(body);
+    loop {
+        sender.reserve_capacity(1);
+        let frame = poll_fn(|cx| {
+            while sender.capacity() == 0 {
+                if !matches!(ready!(sender.poll_capacity(cx)), Some(Ok(_))) {
+                    return Poll::Ready(None);
+                }
+            }
+            match body.as_mut().poll_frame(cx) {
+                Poll::Ready(frame) => Poll::Ready(frame.transpose().ok()),
+                Poll::Pending => sender.poll_reset(cx).map(|_| None),
+            }
+        });
+        match frame.await?.map(Frame::into_data) {
+            Some(Ok(data)) if !body.is_end_stream() => sender.send_data(data, false).ok()?,
+            Some(Ok(data)) => return sender.send_data(data, true).ok(),
+            Some(Err(other)) => return sender.send_trailers(other.into_trailers().ok()?).ok(),
+            None => return sender.send_data(Bytes::new(), true).ok(),
+        }
+    }
 }
 
 impl Connection {
@@ -104,13 +196,6 @@ impl Connection {
             let read = async move { while let Some(Ok(_)) = upload.frame().await {} };
             tokio::task::spawn_local(tokio::time::timeout(DISCARD_TIME, read));
         }
-    }
-}
-
-impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for Starter {
-    fn execute(&self, work: F) {
-        let exchange = self.connection.newest.take();
-        self.started.borrow_mut().push(Stream { work: Box::pin(work), exchange });
     }
 }
 

@@ -12,15 +12,13 @@ mod supervisor;
 mod tunnel;
 
 use std::cell::{Cell, RefCell};
-use std::convert::Infallible;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::rc::{Rc, Weak};
 
 use drawbridge_certs::{Sha256, Timestamp};
 
-use http::{HeaderValue, Request, Response};
-use hyper::body::Incoming;
+use http::{HeaderValue, Request};
 use slab::Slab;
 use tokio::net::TcpStream;
 use tokio::time::Instant;
@@ -37,7 +35,7 @@ use super::settings::ClientAuth;
 use super::strangers::{Place, Presence};
 use super::wire::{Handle, Wire};
 use super::{
-    Client, Config, Descriptor, Exchange, Responding, ResponseBody, Service, Validity, Worker,
+    Client, Config, Descriptor, Exchange, Incoming, Responding, Service, Validity, Worker,
 };
 use crate::code::Code;
 
@@ -53,15 +51,13 @@ pub(crate) struct Connection {
     pub(crate) tunnel: Cell<Option<Box<Tunnel>>>,
     /// Wakes the supervisor.
     pub(crate) alarm: Gate,
-    /// Bytes of response bodies that hyper has taken and not written yet.
+    /// Bytes of response bodies that have been taken and not written yet.
     pub(crate) backlog: Cell<usize>,
     /// How much of what the socket received is known to be in no buffer any more.
     consumed: Cell<usize>,
     /// Of the client's certificates, which rustls keeps.
     chain_bytes: usize,
     pub(super) exchanges: RefCell<Slab<Weak<Exchange>>>,
-    /// The exchange that began last, for the HTTP/2 stream that is about to be started for it.
-    newest: Cell<Weak<Exchange>>,
     /// When the last exchange ended, if there has been one.
     last_used: Cell<Option<Instant>>,
     pub(super) wire: Handle,
@@ -83,9 +79,6 @@ pub(crate) struct Connection {
 }
 
 type Respond = Box<dyn Fn(Rc<Exchange>, Request<Incoming>) -> Responding>;
-
-/// What hyper calls for each request.
-struct Dispatch(Rc<Connection>);
 
 pub(super) async fn serve(
     worker: Rc<Worker>,
@@ -160,7 +153,6 @@ async fn establish(
         consumed: Cell::new(0),
         chain_bytes,
         exchanges: RefCell::default(),
-        newest: Cell::default(),
         last_used: Cell::new(None),
         is_multiplexed: session.alpn_protocol() == Some(b"h2"),
         wire: tls.get_ref().0.handle(),
@@ -216,6 +208,16 @@ impl Connection {
         if !self.is_watched.replace(true) {
             self.alarm.wake();
         }
+    }
+
+    /// Hands a request to the pipeline.
+    fn begin(self: &Rc<Self>, request: Request<Incoming>) -> (Weak<Exchange>, Responding) {
+        self.review_guard();
+        let exchange = Exchange::open(self, &request);
+        if !self.is_watched.get() {
+            exchange.head_bytes.set(presence::head_bytes(&request));
+        }
+        (Rc::downgrade(&exchange), (self.respond)(exchange, request))
     }
 
     /// Resets the client's socket and those of its exchanges. Nothing can cross after that, so a
@@ -276,23 +278,5 @@ impl Connection {
         if !request_complete && !self.is_multiplexed {
             self.retire();
         }
-    }
-}
-
-impl hyper::service::Service<Request<Incoming>> for Dispatch {
-    type Response = Response<ResponseBody>;
-    type Error = Infallible;
-    type Future = Responding;
-
-    fn call(&self, request: Request<Incoming>) -> Self::Future {
-        self.0.review_guard();
-        let exchange = Exchange::open(&self.0, &request);
-        if !self.0.is_watched.get() {
-            exchange.head_bytes.set(presence::head_bytes(&request));
-        }
-        if self.0.is_multiplexed {
-            self.0.newest.set(Rc::downgrade(&exchange));
-        }
-        (self.0.respond)(exchange, request)
     }
 }
