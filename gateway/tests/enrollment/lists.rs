@@ -81,11 +81,9 @@ fn a_list_is_filtered_in_a_reply_stream_a_resumed_one_and_one_of_2024() {
         get("/mcp/sse").header("accept", "text/event-stream"),
     ] {
         let mut stream = client.connect().open(call);
-        for passed in [
-            "event: endpoint\ndata: https://elsewhere.example/messages?s=1\n\n",
-            "id: 5\ndata:\n\n",
-            ": ping\n",
-        ] {
+        for passed in
+            ["event: endpoint\ndata: /mcp/messages?s=1\n\n", "id: 5\ndata:\n\n", ": ping\n"]
+        {
             origin.push(passed);
             assert_eq!(stream.read_through(passed), passed);
         }

@@ -189,6 +189,7 @@ fn assertions_and_2024_sessions_hold_on_every_node() {
     let (fleet, [a, b]) = stage(LONG_LEASE);
     let (agent, other) = (a.issue("agent"), a.issue("other"));
     let (_stream, url) = open_legacy(&a.client(&agent), &fleet.origin, "/sse", "/messages?id=1");
+    assert!(!url.contains("id=1"), "{url}");
     b.client(&other).send(post(&url, "{}")).is_error(404, "session_unknown");
     b.client(&agent).send(post(&url, "{}")).is_ok();
 

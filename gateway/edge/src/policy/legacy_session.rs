@@ -1,7 +1,9 @@
 //! Binds a session of the 2024-11-05 transport to its agent.
 //!
-//! That transport names a session by the URL to which its messages are posted. The client gets that
-//! URL sealed, so nobody learns the origin's own id, and any node of a fleet can open it.
+//! That transport names a session by the URL to which its messages are posted, and the session
+//! lasts as long as its stream. While a stream is open, its path takes only the URLs that were
+//! given to the agent that posts. In a fleet a message may reach a node that has no such stream, so
+//! there the client gets the URL encrypted, and nobody learns the origin's own id.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -12,95 +14,126 @@ use dashmap::DashMap;
 use drawbridge_certs::jose::{base64url, from_base64url};
 use drawbridge_certs::{Sha256, random_bytes};
 use http::Uri;
+use percent_encoding::percent_decode_str;
 
 use super::session::unknown_session;
 use crate::request::{Refusal, path};
 
-/// Starts the value of a sealed query.
+/// Starts the value of an encrypted query.
 const MARK: &str = "=drawbridge.";
 
 pub(crate) struct LegacySessions {
     key: Option<LessSafeKey>,
-    /// Where the streams that are open here take their messages, and how many streams do.
-    endpoints: DashMap<Sha256, usize>,
-    /// Their sum, which spares other requests the look-up.
+    /// By [`endpoint`] and by [`session`]: how many open streams name it, and the origin's URL.
+    open: DashMap<Sha256, (usize, Uri)>,
+    /// Spares other requests the look-up while there is none.
     streams: AtomicUsize,
 }
 
-/// While it lives, nobody reaches the stream's endpoint without a sealed URL.
-pub(crate) struct OpenEndpoint(Arc<LegacySessions>, Sha256);
+/// Where a stream's messages go.
+pub(crate) struct Endpoint<'a> {
+    /// The path to which the client is to post.
+    pub(crate) path: &'a str,
+    /// The origin's own URL.
+    pub(crate) target: &'a Uri,
+    pub(crate) origin: Sha256,
+    pub(crate) owner: Sha256,
+}
+
+/// It is kept for as long as its stream is open.
+pub(crate) struct OpenEndpoint(Arc<LegacySessions>, [Sha256; 2]);
 
 impl LegacySessions {
     pub(crate) fn new(secret: &[u8]) -> Self {
         let key = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), b"legacy session");
         let key = UnboundKey::new(&AES_256_GCM_SIV, key.as_ref()).ok().map(LessSafeKey::new);
-        Self { key, endpoints: DashMap::new(), streams: AtomicUsize::new(0) }
+        Self { key, open: DashMap::new(), streams: AtomicUsize::new(0) }
     }
 
-    /// The URL for the client. `path` is where it is to post, and `target` is the origin's own URL.
-    pub(crate) fn seal(
-        self: &Arc<Self>,
-        path: &str,
-        target: &Uri,
-        origin: Sha256,
-        owner: Sha256,
-    ) -> Option<(String, OpenEndpoint)> {
-        let (nonce, mut sealed) = (random_bytes::<NONCE_LEN>(), target.to_string().into_bytes());
-        let context = context(path, origin, owner);
+    /// The URL for the client, with the origin's own query.
+    pub(crate) fn bind(self: &Arc<Self>, at: &Endpoint<'_>) -> (String, OpenEndpoint) {
+        let Endpoint { path, target, origin, owner } = *at;
+        let query = target.query();
+        let keys = [endpoint(path, query.is_some(), origin), session(path, query, origin, owner)];
+        for key in keys {
+            self.open.entry(key).or_insert_with(|| (0, target.clone())).0 += 1;
+        }
+        self.streams.fetch_add(1, Ordering::Relaxed);
+        let url = query.map_or_else(|| path.to_owned(), |query| format!("{path}?{query}"));
+        (url, OpenEndpoint(Arc::clone(self), keys))
+    }
+
+    /// The URL for the client, with all of the origin's encrypted in its query.
+    pub(crate) fn seal(&self, at: &Endpoint<'_>) -> Option<String> {
+        let (nonce, mut sealed) = (random_bytes::<NONCE_LEN>(), at.target.to_string().into_bytes());
+        // The path is sealed in, or the URL could be posted to a route with fewer rules.
+        let context = Aad::from(session(at.path, None, at.origin, at.owner).0);
         self.key
             .as_ref()?
             .seal_in_place_append_tag(Nonce::from(&nonce), context, &mut sealed)
             .ok()?;
         // The origin's name for it is kept, for clients that look for one.
-        let name = target.query().and_then(|query| query.split(['=', '&']).next());
+        let name = at.target.query().and_then(|query| query.split(['=', '&']).next());
         let token = base64url(&[&nonce[..], &sealed].concat());
-        let endpoint = endpoint(path, target.query().is_some());
-        *self.endpoints.entry(endpoint).or_default() += 1;
-        self.streams.fetch_add(1, Ordering::Relaxed);
-        let url = format!("{path}?{}{MARK}{token}", name.unwrap_or("session"));
-        Some((url, OpenEndpoint(Arc::clone(self), endpoint)))
+        Some(format!("{}?{}{MARK}{token}", at.path, name.unwrap_or("session")))
     }
 
-    /// For a POST to a sealed URL: the origin's own URL, and which of `origins` that is.
-    pub(super) fn open(
+    /// For a POST into a session: the origin's own URL, and which of `origins` that is.
+    pub(super) fn find(
         &self,
         uri: &Uri,
         origins: &[Sha256],
         owner: Sha256,
     ) -> Result<Option<(Uri, usize)>, Refusal> {
-        let Some((_, token)) = uri.query().and_then(|query| query.split_once(MARK)) else {
-            let is_open = |has_query| self.endpoints.contains_key(&endpoint(uri.path(), has_query));
-            let is_endpoint = self.streams.load(Ordering::Relaxed) > 0
-                && (is_open(false) || (uri.query().is_some() && is_open(true)));
-            return if is_endpoint { Err(unknown_session()) } else { Ok(None) };
+        let (path, query) = (uri.path(), uri.query());
+        let token = query.and_then(|query| query.split_once(MARK)).map(|(_, token)| token);
+        let is_endpoint = |origin: &Sha256| {
+            let is_open = |has_query| self.open.contains_key(&endpoint(path, has_query, *origin));
+            is_open(false) || (query.is_some() && is_open(true))
         };
-        let token = from_base64url(token.split('&').next().unwrap_or(token)).unwrap_or_default();
-        let open = |(index, origin): (usize, &Sha256)| {
-            let (nonce, sealed) = token.split_first_chunk::<NONCE_LEN>()?;
-            let (mut sealed, context) = (sealed.to_vec(), context(uri.path(), *origin, owner));
-            let target =
-                self.key.as_ref()?.open_in_place(Nonce::from(nonce), context, &mut sealed).ok()?;
-            Some((Uri::try_from(&*target).ok()?, index))
+        if token.is_none()
+            && (self.streams.load(Ordering::Relaxed) == 0 || !origins.iter().any(is_endpoint))
+        {
+            return Ok(None);
+        }
+        let target = |origin| match token {
+            Some(token) => self.unseal(token, session(path, None, origin, owner)),
+            None => self.open.get(&session(path, query, origin, owner)).map(|it| it.1.clone()),
         };
-        origins.iter().enumerate().find_map(open).map(Some).ok_or_else(unknown_session)
+        let found =
+            origins.iter().enumerate().find_map(|(index, origin)| Some((target(*origin)?, index)));
+        found.map(Some).ok_or_else(unknown_session)
+    }
+
+    fn unseal(&self, token: &str, context: Sha256) -> Option<Uri> {
+        let mut token = from_base64url(token.split('&').next()?)?;
+        let (nonce, sealed) = token.split_first_chunk_mut::<NONCE_LEN>()?;
+        let target =
+            self.key.as_ref()?.open_in_place(Nonce::from(&*nonce), Aad::from(context.0), sealed);
+        Uri::try_from(&*target.ok()?).ok()
     }
 }
 
 impl Drop for OpenEndpoint {
     fn drop(&mut self) {
         self.0.streams.fetch_sub(1, Ordering::Relaxed);
-        self.0.endpoints.remove_if_mut(&self.1, |_, streams| {
-            *streams -= 1;
-            *streams == 0
-        });
+        for key in &self.1 {
+            self.0.open.remove_if_mut(key, |_, (streams, _)| {
+                *streams -= 1;
+                *streams == 0
+            });
+        }
     }
 }
 
-/// The path is sealed in, or the URL could be posted to a route with fewer rules.
-fn context(path: &str, origin: Sha256, owner: Sha256) -> Aad<[u8; 32]> {
-    Aad::from(Sha256::of_parts(&[path.as_bytes(), &origin.0, &owner.0]).0)
+/// Every spelling of the path that a lenient origin would take for it.
+fn endpoint(path: &str, has_query: bool, origin: Sha256) -> Sha256 {
+    let path = path::fold(path);
+    Sha256::of_parts(&[path.trim_end_matches('/').as_bytes(), &[has_query.into()], &origin.0])
 }
 
-fn endpoint(path: &str, has_query: bool) -> Sha256 {
-    Sha256::of_parts(&[path::fold(path).trim_end_matches('/').as_bytes(), &[has_query.into()]])
+/// Clients differ in what they escape. The origin is sent its own spelling.
+fn session(path: &str, query: Option<&str>, origin: Sha256, owner: Sha256) -> Sha256 {
+    let query: Vec<_> = percent_decode_str(query.unwrap_or_default()).collect();
+    Sha256::of_parts(&[path.as_bytes(), &query, &origin.0, &owner.0])
 }

@@ -24,7 +24,7 @@ use drawbridge_revocation::Terms;
 use http::{HeaderValue, Method, header};
 
 use self::grant::{Content, Grant};
-pub(crate) use self::legacy_session::{LegacySessions, OpenEndpoint};
+pub(crate) use self::legacy_session::{Endpoint, LegacySessions, OpenEndpoint};
 pub(crate) use self::permit::Permit;
 use self::rate::AgentRates;
 use self::rules::Rules;

@@ -151,7 +151,7 @@ impl<'a> Permit<'a> {
         let (owner, head) = (self.owner(), &mut self.admitted.routed.request.head);
         if head.method == Method::POST
             && let Some((target, origin)) =
-                legacy_sessions.open(&head.uri, &route.origin_ids, owner)?
+                legacy_sessions.find(&head.uri, &route.origin_ids, owner)?
         {
             head.headers.remove(headers::SESSION);
             (self.legacy_target, self.pinned_origin) = (Some(target), Some(origin));

@@ -20,7 +20,7 @@ use crate::code::Code;
 use crate::net::budget::Resource;
 use crate::net::connection::Tunnel;
 use crate::net::{Exchange, Source, Upload};
-use crate::policy::{OpenEndpoint, Permit};
+use crate::policy::{Endpoint, OpenEndpoint, Permit};
 use crate::request::body::{self, RequestBody};
 use crate::request::settings::OriginHeader;
 use crate::request::{Refusal, Route, headers, path};
@@ -131,6 +131,7 @@ fn bind_legacy_session(
     let (sessions, origin) = (Arc::clone(&permit.ownership().legacy_sessions), Arc::clone(origin));
     let (owner, own_path) = (permit.owner(), permit.head().uri.path().to_owned());
     let host = String::from_utf8_lossy(permit.host().as_bytes()).into_owned();
+    let is_in_fleet = permit.exchange().registry().fleet_status().is_some();
     let mut open = None::<OpenEndpoint>;
     let rewrite = move |reference: &str| {
         let url = origin.mapping.resolve(reference, &target, &host)?;
@@ -138,13 +139,14 @@ fn bind_legacy_session(
         // An endpoint outside the origin's path is reached through the stream's own route.
         let ours = origin.mapping.back(url.path());
         let ours = ours.as_deref().and_then(|path| path::normalise(path).ok());
-        let (sealed, endpoint) =
-            sessions.seal(ours.as_deref().unwrap_or(&own_path), &theirs, origin.id, owner)?;
+        let path = ours.as_deref().unwrap_or(&own_path);
+        let endpoint = Endpoint { path, target: &theirs, origin: origin.id, owner };
+        let (plain, guard) = sessions.bind(&endpoint);
         if let Some(watch) = &watch {
             watch.follow_legacy_session(&theirs);
         }
-        open.replace(endpoint);
-        Some(sealed)
+        open.replace(guard);
+        if is_in_fleet || ours.is_none() { sessions.seal(&endpoint) } else { Some(plain) }
     };
     response.headers_mut().remove(header::CONTENT_LENGTH);
     response.map(|source| Source::stream(EndpointEvent::new(source, rewrite)))
