@@ -31,13 +31,14 @@ paths:
                 ttl: {$ref: "api-schemas.yaml#/Duration", description: "8h by default, and 24h at most."}
                 not_after: {$ref: "api-schemas.yaml#/Time", description: Instead of `ttl`.}
                 scopes: {$ref: "api-schemas.yaml#/Scopes"}
+                options: {$ref: "api-schemas.yaml#/GrantOptions"}
       responses:
         "200":
           description: The credential, with its chain and the root.
           content:
             application/json:
               schema:
-                allOf: [{$ref: "api-schemas.yaml#/Credential"}]
+                allOf: [{$ref: "api-schemas.yaml#/Credential"}, {$ref: "api-schemas.yaml#/Warned"}]
                 required: [cert_pem, ca_pem, gateway_url]
                 properties: {cert_pem: {$ref: "api-schemas.yaml#/Pem"}, ca_pem: {$ref: "api-schemas.yaml#/Pem"}, gateway_url: {type: string}}
         default: {$ref: "#/components/responses/Error"}
@@ -104,7 +105,7 @@ paths:
       responses:
         "200":
           description: The credential.
-          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Credential"}}}
+          content: {application/json: {schema: {allOf: [{$ref: "api-schemas.yaml#/Credential"}, {$ref: "api-schemas.yaml#/Warned"}]}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/agent:
     get:
@@ -145,7 +146,50 @@ paths:
       responses:
         "200":
           description: The agent.
-          content: {application/json: {schema: {$ref: "api-schemas.yaml#/AgentStatus"}}}
+          content: {application/json: {schema: {allOf: [{$ref: "api-schemas.yaml#/AgentStatus"}, {$ref: "api-schemas.yaml#/Warned"}]}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/agents:
+    get:
+      operationId: listAgents
+      summary: List agents, with one row for each
+      parameters:
+        - {name: agent, in: query, schema: {$ref: "api-schemas.yaml#/Name"}}
+        - {name: sponsor, in: query, schema: {$ref: "api-schemas.yaml#/Name"}}
+        - {name: state, in: query, schema: {$ref: "api-schemas.yaml#/State"}}
+        - {name: after, in: query, schema: {$ref: "api-schemas.yaml#/Name"}}
+      responses:
+        "200":
+          description: A page, by name.
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  type: object
+                  required: [agent, state, sponsor, roles, scopes, serial, not_after, renewable_until, last_seen, connections]
+                  properties:
+                    agent: {$ref: "api-schemas.yaml#/Name"}
+                    state: {$ref: "api-schemas.yaml#/State"}
+                    sponsor: {$ref: "api-schemas.yaml#/Name"}
+                    roles: {$ref: "api-schemas.yaml#/Roles"}
+                    scopes: {$ref: "api-schemas.yaml#/Scopes"}
+                    serial: {$ref: "api-schemas.yaml#/Serial"}
+                    not_after: {$ref: "api-schemas.yaml#/Time"}
+                    renewable_until: {$ref: "api-schemas.yaml#/MaybeTime", description: The end of its offline window.}
+                    last_seen: {$ref: "api-schemas.yaml#/MaybeTime", description: Its last call through this node.}
+                    connections: {$ref: "api-schemas.yaml#/Count"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/serials:
+    get:
+      operationId: findSerials
+      summary: Find credentials by the start of their serial
+      parameters:
+        - {name: prefix, in: query, required: true, schema: {type: string}}
+        - {name: issuer, in: query, schema: {$ref: "api-schemas.yaml#/IssuerId"}}
+      responses:
+        "200":
+          description: The credential with exactly this serial, or else up to ten that start with it.
+          content: {application/json: {schema: {type: array, items: {$ref: "api-schemas.yaml#/Credential"}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/revoke:
     post:
@@ -233,11 +277,57 @@ paths:
               type: object
               required: [sponsor, token]
               additionalProperties: false
-              properties: {sponsor: {$ref: "api-schemas.yaml#/Name"}, token: {$ref: "api-schemas.yaml#/MintRequest"}}
+              properties:
+                sponsor: {$ref: "api-schemas.yaml#/Name"}
+                token: {$ref: "api-schemas.yaml#/MintRequest"}
+                options: {$ref: "api-schemas.yaml#/GrantOptions"}
       responses:
         "200":
           description: The token.
-          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Minted"}}}
+          content: {application/json: {schema: {allOf: [{$ref: "api-schemas.yaml#/Minted"}, {$ref: "api-schemas.yaml#/Warned"}]}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/invitations:
+    post:
+      operationId: invite
+      summary: Invite a person, who becomes the sponsor of one agent
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [person]
+              additionalProperties: false
+              properties:
+                person: {$ref: "api-schemas.yaml#/Name"}
+                invitation:
+                  type: object
+                  additionalProperties: false
+                  properties:
+                    name: {$ref: "api-schemas.yaml#/Segment"}
+                    roles: {$ref: "api-schemas.yaml#/Roles"}
+                    scopes: {$ref: "api-schemas.yaml#/Scopes"}
+                    ttl: {$ref: "api-schemas.yaml#/Duration"}
+                    offline: {$ref: "api-schemas.yaml#/Offline"}
+                    expires_in: {$ref: "api-schemas.yaml#/Duration"}
+      responses:
+        "200":
+          description: The invitation. Its id is that of the token inside.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [invitation, id, agent, sponsor, roles, scopes, offline, expires_at, warnings]
+                properties:
+                  invitation: {type: string, pattern: '^invite1\.', description: Shown this once.}
+                  id: {$ref: "api-schemas.yaml#/Serial"}
+                  agent: {$ref: "api-schemas.yaml#/Segment"}
+                  sponsor: {$ref: "api-schemas.yaml#/Name"}
+                  roles: {$ref: "api-schemas.yaml#/Roles"}
+                  scopes: {$ref: "api-schemas.yaml#/Scopes"}
+                  offline: {$ref: "api-schemas.yaml#/Offline"}
+                  expires_at: {$ref: "api-schemas.yaml#/Time"}
+                  warnings: {$ref: "api-schemas.yaml#/Texts"}
         default: {$ref: "#/components/responses/Error"}
   /v1/enrollments:
     get:
@@ -251,7 +341,7 @@ paths:
   /v1/approve:
     post:
       operationId: approve
-      summary: Approve a request, and become its sponsor
+      summary: Approve a request
       requestBody:
         required: true
         content:
@@ -262,6 +352,8 @@ paths:
               additionalProperties: false
               properties:
                 id: {type: string}
+                sponsor: {$ref: "api-schemas.yaml#/Name", description: The caller by default.}
+                options: {$ref: "api-schemas.yaml#/GrantOptions"}
                 approval:
                   type: object
                   required: [agent]
@@ -270,7 +362,7 @@ paths:
       responses:
         "200":
           description: What the agent will fetch.
-          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Delivery"}}}
+          content: {application/json: {schema: {allOf: [{$ref: "api-schemas.yaml#/Delivery"}, {$ref: "api-schemas.yaml#/Warned"}]}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/reject:
     post:
@@ -433,7 +525,7 @@ paths:
     get:
       operationId: listEvents
       summary: Read the audit log
-      parameters: [{$ref: "#/components/parameters/AfterEvent"}]
+      parameters: [{$ref: "#/components/parameters/AfterEvent"}, {name: agent, in: query, schema: {$ref: "api-schemas.yaml#/Name"}}]
       responses:
         "200":
           description: A page.
@@ -803,6 +895,7 @@ paths:
                   connections: {$ref: "api-schemas.yaml#/Count"}
                   credentials: {type: object, propertyNames: {$ref: "api-schemas.yaml#/State"}, additionalProperties: {$ref: "api-schemas.yaml#/Count"}}
                   audit: {$ref: "api-schemas.yaml#/AuditHead"}
+                  audit_verified: {$ref: "api-schemas.yaml#/Count", description: "The event that a verification has reached, while one runs."}
                   access_log_dropped: {$ref: "api-schemas.yaml#/Count"}
                   origins:
                     type: array

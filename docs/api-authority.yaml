@@ -77,6 +77,50 @@ paths:
           description: The successor. Within the grace, a repeat gets the same one.
           content: {application/json: {schema: {$ref: "api-schemas.yaml#/Delivery"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/registry/agents/{id}/renew-expired:
+    post:
+      operationId: renewExpired
+      summary: Renew an agent's newest certificate after it has expired, within its offline window
+      parameters: [{name: id, in: path, required: true, schema: {$ref: "api-schemas.yaml#/Name"}}]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [cert_pem, csr, signature]
+              properties:
+                cert_pem: {$ref: "api-schemas.yaml#/Pem", description: The expired certificate.}
+                csr: {$ref: "api-schemas.yaml#/Pem"}
+                signature:
+                  type: string
+                  description: >-
+                    The old key's signature, in unpadded base64url, of
+                    `renew-expired:v1|<hex SHA-256 of the DER certificate>|<hex SHA-256 of the new DER public key>`.
+      responses:
+        "200":
+          description: The successor. A repeat for the same key gets the same one.
+          content: {application/json: {schema: {$ref: "api-schemas.yaml#/Delivery"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/registry/agents/{id}/servers:
+    get:
+      operationId: listServers
+      summary: List the MCP servers that the agent's scopes allow
+      security: [{certificate: []}]
+      parameters: [{name: id, in: path, required: true, schema: {$ref: "api-schemas.yaml#/Name"}}]
+      responses:
+        "200":
+          description: In the order of the routes.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [servers]
+                properties:
+                  servers:
+                    type: array
+                    items: {type: object, required: [name, url], properties: {name: {type: string}, url: {type: string}}}
+        default: {$ref: "#/components/responses/Error"}
 
   /v1/enrollment/start:
     post:
@@ -654,6 +698,15 @@ paths:
                 properties: {checkpoint: {$ref: "api-schemas.yaml#/Statement"}}
         default: {$ref: "#/components/responses/Error"}
 
+  /.drawbridge/pki/ca.crt:
+    get:
+      operationId: showRoot
+      summary: Get the root, to compare with a fingerprint
+      responses:
+        "200":
+          description: PEM.
+          content: {application/x-pem-file: {}}
+        default: {$ref: "#/components/responses/Error"}
   /.drawbridge/pki/crl.pem:
     get:
       operationId: listCrls

@@ -155,6 +155,17 @@ Delivery:
     scopes: {$ref: "#/Scopes"}
     expires_at: {$ref: "#/Time"}
 
+Roles: {type: array, items: {$ref: "#/Segment"}, description: "Names in `[roles]`."}
+Offline: {type: string, examples: [7d, none], description: How long an expired certificate can still be renewed.}
+GrantOptions:
+  type: object
+  additionalProperties: false
+  properties: {roles: {$ref: "#/Roles"}, offline: {$ref: "#/Offline"}}
+Warned:
+  type: object
+  properties:
+    warnings: {$ref: "#/Texts", description: What in the request is probably a mistake. Left out if there is nothing.}
+
 Hold:
   allOf: [{$ref: "#/Credential"}]
   required: [changed, connections_closed]
@@ -173,7 +184,7 @@ AgentScopes:
   type: object
   required: [agent, scopes]
   additionalProperties: false
-  properties: {agent: {$ref: "#/Name"}, scopes: {$ref: "#/Scopes"}, reason: {$ref: "#/Reason"}}
+  properties: {agent: {$ref: "#/Name"}, scopes: {$ref: "#/Scopes"}, roles: {$ref: "#/Roles"}, reason: {$ref: "#/Reason"}}
 
 AgentStatus:
   type: object

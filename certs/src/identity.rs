@@ -1,14 +1,15 @@
 //! The identity directory: what an agent keeps on disk.
 
 use std::io::ErrorKind;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
 use crate::certificate::Certificate;
 use crate::files::{self, FileError, Readers};
 use crate::keys::PrivateKey;
-use crate::names::{AgentName, Scope};
+use crate::names::{AgentName, NameError, Scope};
 use crate::pkcs11::TokenUri;
 use crate::text;
 
@@ -27,8 +28,13 @@ pub struct Identity {
 pub struct IdentityMeta {
     pub agent: AgentName,
     pub scopes: Vec<Scope>,
+    /// Empty for a directory without this file.
     pub gateway_url: String,
 }
+
+/// The names under which the Cullis SDK writes the same three facts.
+const SDK_FIELDS: [(&str, &str); 3] =
+    [("agent", "agent_id"), ("scopes", "capabilities"), ("gateway_url", "mastio_url")];
 
 #[derive(Debug, thiserror::Error)]
 pub enum IdentityError {
@@ -51,17 +57,36 @@ impl Identity {
     pub const ROOTS: &str = "ca.crt";
     pub const META: &str = "meta.json";
 
+    /// The certificate's file. A Kubernetes secret, as cert-manager fills it, calls it `tls.crt`.
+    pub fn chain_file(directory: &Path) -> PathBuf {
+        either(directory, Self::CHAIN, "tls.crt")
+    }
+
+    /// The file of the CAs. The Cullis SDK calls it `ca-chain.pem`.
+    pub fn roots_file(directory: &Path) -> PathBuf {
+        either(directory, Self::ROOTS, "ca-chain.pem")
+    }
+
     /// Without the key, so that no token is needed.
     pub fn load_public(directory: &Path) -> Result<Self, IdentityError> {
-        let chain = files::load(&directory.join(Self::CHAIN), Certificate::parse_chain)?;
-        let roots = files::load(&directory.join(Self::ROOTS), Certificate::parse_all)?;
-        let meta = files::load(
-            &directory.join(Self::META),
-            |file| -> Result<_, Box<dyn std::error::Error + Send + Sync>> {
-                Ok(serde_json::from_str(&text::decode(file)?)?)
-            },
-        )?;
-        Ok(Self { key: None, chain, roots, meta })
+        let identity = Self::load_without_roots(directory)?;
+        Ok(Self {
+            roots: files::load(&Self::roots_file(directory), Certificate::parse_all)?,
+            ..identity
+        })
+    }
+
+    /// Without the key either, for a directory that has no CA yet.
+    pub fn load_without_roots(directory: &Path) -> Result<Self, IdentityError> {
+        let chain = files::load(&Self::chain_file(directory), Certificate::parse_chain)?;
+        let path = directory.join(Self::META);
+        let meta = match chain.first() {
+            Some(leaf) if !path.exists() => {
+                IdentityMeta::of(leaf).map_err(|it| FileError::new(&path, it))?
+            }
+            _ => files::load(&path, IdentityMeta::parse)?,
+        };
+        Ok(Self { key: None, chain, roots: Vec::new(), meta })
     }
 
     pub fn load(directory: &Path) -> Result<Self, IdentityError> {
@@ -70,7 +95,7 @@ impl Identity {
             chain.first().is_some_and(|leaf| leaf.key_fingerprint() == key.fingerprint())
         };
         let next = files::load(&directory.join(NEXT_KEY), PrivateKey::parse).ok().filter(matches);
-        let path = directory.join(Self::KEY);
+        let path = either(directory, Self::KEY, "tls.key");
         let key = match next {
             None if path.exists() => Some(files::load(&path, PrivateKey::parse)?),
             next => next,
@@ -97,7 +122,7 @@ impl Identity {
         if !present.is_ok_and(|present| pem(&present) == pem(&self.roots)) {
             public(Self::ROOTS, pem(&self.roots))?;
         }
-        public(Self::META, serde_json::to_string_pretty(&self.meta)? + "\n")?;
+        public(Self::META, self.meta.to_json(&directory.join(Self::META))? + "\n")?;
         public(Self::CHAIN, pem(&self.chain))?;
         if self.key.is_some() {
             let replaced = Self::token_of(directory);
@@ -130,6 +155,49 @@ impl Identity {
             _ => Ok(()),
         }
     }
+}
+
+impl IdentityMeta {
+    /// For a certificate that another CA has issued, and so came without the file.
+    fn of(leaf: &Certificate) -> Result<Self, NameError> {
+        let agent = leaf.common_name().or_else(|| leaf.spiffe_ids().into_iter().next());
+        let agent = agent.unwrap_or_else(|| leaf.serial().to_string()).parse()?;
+        Ok(Self { agent, scopes: Vec::new(), gateway_url: String::new() })
+    }
+
+    fn parse(file: &[u8]) -> Result<Self, Cause> {
+        let mut fields = fields_in(file)?;
+        for (ours, theirs) in SDK_FIELDS {
+            if let Some(value) = fields.remove(theirs) {
+                fields.entry(ours).or_insert(value);
+            }
+        }
+        Ok(serde_json::from_value(fields.into())?)
+    }
+
+    /// Fields that another program has put into this agent's file stay.
+    fn to_json(&self, path: &Path) -> serde_json::Result<String> {
+        let is_same = files::load(path, Self::parse).is_ok_and(|old| old.agent == self.agent);
+        let kept = if is_same { files::load(path, fields_in).ok() } else { None };
+        let (mut fields, new) = (kept.unwrap_or_default(), serde_json::to_value(self)?);
+        for (ours, theirs) in SDK_FIELDS {
+            fields.entry(theirs).and_modify(|value| value.clone_from(&new[ours]));
+            fields.insert(ours.to_owned(), new[ours].clone());
+        }
+        serde_json::to_string_pretty(&fields)
+    }
+}
+
+type Cause = Box<dyn std::error::Error + Send + Sync>;
+
+fn fields_in(file: &[u8]) -> Result<Map<String, Value>, Cause> {
+    Ok(serde_json::from_str(&text::decode(file)?)?)
+}
+
+/// The file under our own name, unless only the other exists.
+fn either(directory: &Path, ours: &str, other: &str) -> PathBuf {
+    let (ours, other) = (directory.join(ours), directory.join(other));
+    if !ours.exists() && other.exists() { other } else { ours }
 }
 
 fn uri_at(path: &Path) -> Option<TokenUri> {

@@ -13,12 +13,15 @@ mod csr;
 mod digest;
 pub mod files;
 mod identity;
+mod invitation;
 pub mod jose;
 mod keys;
 mod names;
 pub mod ocsp;
 mod pkcs11;
 mod profile;
+#[doc(hidden)]
+pub mod proxy;
 mod secret;
 mod serial;
 mod signature;
@@ -39,8 +42,9 @@ pub use crl::{Crl, CrlError};
 pub use csr::{Csr, CsrError};
 pub use digest::{DigestError, Sha256, random_bytes};
 pub use identity::{Identity, IdentityError, IdentityMeta};
+pub use invitation::{Invitation, InvitationError};
 pub use keys::{KeyError, KeyFamily, KeyType, PrivateKey, PublicKey};
-pub use names::{AgentName, Domain, NameError, Realm, Scope, Sponsor};
+pub use names::{AgentName, Domain, NameError, Realm, RoleName, Scope, Sponsor};
 pub use pkcs11::{TokenError, TokenUri, UriError};
 pub use profile::{
     BACKDATING, BridgeProfile, BuildFact, DEFAULT_LIFETIME, INTERMEDIATE_LIFETIME, MAX_LIFETIME,

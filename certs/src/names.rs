@@ -58,6 +58,10 @@ checked_name!(
     /// A permission, spelt like an OAuth scope (RFC 6749, 3.3).
     Scope, "scope", is_scope, "use 1 to 200 ASCII characters, without spaces, commas, quotes or backslashes"
 );
+checked_name!(
+    /// The name of a set of scopes.
+    RoleName, "role", is_segment, SEGMENT_RULE
+);
 
 impl AgentName {
     /// Names that differ only in case are one agent's, since many origins treat them so.

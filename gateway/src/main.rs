@@ -14,8 +14,6 @@ mod webhook;
 
 use std::process::ExitCode;
 
-use clap::Parser as _;
-
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -23,6 +21,6 @@ fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
     match cli::Invocation::recognise(&arguments) {
         Some(by_git) => by_git.run(),
-        None => cli::Cli::parse().run(),
+        None => cli::Cli::read(&arguments).run(),
     }
 }

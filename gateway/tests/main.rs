@@ -16,4 +16,5 @@ mod oidc;
 mod recovery;
 mod restart;
 mod signing;
+mod team;
 mod vault;

@@ -20,7 +20,7 @@ use crate::store::StoreError;
 pub struct Draft<'a> {
     pub(crate) ledger: &'a Ledger,
     /// Earlier grants of the same group.
-    staged: &'a Changes,
+    pub(crate) staged: &'a Changes,
     /// Earlier withdrawals that wait for etcd, or behind a commit. The others are in the index.
     pub(crate) withdrawn: Option<&'a Changes>,
     pub(crate) changes: Changes,
@@ -159,7 +159,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Newest first.
-    fn layers(&self) -> impl DoubleEndedIterator<Item = &Changes> {
+    pub(crate) fn layers(&self) -> impl DoubleEndedIterator<Item = &Changes> {
         self.unapplied().chain([&*self.ledger.unsaved])
     }
 }

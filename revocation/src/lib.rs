@@ -25,6 +25,7 @@ mod pending;
 mod record;
 mod registry;
 mod shelf;
+mod sleepers;
 mod spellings;
 mod state;
 mod store;
@@ -42,6 +43,7 @@ pub mod internal {
 pub use audit::{AuditError, AuditEvent, AuditGap, AuditHead, Caller, Cause, Mention};
 pub use backup::{Backup, BackupError, BackupFile};
 pub use ban::{Ban, Subject};
+pub use decide::Roles;
 pub use decide::recovery::{
     Kinship, Knowledge, Recovery, RecoveryStage, Replayed, Restore, Witness,
 };
@@ -55,6 +57,6 @@ pub use fence::Fence;
 pub use index::{Attachment, Counts, Index, Live, Standing};
 pub use nodes::{Confirmation, FleetError, FleetStatus, NodeState, NodeStatus, StaleNode};
 pub use record::{ATTACHED, Allowance, CredentialId, Grant, Kind, Record, Terms};
-pub use registry::{CommitError, Effect, Filter, Registry, Withdrawn};
+pub use registry::{AgentOverview, CommitError, Effect, Filter, Registry, Withdrawn};
 pub use state::{Phase, Revocation, State, Supersession};
 pub use store::{FORMAT_VERSION, OpenError, Store, StoreError};

@@ -1,6 +1,7 @@
 //! Private and public keys.
 
 pub(crate) mod fingerprint;
+mod jwk;
 mod private;
 
 use std::fmt;

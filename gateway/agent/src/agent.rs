@@ -1,8 +1,10 @@
 //! An identity in use: every request goes out with the newest that the store holds.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use drawbridge_certs::{Serial, Timestamp};
 use http::Method;
 use hyper::body::Incoming;
 use parking_lot::Mutex;
@@ -10,9 +12,12 @@ use tokio::time::Instant;
 
 use crate::aauth::{Refresh, Signatory};
 use crate::credential::{Credential, InUse};
-use crate::error::Error;
+use crate::error::{EXPIRED, Error};
+use crate::jsonrpc::MAX_MESSAGE;
 use crate::notice::{Notice, Reporter, Summary};
 use crate::pass::Pass;
+use crate::proxy::is_forwardable;
+use crate::renew::KeyPolicy;
 use crate::reply::{Reply, promptly};
 use crate::store::{self, KeyStore};
 use crate::transport::Outgoing;
@@ -20,14 +25,17 @@ use crate::url::GatewayUrl;
 
 /// The same trouble is not reported more often.
 const REPEAT_AFTER: Duration = Duration::from_mins(1);
+const MAX_REDIRECTS: usize = 5;
 
 pub struct Agent {
     pub(crate) store: Arc<dyn KeyStore>,
     pub(crate) url: GatewayUrl,
     pub(crate) reporter: Reporter,
     refresh: Option<Refresh>,
+    max_message: AtomicUsize,
     current: Mutex<Pass>,
     last_trouble: Mutex<Option<(String, Instant)>>,
+    last_renewal: Mutex<Option<Serial>>,
 }
 
 impl Agent {
@@ -67,8 +75,29 @@ impl Agent {
             Ok(loaded) => loaded,
             Err(_) => store::lock(store.as_ref()).await.and_then(|_lock| load())?,
         };
-        let (current, last_trouble) = (Mutex::new(pass), Mutex::default());
-        Ok(Arc::new(Self { store, url, reporter, refresh, current, last_trouble }))
+        Ok(Arc::new(Self {
+            store,
+            url,
+            reporter,
+            refresh,
+            max_message: MAX_MESSAGE.into(),
+            current: Mutex::new(pass),
+            last_trouble: Mutex::default(),
+            last_renewal: Mutex::default(),
+        }))
+    }
+
+    /// The size of the largest message that is passed on, in either direction.
+    pub fn set_max_message(&self, bytes: usize) {
+        self.max_message.store(bytes, Ordering::Relaxed);
+    }
+
+    pub(crate) fn max_message(&self) -> usize {
+        self.max_message.load(Ordering::Relaxed)
+    }
+
+    pub fn url(&self) -> &GatewayUrl {
+        &self.url
     }
 
     pub fn summary(&self) -> Summary {
@@ -118,20 +147,67 @@ impl Agent {
     ) -> Result<(Reply, Pass), Error> {
         let is_repeatable = upload.is_none();
         let mut pass = self.pass();
-        let mut outcome = pass.send(request, upload).await;
+        let mut refusal = None;
+        // After a sleep the connection is likely dead too, and an upload cannot be sent twice.
+        if let Pass::Certificate(held) = &pass
+            && held.certified.leaf.not_after() <= Timestamp::now()
+        {
+            held.retire_connection().await;
+            if !is_repeatable {
+                refusal = self.wake(&pass).await.err();
+                pass = self.pass();
+            }
+        }
+        let mut outcome = self.send_as(&pass, request, upload).await;
         // The gateway has forwarded nothing, and a renewal may have overtaken the request.
-        if is_repeatable && outcome.as_ref().is_err_and(|it| it.code() == "certificate_expired") {
-            drop(store::lock(self.store.as_ref()).await);
+        if outcome.as_ref().is_err_and(|error| error.code() == EXPIRED) {
+            if is_repeatable {
+                refusal = self.wake(&pass).await.err();
+            }
             let newest = self.pass();
-            if pass.replaced().is_cancelled() {
-                outcome = newest.send(request, None).await;
+            if is_repeatable && pass.replaced().is_cancelled() {
+                outcome = self.send_as(&newest, request, None).await;
                 pass = newest;
+            } else if let Some(refusal) = refusal {
+                outcome = Err(refusal);
             }
         }
         match outcome {
             Ok(reply) => Ok((reply, pass)),
             Err(error) => Err(self.diagnose(error, &pass).await),
         }
+    }
+
+    /// Renews an expired certificate if it can be. Another program may read the key, so that stays.
+    async fn wake(&self, pass: &Pass) -> Result<(), Error> {
+        match pass {
+            Pass::Certificate(old) if old.certified.is_of_bridge_profile() => {
+                Box::pin(self.replace(old, KeyPolicy::Keep)).await?;
+                self.report_renewal();
+            }
+            Pass::Certificate(_) | Pass::Signature(_) => {
+                drop(store::lock(self.store.as_ref()).await);
+            }
+        }
+        Ok(())
+    }
+
+    /// A 307 or 308 says that the request was not acted on, and keeps its method and body.
+    pub(crate) async fn send_as(
+        &self,
+        pass: &Pass,
+        request: &Outgoing,
+        upload: Option<Incoming>,
+    ) -> Result<Reply, Error> {
+        let mut reply = pass.send(request, upload).await?;
+        let mut url = GatewayUrl { target: request.target.clone(), ..self.url.clone() };
+        for _ in 0..if request.follows_redirects { MAX_REDIRECTS } else { 0 } {
+            let target = reply.redirect().and_then(|location| url.resolve(location));
+            let Some(target) = target.filter(|it| is_forwardable(it.path())) else { break };
+            url.target = target.clone();
+            reply = pass.send(&Outgoing { target, ..request.clone() }, None).await?;
+        }
+        Ok(reply)
     }
 
     /// Finds the cause of a failure, and reports it. The gateway cuts a revoked agent's
@@ -145,9 +221,17 @@ impl Agent {
             if let Err(Error::Broken(_)) = verdict {
                 verdict = promptly(current.send(&probe, None)).await;
             }
+            let mut verdict = verdict.map(drop);
+            // An expired certificate is not the end while its offline window is open.
+            if verdict.as_ref().is_err_and(|error| error.code() == EXPIRED) {
+                let woken = self.wake(&current).await;
+                if woken.is_err() || current.replaced().is_cancelled() {
+                    verdict = woken;
+                }
+            }
             match verdict {
                 Err(refusal @ Error::Refused(_)) => error = refusal,
-                Ok(_) if used.replaced().is_cancelled() => {
+                Ok(()) if used.replaced().is_cancelled() => {
                     "the call outlasted the certificate that it began with".clone_into(cause);
                 }
                 _ => {}
@@ -155,6 +239,14 @@ impl Agent {
         }
         self.complain(error.to_string());
         error
+    }
+
+    /// After a sleep several tasks find the certificate expired, and one renewal serves them all.
+    pub(crate) fn report_renewal(&self) {
+        let summary = self.summary();
+        if self.last_renewal.lock().replace(summary.serial) != Some(summary.serial) {
+            (self.reporter)(Notice::Renewed(summary));
+        }
     }
 
     pub(crate) fn complain(&self, trouble: String) {

@@ -67,6 +67,10 @@ impl Credential {
         Ok(reply)
     }
 
+    pub(crate) async fn retire_connection(&self) {
+        self.transport.retire().await;
+    }
+
     pub(crate) fn mark_in_use(&self, store: &dyn KeyStore) -> InUse {
         let mut calls = self.calls.lock();
         let mark = calls.upgrade().unwrap_or_else(|| Arc::new(store.mark_in_use()));
@@ -95,6 +99,14 @@ impl Credential {
 }
 
 impl Certified {
+    /// Whether it is named as a bridge authority names agents. The gateway renews no other.
+    pub(crate) fn is_of_bridge_profile(&self) -> bool {
+        let leaf = &self.leaf;
+        let ends_in = |name: String| leaf.spiffe_ids().iter().any(|id| id.ends_with(&name));
+        leaf.organisational_unit().is_some()
+            && leaf.common_name().is_some_and(|agent| ends_in(format!("/{agent}")))
+    }
+
     pub(crate) fn summary(&self) -> Summary {
         Summary {
             agent: self.meta.agent.clone(),

@@ -10,6 +10,8 @@ use drawbridge_certs::signing::FormatError;
 use drawbridge_certs::{CsrError, IdentityError, KeyError};
 use http::StatusCode;
 
+pub(crate) const EXPIRED: &str = "certificate_expired";
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("{0}")]
@@ -107,7 +109,7 @@ impl Refusal {
         Some(match self.code.as_str() {
             "certificate_revoked" => "this agent's access has ended; ask its sponsor",
             "certificate_suspended" => "calls will work again once an operator resumes it",
-            "certificate_expired" => "it can no longer be renewed, so enroll again",
+            "certificate_expired" => "it can no longer be renewed, so join or enroll again",
             "certificate_unknown" | "certificate_untrusted" => {
                 "check that the identity comes from this gateway"
             }
@@ -117,7 +119,7 @@ impl Refusal {
             "invalid_grant" => "check that the identity comes from this gateway, or enroll again",
             "clock_skew" => "set this machine's clock",
             "already_renewed" => "a copy of this identity is in use elsewhere",
-            "agent_key_mismatch" => "choose another --name, or leave it out",
+            "agent_key_mismatch" => "for a new agent, choose another --name, or leave it out",
             _ => return None,
         })
     }

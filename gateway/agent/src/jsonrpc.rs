@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use crate::error::Error;
 
-/// One message in either direction. It has room for a large image, or a file in base64.
-pub(crate) const MAX_MESSAGE: usize = 32 << 20;
+/// One message in either direction. This default has room for a large file in base64.
+pub(crate) const MAX_MESSAGE: usize = 64 << 20;
 /// The request of revision 2026-07-28 whose reply is a stream without end.
 pub(crate) const LISTEN: &str = "subscriptions/listen";
 
@@ -40,6 +40,14 @@ impl<'a> Envelope<'a> {
     pub(crate) fn response_id(&self) -> Option<&Value> {
         self.id.as_ref().filter(|_| self.method.is_none())
     }
+}
+
+pub(crate) fn too_large(what: &str, limit: usize) -> String {
+    let size = match limit {
+        _ if limit.is_multiple_of(1 << 20) => format!("{} MiB", limit >> 20),
+        _ => format!("{limit} bytes"),
+    };
+    format!("{what} is over {size}; `connect --max-message` raises the limit")
 }
 
 pub(crate) fn is_batch(text: &[u8]) -> bool {

@@ -42,9 +42,9 @@ impl Listener {
         (reply, credential): (Reply, Pass),
     ) -> Self {
         Self {
+            events: Some(Events::new(reply, agent.max_message())),
             agent,
             request,
-            events: Some(Events::new(reply)),
             credential,
             leftovers: VecDeque::new(),
             is_reopened: false,
@@ -92,7 +92,7 @@ impl Listener {
             let (reply, credential) = promptly(self.agent.send(&self.request, None)).await?;
             if reply.is_event_stream() {
                 self.close();
-                self.events = Some(Events::new(reply));
+                self.events = Some(Events::new(reply, self.agent.max_message()));
                 (self.credential, self.is_reopened) = (credential, true);
                 return Ok(());
             }

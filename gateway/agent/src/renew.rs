@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use drawbridge_certs::{BACKDATING, KeyType, Timestamp};
+use drawbridge_certs::jose::base64url;
+use drawbridge_certs::{AgentName, BACKDATING, KeyType, Timestamp};
+use http::StatusCode;
+use http::uri::PathAndQuery;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -11,12 +14,12 @@ use tokio_util::sync::CancellationToken;
 use crate::agent::Agent;
 use crate::credential::Credential;
 use crate::enroll::Issued;
-use crate::error::Error;
-use crate::notice::{Notice, Summary};
+use crate::error::{EXPIRED, Error, Refusal};
+use crate::notice::Summary;
 use crate::pass::Pass;
 use crate::reply::answer;
 use crate::store::{self, Certified, Key, Slot};
-use crate::transport::Outgoing;
+use crate::transport::{Outgoing, Transport};
 
 /// The least time to leave for a renewal that was put off.
 const LAST_CHANCE: Duration = Duration::from_secs(2);
@@ -85,7 +88,10 @@ impl Agent {
                 }
             }
             while let Err(error) = self.keep_renewed(KeyPolicy::Rotate, &stop).await {
-                self.complain(format!("renewal has stopped: {error}"));
+                // Whoever has issued an outside certificate replaces its files.
+                if self.credential().is_ok_and(|it| it.certified.is_of_bridge_profile()) {
+                    self.complain(format!("renewal has stopped: {error}"));
+                }
                 stop.run_until_cancelled(self.pass().replaced().cancelled()).await;
             }
         };
@@ -123,7 +129,7 @@ impl Agent {
                 continue;
             }
             match self.replace(credential, policy).await {
-                Ok(()) => (self.reporter)(Notice::Renewed(self.summary())),
+                Ok(()) => self.report_renewal(),
                 Err(error) if error.is_final() => return Err(error),
                 Err(error) => {
                     self.complain(format!("renewal failed and will be tried again: {error}"));
@@ -136,7 +142,15 @@ impl Agent {
         Ok(())
     }
 
-    async fn replace(&self, seen: &Credential, policy: KeyPolicy) -> Result<(), Error> {
+    pub(crate) async fn replace(&self, seen: &Credential, policy: KeyPolicy) -> Result<(), Error> {
+        if !seen.certified.is_of_bridge_profile() {
+            let cause = "an outside CA's certificate is not renewed here; replace its files";
+            return Err(Error::Refused(Refusal::new(
+                StatusCode::FORBIDDEN,
+                "not_renewable",
+                cause,
+            )));
+        }
         let store = self.store.as_ref();
         let _lock = store::lock(store).await?;
         // Read afresh, so that a CA which someone has added since is not written over.
@@ -146,6 +160,7 @@ impl Agent {
         }
         // A waiting key goes before the policy, since the gateway may have bound it already.
         let waiting = store.key(Slot::Renewing)?;
+        let may_be_bound = waiting.is_some();
         let new_key = match (waiting, policy.next_type(old.key.as_ref())?) {
             (None, Some(key_type)) => Some(store.generate(Slot::Renewing, key_type)?),
             (None, None) => {
@@ -156,14 +171,53 @@ impl Agent {
             (waiting, _) => waiting,
         };
         if let Some(key) = new_key {
-            match request(old, key.as_ref()).await {
+            match self.request(old, key.as_ref()).await {
                 Ok(certified) => return store.commit(certified, Some(Slot::Renewing)),
                 // A renewal for the old key may have lost its reply.
                 Err(error) if error.code() == "already_renewed" => store.discard(Slot::Renewing)?,
+                Err(error) if error.is_final() && !may_be_bound => {
+                    return store.discard(Slot::Renewing).and(Err(error));
+                }
                 Err(error) => return Err(error),
             }
         }
-        store.commit(request(old, old.key.as_ref()).await?, None)
+        store.commit(self.request(old, old.key.as_ref()).await?, None)
+    }
+
+    /// The gateway's clock says whether the certificate has expired, so the usual way comes first.
+    async fn request(&self, old: &Credential, key: &dyn Key) -> Result<Certified, Error> {
+        let Certified { roots, meta, .. } = &old.certified;
+        let body = json!({ "csr": key.csr()?.to_pem() }).to_string();
+        let request = Outgoing::post(endpoint_of(&meta.agent, "rotate-cert")?, body);
+        let issued: Issued = match answer(old.send(&request, None)).await {
+            Err(expired) if expired.code() == EXPIRED => {
+                match self.request_after_expiry(old, key).await {
+                    // A gateway of version 0.1.
+                    Err(error) if error.status() == StatusCode::NOT_FOUND => return Err(expired),
+                    outcome => outcome?,
+                }
+            }
+            outcome => outcome?,
+        };
+        let certified = issued.certified(key, roots, &meta.gateway_url)?;
+        if certified.leaf.der() == old.certified.leaf.der() {
+            return Err(Error::BadReply("it holds the old certificate".to_owned()));
+        }
+        Ok(certified)
+    }
+
+    /// Within the offline window, a signature by the old key stands in for the connection's.
+    async fn request_after_expiry(&self, old: &Credential, key: &dyn Key) -> Result<Issued, Error> {
+        let Certified { leaf, roots, meta, .. } = &old.certified;
+        let statement =
+            format!("renew-expired:v1|{}|{}", leaf.digest(), key.public()?.fingerprint());
+        let body = json!({
+            "cert_pem": leaf.to_pem(),
+            "csr": key.csr()?.to_pem(),
+            "signature": base64url(&old.key.sign(statement.as_bytes())?),
+        });
+        let request = Outgoing::post(endpoint_of(&meta.agent, "renew-expired")?, body.to_string());
+        answer(Transport::new(&self.url, roots, None)?.send(&request, None)).await
     }
 }
 
@@ -185,18 +239,9 @@ impl Schedule {
     }
 }
 
-async fn request(old: &Credential, key: &dyn Key) -> Result<Certified, Error> {
-    let Certified { roots, meta, .. } = &old.certified;
-    let agent = utf8_percent_encode(meta.agent.as_str(), PATH_SEGMENT);
-    let target = format!("/v1/registry/agents/{agent}/rotate-cert");
-    let body = json!({ "csr": key.csr()?.to_pem() }).to_string();
-    let request = Outgoing::post(target.parse().map_err(http::Error::from)?, body);
-    let issued: Issued = answer(old.send(&request, None)).await?;
-    let certified = issued.certified(key, roots, &meta.gateway_url)?;
-    if certified.leaf.der() == old.certified.leaf.der() {
-        return Err(Error::BadReply("it holds the old certificate".to_owned()));
-    }
-    Ok(certified)
+pub(crate) fn endpoint_of(agent: &AgentName, name: &str) -> Result<PathAndQuery, http::Error> {
+    let agent = utf8_percent_encode(agent.as_str(), PATH_SEGMENT);
+    Ok(format!("/v1/registry/agents/{agent}/{name}").parse()?)
 }
 
 #[cfg(test)]

@@ -47,6 +47,15 @@ impl Reply {
             && !self.headers.contains_key(header::CONTENT_ENCODING)
     }
 
+    /// Where a redirect that keeps the method and the body leads.
+    pub(crate) fn redirect(&self) -> Option<&str> {
+        if matches!(self.status.as_u16(), 307 | 308) {
+            self.header(&header::LOCATION)
+        } else {
+            None
+        }
+    }
+
     /// Safe to cancel.
     pub(crate) async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
         while let Some(frame) = self.body.frame().await {
@@ -83,6 +92,12 @@ impl Reply {
         let by_status = format!("http_{}", self.status.as_u16());
         let code = self.gateway_error().unwrap_or(&by_status);
         let message = json["error"]["message"].as_str().or(json["detail"].as_str());
+        // The query may hold a secret.
+        let target = self.header(&header::LOCATION).and_then(|it| it.split('?').next());
+        let moved = target.filter(|_| self.status.is_redirection()).map(|target| {
+            format!("it redirects to {target}; only a 307 or 308 within the gateway is followed")
+        });
+        let message = moved.as_deref().or(message);
         let message = message.or(self.status.canonical_reason()).unwrap_or("no cause was given");
         let message = message.strip_prefix(&format!("{code}: ")).unwrap_or(message);
         let message: String = message.chars().take(MAX_CAUSE_CHARACTERS).collect();

@@ -18,11 +18,13 @@ use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{CertificateError, ClientConfig, RootCertStore};
+use rustls::{ClientConfig, RootCertStore};
 use tokio::net::TcpStream;
 use tokio::sync::Mutex;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
+use crate::dial::dial;
 use crate::error::Error;
 use crate::reply::Reply;
 use crate::url::GatewayUrl;
@@ -52,6 +54,8 @@ pub(crate) struct Outgoing {
     pub(crate) target: PathAndQuery,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Bytes,
+    /// Whether a 307 or 308 within the gateway is followed. A client of the proxy follows its own.
+    pub(crate) follows_redirects: bool,
 }
 
 #[derive(Clone)]
@@ -68,7 +72,17 @@ enum Connection {
 
 impl Outgoing {
     pub(crate) fn new(method: Method, target: PathAndQuery) -> Self {
-        Self { method, target, headers: HeaderMap::new(), body: Bytes::new() }
+        Self {
+            method,
+            target,
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+            follows_redirects: false,
+        }
+    }
+
+    pub(crate) fn following_redirects(self) -> Self {
+        Self { follows_redirects: true, ..self }
     }
 
     pub(crate) fn post(target: PathAndQuery, json: impl Into<Bytes>) -> Self {
@@ -85,9 +99,12 @@ impl Transport {
         roots: &[Certificate],
         identity: Option<CertifiedKey>,
     ) -> Result<Self, Error> {
-        let mut config = client_config(roots, identity)?;
+        Ok(Self::with_config(url, client_config(roots, identity)?))
+    }
+
+    pub(crate) fn with_config(url: &GatewayUrl, mut config: ClientConfig) -> Self {
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Ok(Self { url: url.clone(), tls: Arc::new(config).into(), shared: Mutex::default() })
+        Self { url: url.clone(), tls: Arc::new(config).into(), shared: Mutex::default() }
     }
 
     /// `upload` is a body to stream in place of the request's own.
@@ -138,6 +155,8 @@ impl Transport {
         let mut request = Request::builder().method(&outgoing.method);
         if let Some(headers) = request.headers_mut() {
             headers.clone_from(&outgoing.headers);
+            // Without the header a server may compress (RFC 9110, 12.5.3), and we read no such body.
+            headers.entry(header::ACCEPT_ENCODING).or_insert(HeaderValue::from_static("identity"));
         }
         let target = outgoing.target.as_str();
         match connection {
@@ -160,8 +179,9 @@ impl Transport {
             if let Some(held) = shared.as_ref().filter(is_usable) {
                 return Ok(Connection::Shared(held.clone()));
             }
-            let connection =
-                self.dial().await.map_err(|error| self.unreachable(explain(&error)))?;
+            let tls = dial(&self.url, &self.tls).await.map_err(|cause| self.unreachable(cause))?;
+            let connection = Self::begin_http(tls).await;
+            let connection = connection.map_err(|error| self.unreachable(error.to_string()))?;
             if let Connection::Shared(new) = &connection {
                 *shared = Some(new.clone());
             }
@@ -171,14 +191,9 @@ impl Transport {
         found.map_err(|_| self.unreachable("it does not answer"))?
     }
 
-    async fn dial(&self) -> std::io::Result<Connection> {
-        let name = &self.url.server_name;
-        let tcp = TcpStream::connect((name.to_str().as_ref(), self.url.port)).await?;
-        tcp.set_nodelay(true)?;
-        let tls = self.tls.connect(name.clone(), tcp).await?;
+    async fn begin_http(tls: TlsStream<TcpStream>) -> hyper::Result<Connection> {
         if tls.get_ref().1.alpn_protocol() != Some(b"h2") {
-            let handshake = http1::handshake(TokioIo::new(tls)).await;
-            let (sender, connection) = handshake.map_err(std::io::Error::other)?;
+            let (sender, connection) = http1::handshake(TokioIo::new(tls)).await?;
             tokio::spawn(connection);
             return Ok(Connection::Single(sender));
         }
@@ -189,8 +204,7 @@ impl Transport {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * STREAMS_PER_CONNECTION)
             .handshake(TokioIo::new(tls))
-            .await
-            .map_err(std::io::Error::other)?;
+            .await?;
         tokio::spawn(connection);
         Ok(Connection::Shared(Shared { sender, streams: Arc::default() }))
     }
@@ -224,14 +238,4 @@ fn was_not_taken(error: &hyper::Error) -> bool {
         Some(h2::Reason::REFUSED_STREAM) => cause.is_reset(),
         _ => false,
     })
-}
-
-fn explain(error: &std::io::Error) -> String {
-    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-        Some(rustls::Error::InvalidCertificate(
-            CertificateError::UnknownIssuer | CertificateError::BadSignature,
-        )) => "its certificate is not from the CA in --ca or ca.crt".to_owned(),
-        Some(rustls::Error::InvalidMessage(_)) => "it does not speak TLS".to_owned(),
-        _ => error.to_string(),
-    }
 }

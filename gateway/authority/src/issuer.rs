@@ -11,6 +11,7 @@ use drawbridge_revocation::{
 use serde::{Deserialize, Serialize};
 
 use crate::error::ApiError;
+use crate::grants::{GrantOptions, OfflineWindow};
 
 pub struct Issuer {
     pub authority: Authority,
@@ -60,7 +61,18 @@ impl Issuer {
         cause: Cause,
         request: CertificateRequest,
     ) -> Result<Issued, IssuanceError> {
-        let (certificate, id, terms) = self.sign(request, Timestamp::now()).await?;
+        self.issue_with(cause, request, &GrantOptions::default()).await
+    }
+
+    /// [`crate::Service::review_grant`] checks the options.
+    pub async fn issue_with(
+        &self,
+        cause: Cause,
+        request: CertificateRequest,
+        options: &GrantOptions,
+    ) -> Result<Issued, IssuanceError> {
+        let (certificate, id, mut terms) = self.sign(request, Timestamp::now()).await?;
+        options.apply(&mut terms, OfflineWindow::NONE);
         let record = self.registry.grant(cause, move |draft| draft.issue(id, terms)).await?;
         Ok(Issued { certificate, record })
     }

@@ -4,11 +4,13 @@
 
 pub mod aauth;
 pub mod approval;
+mod catalog;
 pub mod console;
 mod cullis;
 mod dpop;
 mod error;
 mod expiring;
+mod grants;
 mod html;
 mod issuer;
 mod limits;
@@ -26,7 +28,9 @@ pub mod tokens;
 pub mod vault;
 mod visitor;
 
+pub use catalog::{Catalog, Server};
 pub use error::ApiError;
+pub use grants::{GrantOptions, OfflineWindow};
 pub use issuer::{CertificateRequest, Delivery, IssuanceError, Issued, Issuer};
 pub use rotation::NextAuthority;
 pub use service::Service;

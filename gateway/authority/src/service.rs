@@ -12,6 +12,7 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::catalog::{self, Catalog};
 use crate::console::Console;
 use crate::error::ApiError;
 use crate::issuer::Issuer;
@@ -29,6 +30,7 @@ pub struct Service {
     /// The gateway's public URL, with no final slash.
     pub(crate) url: String,
     oidc: Mutex<Arc<Oidc>>,
+    pub(crate) catalog: Mutex<Arc<Catalog>>,
     pub(crate) session_keys: SessionKeys,
     /// Set once the console is listening.
     pub(crate) console: OnceLock<Weak<Console>>,
@@ -65,6 +67,7 @@ impl Service {
             settings,
             url,
             oidc: Mutex::new(Arc::new(oidc)),
+            catalog: Mutex::default(),
             session_keys: SessionKeys::new(session_secret),
             console: OnceLock::new(),
             aauth: OnceLock::new(),
@@ -100,6 +103,8 @@ impl Service {
             .route("/v1/enroll", post(tokens::enroll))
             .route("/v1/enrollment-tokens", post(tokens::mint_as_admin))
             .route("/v1/registry/agents/{id}/rotate-cert", post(renewal::rotate))
+            .route("/v1/registry/agents/{id}/renew-expired", post(renewal::renew_expired))
+            .route("/v1/registry/agents/{id}/servers", get(catalog::servers))
             .route("/v1/enrollment/start", post(approval::start))
             .route("/v1/enrollment/{id}/status", get(approval::status))
             .route("/proxy/enrollments", get(approval::to_console))

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use axum::extract::{Query, State};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
-use drawbridge_certs::{AgentName, Scope, Serial, Sponsor, Timestamp};
-use drawbridge_revocation::{Caller, Confirmation, Kind, Live, Mention, Phase, Withdrawn};
+use drawbridge_authority::GrantOptions;
+use drawbridge_certs::{AgentName, RoleName, Scope, Serial, Sponsor, Timestamp};
+use drawbridge_revocation::{Caller, Confirmation, Draft, Kind, Live, Mention, Phase, Withdrawn};
 use serde::{Deserialize, Serialize};
 
-use super::api::{Credential, PAGE};
+use super::api::{Credential, PAGE, Warned};
 use super::{ApiError, Shared, cause, to_completion};
 use crate::serve::Gateway;
 
@@ -25,8 +26,10 @@ pub(crate) struct OneAgent {
 pub(crate) struct AgentScopes {
     pub(crate) agent: AgentName,
     pub(crate) reason: Option<String>,
-    /// The whole new set.
+    /// With those of the roles, the whole new set.
     pub(crate) scopes: Vec<Scope>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) roles: Vec<RoleName>,
 }
 
 /// `sponsor`, `scopes`, `serial` and `not_after` are those of the first credential. They are
@@ -97,12 +100,21 @@ async fn resume(
 async fn set_scopes(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
-    Json(AgentScopes { agent, reason, scopes }): Json<AgentScopes>,
-) -> Result<Json<AgentStatus>, ApiError> {
+    Json(AgentScopes { agent, reason, scopes, roles }): Json<AgentScopes>,
+) -> Result<Json<Warned<AgentStatus>>, ApiError> {
     let (cause, agent) = (cause(caller, reason)?, named(&gateway, agent));
     to_completion(async move {
-        gateway.registry().set_agent_scopes(cause, &agent, scopes).await?;
-        status(&gateway, &agent).await.map(Json)
+        let options = GrantOptions::new(roles, None);
+        let all = gateway.service.scopes_with_roles(&scopes, &options).await?;
+        let warnings = gateway.service.unused_scopes(&all);
+        gateway.registry().set_agent_scopes(cause.clone(), &agent, all).await?;
+        if !options.roles.is_empty() {
+            let name = agent.clone();
+            let assign =
+                move |draft: &mut Draft<'_>| draft.assign_roles(&name, &options.roles, &scopes);
+            gateway.registry().grant(cause, assign).await?;
+        }
+        Ok(Json(Warned { granted: status(&gateway, &agent).await?, warnings }))
     })
     .await
 }

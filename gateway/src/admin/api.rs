@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use drawbridge_authority::GrantOptions;
 use drawbridge_authority::approval::Approval;
-use drawbridge_authority::tokens::MintRequest;
+use drawbridge_authority::tokens::{InviteRequest, MintRequest};
 use drawbridge_certs::{AgentName, IssuerId, Scope, Serial, Sha256, Span, Sponsor, Timestamp};
 use drawbridge_edge::internal::{OriginStatus, Stopped};
 use drawbridge_revocation::{
@@ -25,6 +26,17 @@ pub(crate) struct IssueRequest {
     pub(crate) not_after: Option<Timestamp>,
     #[serde(default)]
     pub(crate) scopes: Vec<Scope>,
+    #[serde(default, skip_serializing_if = "GrantOptions::is_empty")]
+    pub(crate) options: GrantOptions,
+}
+
+/// The answer to a grant, and what in the request is probably a mistake.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Warned<T> {
+    #[serde(flatten)]
+    pub(crate) granted: T,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) warnings: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -115,6 +127,16 @@ pub(crate) struct ScopesRequest {
 pub(crate) struct MintForSponsor {
     pub(crate) sponsor: Sponsor,
     pub(crate) token: MintRequest,
+    #[serde(default, skip_serializing_if = "GrantOptions::is_empty")]
+    pub(crate) options: GrantOptions,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct InvitePerson {
+    pub(crate) person: Sponsor,
+    #[serde(default)]
+    pub(crate) invitation: InviteRequest,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -128,6 +150,11 @@ pub(crate) struct TokensQuery {
 pub(crate) struct ApproveRequest {
     pub(crate) id: String,
     pub(crate) approval: Approval,
+    /// Left out, it is the operator who approves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sponsor: Option<Sponsor>,
+    #[serde(default, skip_serializing_if = "GrantOptions::is_empty")]
+    pub(crate) options: GrantOptions,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -191,6 +218,13 @@ pub(crate) struct EventsQuery {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct AuditQuery {
+    pub(crate) after: Option<u64>,
+    pub(crate) agent: Option<AgentName>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
     pub(crate) version: String,
     pub(crate) ready: bool,
@@ -205,6 +239,9 @@ pub(crate) struct Status {
     pub(crate) connections: i64,
     pub(crate) credentials: Counts,
     pub(crate) audit: AuditHead,
+    /// The event that a verification of the chain has reached, while one runs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) audit_verified: Option<u64>,
     pub(crate) access_log_dropped: u64,
     #[serde(default)]
     pub(crate) origins: Vec<OriginStatus>,

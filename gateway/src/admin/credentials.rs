@@ -8,7 +8,7 @@ use drawbridge_revocation::{Caller, CredentialId, Filter, Grant, HoldError, Resc
 
 use super::api::{
     Credential, HoldResponse, IssueRequest, IssueResponse, ListQuery, OneCredential, PAGE,
-    ScopesRequest,
+    ScopesRequest, Warned,
 };
 use super::{ApiError, Shared, cause, to_completion};
 
@@ -16,22 +16,24 @@ pub(super) async fn issue(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
     Json(request): Json<IssueRequest>,
-) -> Result<Json<IssueResponse>, ApiError> {
-    let IssueRequest { agent, sponsor, csr, ttl, not_after, scopes } = request;
+) -> Result<Json<Warned<IssueResponse>>, ApiError> {
+    let IssueRequest { agent, sponsor, csr, ttl, not_after, scopes, options } = request;
     let key = Csr::parse(csr.as_bytes()).map_err(ApiError::invalid)?.public_key().clone();
     let not_after = match (ttl, not_after) {
         (Some(_), Some(_)) => return Err(ApiError::invalid("give ttl or not_after, not both")),
         (None, Some(not_after)) => not_after,
         (ttl, None) => Timestamp::now() + ttl.unwrap_or(DEFAULT_LIFETIME).duration(),
     };
+    let warnings = gateway.service.review_grant(Some(&agent), &sponsor, &scopes, &options).await?;
     let request = CertificateRequest { grant: Grant { agent, sponsor, scopes }, key, not_after };
-    let issued = gateway.service.issuer.issue(caller.into(), request).await?;
-    Ok(Json(IssueResponse {
+    let issued = gateway.service.issuer.issue_with(caller.into(), request, &options).await?;
+    let granted = IssueResponse {
         credential: Credential::new(&issued.record, gateway.registry().index()),
         cert_pem: issued.certificate.to_pem(),
         ca_pem: gateway.service.issuer.authority.root().to_pem(),
         gateway_url: gateway.url.to_string(),
-    }))
+    };
+    Ok(Json(Warned { granted, warnings }))
 }
 
 pub(super) async fn show(
@@ -100,12 +102,13 @@ pub(super) async fn set_scopes(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
     Json(ScopesRequest { credential, scopes }): Json<ScopesRequest>,
-) -> Result<Json<Credential>, ApiError> {
+) -> Result<Json<Warned<Credential>>, ApiError> {
     let OneCredential { serial, issuer, reason } = credential;
+    let warnings = gateway.service.unused_scopes(&scopes);
     let (cause, wanted) = (cause(caller, reason)?, Rescope { serial, issuer, scopes });
     to_completion(async move {
         let record = gateway.registry().set_scopes(cause, wanted).await?;
-        Ok(Json(Credential::new(&record, gateway.registry().index())))
+        Ok(Json(Warned { granted: Credential::new(&record, gateway.registry().index()), warnings }))
     })
     .await
 }

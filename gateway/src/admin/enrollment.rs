@@ -4,19 +4,32 @@ use axum::extract::{Query, State};
 use axum::{Extension, Json};
 use drawbridge_authority::Delivery;
 use drawbridge_authority::approval::Pending;
-use drawbridge_authority::tokens::{Minted, Token};
+use drawbridge_authority::tokens::{Invited, Minted, Token};
 use drawbridge_certs::Sponsor;
 use drawbridge_revocation::Caller;
 
-use super::api::{ApproveRequest, MintForSponsor, PAGE, RejectRequest, TokensQuery};
+use super::api::{
+    ApproveRequest, InvitePerson, MintForSponsor, PAGE, RejectRequest, TokensQuery, Warned,
+};
 use super::{ApiError, Shared};
 
 pub(super) async fn mint(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
-    Json(MintForSponsor { sponsor, token }): Json<MintForSponsor>,
-) -> Result<Json<Minted>, ApiError> {
-    Ok(Json(gateway.service.mint(caller.into(), sponsor.into(), token, None).await?))
+    Json(MintForSponsor { sponsor, token, options }): Json<MintForSponsor>,
+) -> Result<Json<Warned<Minted>>, ApiError> {
+    let (service, agent) = (&gateway.service, token.for_agent.as_ref());
+    let warnings = service.review_grant(agent, &sponsor, &token.scopes, &options).await?;
+    let granted = service.mint_with(caller.into(), sponsor.into(), token, &options).await?;
+    Ok(Json(Warned { granted, warnings }))
+}
+
+pub(super) async fn invite(
+    State(gateway): Shared,
+    Extension(caller): Extension<Caller>,
+    Json(InvitePerson { person, invitation }): Json<InvitePerson>,
+) -> Result<Json<Invited>, ApiError> {
+    Ok(Json(gateway.service.invite(caller.into(), person.into(), invitation).await?))
 }
 
 pub(super) async fn tokens(
@@ -33,10 +46,14 @@ pub(super) async fn pending(State(gateway): Shared) -> Result<Json<Vec<Pending>>
 pub(super) async fn approve(
     State(gateway): Shared,
     Extension(caller): Extension<Caller>,
-    Json(ApproveRequest { id, approval }): Json<ApproveRequest>,
-) -> Result<Json<Delivery>, ApiError> {
-    let approver: Sponsor = caller.name().parse().map_err(ApiError::invalid)?;
-    Ok(Json(gateway.service.approve(caller.into(), approver.into(), &id, approval).await?))
+    Json(ApproveRequest { id, approval, sponsor, options }): Json<ApproveRequest>,
+) -> Result<Json<Warned<Delivery>>, ApiError> {
+    let approver = || caller.name().parse::<Sponsor>().map_err(ApiError::invalid);
+    let (service, sponsor) = (&gateway.service, sponsor.map_or_else(approver, Ok)?);
+    let warnings = service.review_grant(None, &sponsor, &approval.scopes, &options).await?;
+    let granted =
+        service.approve_with(caller.into(), sponsor.into(), &id, approval, &options).await?;
+    Ok(Json(Warned { granted, warnings }))
 }
 
 pub(super) async fn reject(

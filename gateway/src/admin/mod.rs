@@ -14,6 +14,7 @@ mod observe;
 mod own_crls;
 pub(crate) mod recovery;
 mod revoke;
+pub(crate) mod search;
 pub(crate) mod vault;
 
 use std::os::unix::fs::PermissionsExt as _;
@@ -73,6 +74,7 @@ pub(crate) fn serve(
         .route("/v1/resume", post(credentials::resume))
         .route("/v1/scopes", post(credentials::set_scopes))
         .route("/v1/tokens", get(enrollment::tokens).post(enrollment::mint))
+        .route("/v1/invitations", post(enrollment::invite))
         .route("/v1/enrollments", get(enrollment::pending))
         .route("/v1/approve", post(enrollment::approve))
         .route("/v1/reject", post(enrollment::reject))
@@ -100,6 +102,7 @@ pub(crate) fn serve(
         .route("/v1/status", get(observe::status))
         .route("/v1/reload", post(observe::reload))
         .merge(agents::routes())
+        .merge(search::routes())
         .merge(vault::routes())
         .merge(ca::routes())
         .merge(calls::routes())

@@ -11,9 +11,9 @@ use drawbridge_revocation::{AuditEvent, AuditHead, Recovery, RecoveryStage};
 use http::{StatusCode, header};
 use prometheus::{IntGauge, IntGaugeVec, Opts, TextEncoder};
 
-use super::api::{EventsQuery, IssuerStatus, PAGE, Status};
+use super::api::{AuditQuery, EventsQuery, IssuerStatus, PAGE, Status};
 use super::{ApiError, Shared, to_completion};
-use crate::serve::Gateway;
+use crate::serve::{Gateway, RolesPending};
 
 /// Gauges that are read from the registry at each scrape.
 #[derive(Clone)]
@@ -73,6 +73,7 @@ pub(super) async fn status(State(gateway): Shared) -> Json<Status> {
         connections: gateway.metrics.open_connections(),
         credentials: registry.index().counts(),
         audit: registry.audit_head(),
+        audit_verified: registry.store().audit_progress(),
         fleet: registry.fleet_status(),
         origins: gateway.edge.origins().await,
         access_log_dropped: gateway.metrics.dropped_log_lines(),
@@ -88,16 +89,23 @@ pub(super) async fn status(State(gateway): Shared) -> Json<Status> {
 }
 
 pub(super) async fn reload(State(gateway): Shared) -> Result<Json<serde_json::Value>, ApiError> {
-    let refuse = |error| ApiError::refused(format!("{error:#}; nothing was changed"));
+    let refuse = |error: anyhow::Error| match error.downcast_ref::<RolesPending>() {
+        Some(pending) => ApiError::unavailable(pending),
+        None => ApiError::refused(format!("{error:#}; nothing was changed")),
+    };
     to_completion(async move { gateway.reload("command").await.map_err(refuse) }).await?;
     Ok(Json(serde_json::json!({ "reloaded": true })))
 }
 
 pub(super) async fn audit(
     State(gateway): Shared,
-    Query(query): Query<EventsQuery>,
+    Query(query): Query<AuditQuery>,
 ) -> Result<Json<Vec<AuditEvent>>, ApiError> {
-    Ok(Json(gateway.registry().events(query.after.unwrap_or(0), PAGE).await?))
+    let (registry, after) = (gateway.registry(), query.after.unwrap_or(0));
+    Ok(Json(match &query.agent {
+        Some(agent) => super::search::events_of(registry, agent, after).await?,
+        None => registry.events(after, PAGE).await?,
+    }))
 }
 
 pub(super) async fn verify_audit(gateway: Shared) -> Result<Json<AuditHead>, ApiError> {

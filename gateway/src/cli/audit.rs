@@ -1,8 +1,10 @@
 //! `audit`, its `verify` and `checkpoint`, and `watch`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Context as _;
+use drawbridge_certs::AgentName;
 use drawbridge_certs::signing::Envelope;
 use drawbridge_certs::text::printable;
 use drawbridge_revocation::{AuditEvent, AuditHead, Store};
@@ -10,7 +12,8 @@ use http::Method;
 
 use super::client::{Admin, NotRunning, each_line};
 use super::output::{self, Format, or_dash, say};
-use crate::admin::api::EventsQuery;
+use super::progress::Progress;
+use crate::admin::api::{AuditQuery, Status};
 use crate::recovery::checkpoints;
 
 #[derive(Debug, clap::Args)]
@@ -20,6 +23,9 @@ pub(super) struct AuditArgs {
     /// Start after the event with this number
     #[arg(long, value_name = "NUMBER")]
     after: Option<u64>,
+    /// Only the events that concern this agent
+    #[arg(long)]
+    agent: Option<AgentName>,
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -46,11 +52,10 @@ pub(super) async fn run(args: AuditArgs, admin: &Admin) -> anyhow::Result<()> {
         }
         None => {}
     }
-    let after = |last: &AuditEvent| EventsQuery { after: Some(last.number) };
+    let query = |after| AuditQuery { after, agent: args.agent.clone() };
+    let after = |last: &AuditEvent| query(Some(last.number));
     let table = (["#", "TIME", "ACTION", "BY", "WHAT"], row);
-    admin
-        .print_pages("/v1/audit", EventsQuery { after: args.after }, after, table, "No events.")
-        .await
+    admin.print_pages("/v1/audit", query(args.after), after, table, "No events.").await
 }
 
 pub(super) async fn watch(admin: &Admin) -> anyhow::Result<()> {
@@ -76,15 +81,27 @@ async fn verify(files: &[PathBuf], admin: &Admin) -> anyhow::Result<()> {
     }
     let path = admin.data_dir.store();
     // A gateway that has been running since before there were checkpoints knows only the GET.
-    let answer = if heads.is_empty() {
-        admin.get("/v1/audit/verify", &()).await
-    } else {
-        admin.post("/v1/audit/verify", &heads).await
+    let asking = async {
+        if heads.is_empty() {
+            admin.get("/v1/audit/verify", &()).await
+        } else {
+            admin.post("/v1/audit/verify", &heads).await
+        }
     };
-    let head: AuditHead = match answer {
+    let reached = async || {
+        let status: Status = admin.get("/v1/status", &()).await.ok()?;
+        Some(format!("event {} of {}", status.audit_verified?, status.audit.number))
+    };
+    let progress = || Progress::start("Verifying the audit log");
+    let head: AuditHead = match progress().follow(asking, reached).await {
         Err(error) if error.is::<NotRunning>() && path.exists() => {
-            let store = Store::open(&path).with_context(|| path.display().to_string())?;
-            checkpoints::verify(&store, &heads)?
+            let progress = progress();
+            let store = Arc::new(Store::open(&path).with_context(|| path.display().to_string())?);
+            let (read, heads) = (Arc::clone(&store), heads.clone());
+            let work = tokio::task::spawn_blocking(move || checkpoints::verify(&read, &heads));
+            progress
+                .follow(work, async || Some(format!("event {}", store.audit_progress()?)))
+                .await??
         }
         answer => answer?,
     };

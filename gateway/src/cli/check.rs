@@ -38,6 +38,7 @@ pub(super) fn run(args: &CheckArgs, config: Option<&Path>, format: Format) -> an
     Config::verify(&settings.inputs(&authority, Timestamp::now())?, &lasting)?;
 
     settings.route.iter().for_each(warn_of_open_kinds);
+    output::warn(&settings.unused_role_scopes());
 
     format.print(&serde_json::json!({ "valid": true, "routes": settings.route.len() }), |_| {
         say!("{} is valid", path.display());

@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
+use anyhow::bail;
 use drawbridge_certs::text::quoted;
 use drawbridge_certs::{
-    AgentName, Certificate, IssuerId, Scope, Serial, SerialError, Sponsor, files,
+    AgentName, Certificate, IssuerId, RoleName, Scope, Serial, SerialError, Sponsor, files,
 };
 use drawbridge_revocation::Phase;
 
@@ -13,6 +14,7 @@ use super::output::{self, counted, joined, or_dash, say, text};
 use super::{Usage, by_agent};
 use crate::admin::agents::{AgentScopes, OneAgent};
 use crate::admin::api::{Credential, HoldResponse, ListQuery, OneCredential, ScopesRequest};
+use crate::admin::search::{AgentsQuery, PrefixQuery};
 
 pub(super) const HEADING: [&str; 7] =
     ["SERIAL", "STATE", "KIND", "AGENT", "SPONSOR", "NOT AFTER", "CONNECTIONS"];
@@ -30,7 +32,7 @@ pub(super) struct SerialOptions {
 
 #[derive(Debug, clap::Args)]
 pub(super) struct OneArgs {
-    /// In hex, as any tool prints it
+    /// In hex, as any tool prints it, or its first digits
     #[arg(required_unless_present = "agent")]
     serial: Option<String>,
     /// Instead of a serial: the agent, whether or not it has a live credential
@@ -54,8 +56,11 @@ pub(super) struct ScopesArgs {
     #[command(flatten)]
     change: HoldArgs,
     /// A scope of the new set; repeat for more
-    #[arg(long = "scope", value_name = "SCOPE", required_unless_present = "none")]
+    #[arg(long = "scope", value_name = "SCOPE", required_unless_present_any = ["none", "roles"])]
     scopes: Vec<Scope>,
+    /// With --agent, a role to hold from now on; repeat for more. Earlier roles end in any case
+    #[arg(long = "role", value_name = "ROLE", conflicts_with_all = ["serial", "none"])]
+    roles: Vec<RoleName>,
     /// Take every scope away
     #[arg(long, conflicts_with = "scopes")]
     none: bool,
@@ -63,6 +68,9 @@ pub(super) struct ScopesArgs {
 
 #[derive(Debug, clap::Args)]
 pub(super) struct ListArgs {
+    /// One row for each agent, with its scopes and its last call
+    #[arg(long)]
+    agents: bool,
     /// Only this agent's
     #[arg(long)]
     agent: Option<AgentName>,
@@ -90,20 +98,44 @@ impl SerialOptions {
 }
 
 impl OneArgs {
-    pub(super) fn request(&self, reason: Option<String>) -> Result<OneCredential, Usage> {
-        Ok(OneCredential {
-            serial: self.options.parse_argument(self.serial.as_deref().unwrap_or_default())?,
-            issuer: self.options.issuer,
-            reason,
-        })
+    /// Takes the start of a serial too, so it is not for a command that revokes.
+    async fn request(
+        &self,
+        reason: Option<String>,
+        admin: &Admin,
+    ) -> anyhow::Result<OneCredential> {
+        // The console ends a shortened serial with an ellipsis.
+        let text = self.serial.as_deref().unwrap_or_default().trim().trim_end_matches(['…', '.']);
+        let (serial, issuer) = (self.options.parse_argument(text)?, self.options.issuer);
+        if self.options.decimal || !may_be_prefix(text) {
+            return Ok(OneCredential { serial, issuer, reason });
+        }
+        let query = PrefixQuery { prefix: text.to_owned(), issuer };
+        match admin.get::<Vec<Credential>>("/v1/serials", &query).await?.as_slice() {
+            [] => Ok(OneCredential { serial, issuer, reason }),
+            [one] => Ok(OneCredential { serial: one.serial, issuer: Some(one.issuer), reason }),
+            several => {
+                let named =
+                    |it: &Credential| format!("{} ({})", it.serial, or_dash(it.agent.as_ref()));
+                let named: Vec<_> = several.iter().map(named).collect();
+                bail!("several serials start with {text}: {}", named.join(", "))
+            }
+        }
     }
+}
+
+/// Our own serials have 32 digits. A few digits are more likely an outside CA's whole serial, or a slip.
+pub(super) fn may_be_prefix(text: &str) -> bool {
+    (4..32).contains(&text.len()) && text.bytes().all(|digit| digit.is_ascii_hexdigit())
 }
 
 pub(super) async fn show(args: &OneArgs, admin: &Admin) -> anyhow::Result<()> {
     if let Some(agent) = args.agent.clone() {
         return by_agent::show(agent, admin).await;
     }
-    admin.format.print(&admin.get("/v1/credential", &args.request(None)?).await?, print);
+    admin
+        .format
+        .print(&admin.get("/v1/credential", &args.request(None, admin).await?).await?, print);
     Ok(())
 }
 
@@ -113,7 +145,7 @@ pub(super) async fn hold(action: &str, args: HoldArgs, admin: &Admin) -> anyhow:
         return by_agent::hold(action, &OneAgent { agent, reason: args.reason }, admin).await;
     }
     let response: HoldResponse =
-        admin.post(&format!("/v1/{action}"), &args.one.request(args.reason)?).await?;
+        admin.post(&format!("/v1/{action}"), &args.one.request(args.reason, admin).await?).await?;
     admin.format.print(
         &response,
         |HoldResponse { credential, changed, connections_closed, fleet }| {
@@ -131,6 +163,10 @@ pub(super) async fn hold(action: &str, args: HoldArgs, admin: &Admin) -> anyhow:
 }
 
 pub(super) async fn list(args: ListArgs, admin: &Admin) -> anyhow::Result<()> {
+    if args.agents {
+        let ListArgs { agent, sponsor, state, .. } = args;
+        return by_agent::list(AgentsQuery { agent, sponsor, state, after: None }, admin).await;
+    }
     let query = |last: Option<&Credential>| ListQuery {
         agent: args.agent.clone(),
         sponsor: args.sponsor.clone(),
@@ -152,14 +188,19 @@ pub(super) async fn list(args: ListArgs, admin: &Admin) -> anyhow::Result<()> {
 
 pub(super) async fn set_scopes(args: ScopesArgs, admin: &Admin) -> anyhow::Result<()> {
     if let Some(agent) = args.change.one.agent {
-        let request = AgentScopes { agent, reason: args.change.reason, scopes: args.scopes };
+        let request = AgentScopes {
+            agent,
+            reason: args.change.reason,
+            scopes: args.scopes,
+            roles: args.roles,
+        };
         return by_agent::set_scopes(&request, admin).await;
     }
     let request = ScopesRequest {
-        credential: args.change.one.request(args.change.reason)?,
+        credential: args.change.one.request(args.change.reason, admin).await?,
         scopes: args.scopes,
     };
-    admin.format.print(&admin.post("/v1/scopes", &request).await?, print);
+    admin.format.print_warned(&admin.post("/v1/scopes", &request).await?, print);
     Ok(())
 }
 

@@ -2,9 +2,10 @@
 
 use drawbridge_authority::Delivery;
 use drawbridge_authority::approval::{Approval, Pending};
-use drawbridge_certs::{AgentName, Scope, Span};
+use drawbridge_certs::{AgentName, Scope, Span, Sponsor};
 
 use super::client::Admin;
+use super::grant::GrantArgs;
 use super::output::{self, say, text};
 use crate::admin::api::{ApproveRequest, RejectRequest};
 
@@ -13,13 +14,18 @@ use crate::admin::api::{ApproveRequest, RejectRequest};
 pub(super) enum Command {
     /// List the enrollments that wait for a decision
     List,
-    /// Issue the certificate, or enroll the AAuth key; you become the agent's sponsor
+    /// Issue the certificate, or enroll the AAuth key
     Approve {
         /// From `enrollments list`
         id: String,
-        /// The agent's name, which must be new
+        /// The agent's name: a new one, or that of a lapsed agent of the same sponsor
         #[arg(long)]
         agent: AgentName,
+        /// The person who answers for the agent [default: you]
+        #[arg(long, value_name = "WHO")]
+        sponsor: Option<Sponsor>,
+        #[command(flatten)]
+        grant: GrantArgs,
         /// A scope to grant; repeat for more
         #[arg(long = "scope", value_name = "SCOPE")]
         scopes: Vec<Scope>,
@@ -49,9 +55,11 @@ pub(super) async fn run(command: Command, admin: &Admin) -> anyhow::Result<()> {
                 );
             },
         ),
-        Command::Approve { id, agent, scopes, ttl } => {
-            let request = ApproveRequest { id, approval: Approval { agent, scopes, ttl } };
-            admin.format.print(&admin.post("/v1/approve", &request).await?, |issued: &Delivery| {
+        Command::Approve { id, agent, sponsor, grant, scopes, ttl } => {
+            let is_own = sponsor.is_none();
+            let approval = Approval { agent, scopes, ttl };
+            let request = ApproveRequest { id, approval, sponsor, options: grant.into() };
+            admin.format.print_warned(&admin.post("/v1/approve", &request).await?, |issued: &Delivery| {
                 let what =
                     if issued.cert_pem.is_empty() { "AAuth enrollment" } else { "certificate" };
                 say!(
@@ -60,6 +68,9 @@ pub(super) async fn run(command: Command, admin: &Admin) -> anyhow::Result<()> {
                     issued.serial,
                     issued.expires_at
                 );
+                if is_own {
+                    say!("You sponsor it. With --sponsor, `revoke --sponsor` finds its real owner.");
+                }
             });
         }
         Command::Reject { id, reason } => {

@@ -14,8 +14,9 @@ use drawbridge_certs::{
 use super::ca::TokenArgs;
 use super::client::Admin;
 use super::credentials;
+use super::grant::GrantArgs;
 use super::output::say;
-use crate::admin::api::{IssueRequest, IssueResponse};
+use crate::admin::api::{IssueRequest, IssueResponse, Warned};
 use crate::data_dir::DataDir;
 
 #[derive(Debug, clap::Args)]
@@ -34,6 +35,8 @@ pub(super) struct IssueArgs {
     /// A scope to grant; repeat for more
     #[arg(long = "scope", value_name = "SCOPE")]
     scopes: Vec<Scope>,
+    #[command(flatten)]
+    grant: GrantArgs,
     /// ed25519, p256 or ml-dsa-65
     #[arg(long, default_value_t, value_name = "TYPE", conflicts_with = "csr")]
     key_type: KeyType,
@@ -48,7 +51,7 @@ pub(super) struct IssueArgs {
 }
 
 pub(super) async fn run(args: IssueArgs, admin: &Admin) -> anyhow::Result<()> {
-    let IssueArgs { agent, sponsor, out, ttl, scopes, key_type, token, csr, force } = args;
+    let IssueArgs { agent, sponsor, out, ttl, scopes, grant, key_type, token, csr, force } = args;
     agent.ensure_issuable()?;
     let (token, csr) = (token.uri()?, csr.map(|path| files::load(&path, Csr::parse)).transpose()?);
     let is_our_root = std::fs::read(out.join(Identity::ROOTS)).ok()
@@ -75,12 +78,16 @@ pub(super) async fn run(args: IssueArgs, admin: &Admin) -> anyhow::Result<()> {
         ttl: Some(ttl),
         not_after: None,
         scopes,
+        options: grant.into(),
     };
-    let issued: IssueResponse = admin.post("/v1/issue", &request).await.inspect_err(|_| {
-        // Only a key that was made just now, and not one that the URI named.
-        let made = key.as_ref().and_then(PrivateKey::token);
-        let _ = made.filter(|_| !token.iter().any(TokenUri::is_disposable)).map(TokenUri::dispose);
-    })?;
+    let answer: Warned<IssueResponse> =
+        admin.post("/v1/issue", &request).await.inspect_err(|_| {
+            // Only a key that was made just now, and not one that the URI named.
+            let made = key.as_ref().and_then(PrivateKey::token);
+            let _ =
+                made.filter(|_| !token.iter().any(TokenUri::is_disposable)).map(TokenUri::dispose);
+        })?;
+    let issued = &answer.granted;
     let identity = Identity {
         key,
         chain: Certificate::parse_all(issued.cert_pem.as_bytes())?,
@@ -97,7 +104,7 @@ pub(super) async fn run(args: IssueArgs, admin: &Admin) -> anyhow::Result<()> {
     for slot in [Slot::Dpop, Slot::Renewing] {
         Directory::new(&out).discard(slot)?;
     }
-    admin.format.print(&issued, |issued| {
+    admin.format.print_warned(&answer, |issued| {
         say!("Wrote {}", out.display());
         credentials::print(&issued.credential);
     });

@@ -14,9 +14,13 @@ mod credentials;
 mod doctor;
 mod enrollments;
 mod fleet;
+mod grant;
+mod help;
+mod invite;
 mod issue;
 mod manual;
 mod output;
+mod progress;
 mod recovery;
 mod revoke;
 mod service;
@@ -25,10 +29,11 @@ mod status;
 mod tokens;
 mod vault;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory as _, FromArgMatches as _, Parser, Subcommand};
 use drawbridge_certs::text::printable;
 
 use self::client::Admin;
@@ -67,6 +72,8 @@ pub(crate) struct Cli {
 enum Command {
     /// Run the gateway
     Serve(serve::ServeArgs),
+    /// Invite a person, and print the one line with which they join
+    Invite(invite::InviteArgs),
     /// Issue a bridge certificate, and write an identity directory
     Issue(issue::IssueArgs),
     /// End credentials for good, and close their connections
@@ -92,7 +99,7 @@ enum Command {
     Console,
     /// Show one credential or agent
     Show(credentials::OneArgs),
-    /// List credentials
+    /// List credentials, or with --agents one row for each agent
     List(credentials::ListArgs),
     /// Revoke what a client CA's revocation list names
     ImportCrl(revoke::ImportArgs),
@@ -140,6 +147,16 @@ enum Command {
 struct Usage(String);
 
 impl Cli {
+    /// Parses the process's arguments, or exits with help or a usage error.
+    pub(crate) fn read(arguments: &[OsString]) -> Self {
+        let asks = |word: &OsString| ["-h", "--help", "help"].iter().any(|help| word == help);
+        if !arguments.is_empty() && !arguments.iter().any(asks) {
+            return Self::parse();
+        }
+        let matches = help::arrange(Self::command()).get_matches();
+        Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+    }
+
     pub(crate) fn run(self) -> ExitCode {
         let format = if self.json { Format::Json } else { Format::Text };
         let mut runtime = match self.command {
@@ -174,6 +191,7 @@ impl Cli {
         match self.command {
             Command::Serve(args) => serve::run(args, self.config, admin.data_dir).await,
             Command::CheckConfig(args) => check::run(&args, self.config.as_deref(), format),
+            Command::Invite(args) => invite::run(args, &admin).await,
             Command::Issue(args) => issue::run(args, &admin).await,
             Command::Revoke(args) => revoke::revoke(args, &admin).await,
             Command::ImportCrl(args) => revoke::import_crl(args, &admin).await,

@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use drawbridge_certs::text::{is_unprintable, printable};
 use serde::Serialize;
 
+use crate::admin::api::Warned;
+
 static IS_LOST: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy)]
@@ -39,6 +41,17 @@ pub(super) fn complain(kind: &str, message: &str) {
     let _ = writeln!(std::io::stderr(), "{kind}: {}", printable(message));
 }
 
+/// For progress, which must stay out of a result or a protocol on standard output.
+pub(super) fn tell(line: &str) {
+    let _ = writeln!(std::io::stderr(), "{}", printable(line));
+}
+
+pub(super) fn warn(warnings: &[String]) {
+    for warning in warnings {
+        complain("warning", warning);
+    }
+}
+
 pub(super) fn print_json(value: &impl Serialize) -> bool {
     print_line(to_json(value))
 }
@@ -63,6 +76,11 @@ impl Format {
             Self::Json => _ = print_json(value),
             Self::Text => as_text(value),
         }
+    }
+
+    pub(super) fn print_warned<T: Serialize>(self, answer: &Warned<T>, as_text: impl FnOnce(&T)) {
+        self.print(answer, |answer| as_text(&answer.granted));
+        warn(&answer.warnings);
     }
 }
 

@@ -14,6 +14,7 @@ use serde_json::Value;
 
 use super::client::Admin;
 use super::output::{self, counted, joined, or_dash, say};
+use super::progress::Progress;
 use crate::admin::recovery::{RecoveryStatus, Released};
 use crate::recovery::{self, Pause, Restored, Source};
 
@@ -54,6 +55,9 @@ enum Action {
 
 pub(super) async fn restore(args: RestoreArgs, admin: &Admin) -> anyhow::Result<()> {
     let RestoreArgs { file, check, hold } = args;
+    let task = if check { "Checking" } else { "Restoring" };
+    let progress = Progress::start(format!("{task} {}", file.display()));
+    progress.note("reading the backup");
     if check {
         let checked = File::open(&file).map_err(Into::into).and_then(Backup::check);
         let backup = checked.with_context(|| file.display().to_string())?;
@@ -63,6 +67,7 @@ pub(super) async fn restore(args: RestoreArgs, admin: &Admin) -> anyhow::Result<
     let caller = crate::admin::unix_caller(rustix::process::geteuid().as_raw());
     let source = Source::check(&file, &admin.data_dir)?;
     let is_foreign = !hold && source.is_foreign_to(&admin.data_dir);
+    progress.note("waiting for the gateway to drain");
     let pause = pause_gateway(admin, is_foreign).await.context("nothing was restored")?;
     let was_running = pause.is_some();
     let distrust = match &pause {
@@ -72,11 +77,13 @@ pub(super) async fn restore(args: RestoreArgs, admin: &Admin) -> anyhow::Result<
         }
         _ => None,
     };
+    progress.note("rebuilding the store, and carrying later revocations into it");
     let restored = recovery::restore(source, &admin.data_dir, distrust, caller.into()).await;
     drop(pause);
     for warning in restored.iter().flat_map(|restored| &restored.warnings) {
         output::complain("warning", warning);
     }
+    progress.note("waiting for the gateway to start");
     if was_running && !has_started(admin).await {
         restored.context(STILL_DOWN)?;
         bail!("the backup was restored, but {STILL_DOWN}");
@@ -125,6 +132,8 @@ pub(super) async fn run(args: RecoveryArgs, admin: &Admin) -> anyhow::Result<()>
             for path in &files {
                 events.extend(events_in(path)?);
             }
+            let _progress =
+                Progress::start(format!("Replaying {}", counted(events.len(), "event")));
             admin.format.print(&admin.post("/v1/recovery/replay", &events).await?, print_replayed);
         }
         Some(Action::Release) => {

@@ -1,23 +1,25 @@
 //! `revoke`, `import-crl`, `bans` and `unban`.
 
+use std::io::IsTerminal as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, ensure};
 use clap::ArgGroup;
 use drawbridge_certs::files::{self, LARGE_FILE};
 use drawbridge_certs::{
-    AgentName, Certificate, Identity, SecretKind, Serial, SerialError, Sha256, Span, Sponsor,
-    TimeError, Timestamp, text,
+    AgentName, Certificate, Identity, Invitation, SecretKind, Serial, SerialError, Sha256, Span,
+    Sponsor, TimeError, Timestamp, text,
 };
 use drawbridge_edge::internal::Stopped;
-use drawbridge_revocation::{Ban, BanPolicy, Cause, Subject};
+use drawbridge_revocation::{Ban, BanPolicy, Cause, Phase, Subject};
 use http::Method;
 
 use super::Usage;
 use super::client::{self, Admin};
-use super::credentials::SerialOptions;
+use super::credentials::{SerialOptions, may_be_prefix};
 use super::output::{self, counted, or_dash, say};
-use crate::admin::api::{ImportQuery, RevokeRequest, RevokeResponse, Select};
+use super::progress::Progress;
+use crate::admin::api::{Failure, ImportQuery, RevokeRequest, RevokeResponse, Select, Status};
 
 /// More than this are counted, and left to `--json` and the audit log.
 const SHOWN: usize = 20;
@@ -55,6 +57,9 @@ pub(super) struct RevokeArgs {
     /// Every credential
     #[arg(long, group = "target")]
     all: bool,
+    /// With --all on a terminal, do not ask first
+    #[arg(long, short)]
+    yes: bool,
     #[command(flatten)]
     options: SerialOptions,
     /// Revoke the serials that are known even if some are not
@@ -132,16 +137,49 @@ pub(super) async fn revoke(args: RevokeArgs, admin: &Admin) -> anyhow::Result<()
         ban,
         dry_run: args.manner.dry_run,
     };
-    admin.format.print(&admin.post("/v1/revoke", &request).await?, print);
+    if args.all && !args.yes && !request.dry_run && std::io::stdin().is_terminal() {
+        confirm(admin).await?;
+    }
+    let is_cut_short = args.serials.iter().any(|serial| may_be_prefix(serial));
+    let answer = admin.post("/v1/revoke", &request).await.map_err(|error| match error.downcast() {
+        Ok(Failure { code, message }) if is_cut_short && code == "refused" => {
+            let message =
+                message + ". `revoke` takes only a whole serial, which `show` finds by its start";
+            Failure { code, message }.into()
+        }
+        Ok(failure) => failure.into(),
+        Err(other) => other,
+    });
+    admin.format.print(&answer?, print);
+    Ok(())
+}
+
+async fn confirm(admin: &Admin) -> anyhow::Result<()> {
+    let Status { credentials, url, .. } = admin.get("/v1/status", &()).await?;
+    let live = credentials.iter().filter(|(phase, _)| phase.is_live()).map(|(_, count)| count);
+    output::tell(&format!(
+        "This revokes every credential of {url} for good: {} live, and those of offline agents. Type yes to go on.",
+        live.sum::<u64>()
+    ));
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    ensure!(matches!(answer.trim().to_lowercase().as_str(), "yes" | "y"), "nothing was revoked");
     Ok(())
 }
 
 pub(super) async fn import_crl(args: ImportArgs, admin: &Admin) -> anyhow::Result<()> {
     let query = ImportQuery { reason: args.manner.reason, dry_run: args.manner.dry_run };
-    let answer =
-        admin.send(Method::POST, "/v1/import-crl", &query, files::read(&args.file, LARGE_FILE)?);
-    let answer = answer.await.with_context(|| args.file.display().to_string())?;
-    admin.format.print(&client::parse(answer).await?, print);
+    let (file, name) = (files::read(&args.file, LARGE_FILE)?, args.file.display());
+    let import = async {
+        let answer = admin.send(Method::POST, "/v1/import-crl", &query, file).await;
+        client::parse(answer.with_context(|| name.to_string())?).await
+    };
+    let revoked = async || {
+        let status: Status = admin.get("/v1/status", &()).await.ok()?;
+        Some(format!("{} credentials are revoked by now", status.credentials.get(&Phase::Revoked)?))
+    };
+    let progress = Progress::start(format!("Importing {name}"));
+    admin.format.print(&progress.follow(import, revoked).await?, print);
     Ok(())
 }
 
@@ -235,10 +273,11 @@ impl RevokeArgs {
     }
 }
 
-/// Someone who has found a leaked token will paste all of it.
+/// Someone who has found a leaked token or invitation will paste all of it.
 fn token_id(text: &str) -> Result<Serial, SerialError> {
+    let invited = text.parse::<Invitation>().map(|invitation| invitation.token);
     SecretKind::EnrollmentToken
-        .digest(text.trim())
+        .digest(invited.as_deref().unwrap_or(text.trim()))
         .map_or_else(|| text.parse(), |secret| Ok(secret.id))
 }
 
@@ -296,7 +335,5 @@ fn print(response: &RevokeResponse) {
     for serial in &report.unknown {
         output::complain("warning", &format!("no credential has the serial {serial}"));
     }
-    for warning in warnings {
-        output::complain("warning", warning);
-    }
+    output::warn(warnings);
 }

@@ -4,6 +4,7 @@ use drawbridge_authority::tokens::{MintRequest, Minted, Token};
 use drawbridge_certs::{AgentName, Domain, Scope, Span, Sponsor};
 
 use super::client::Admin;
+use super::grant::GrantArgs;
 use super::output::{self, joined, or_dash, say};
 use crate::admin::api::{MintForSponsor, TokensQuery};
 
@@ -27,6 +28,8 @@ pub(super) struct MintArgs {
     /// A scope that its agents get; repeat for more
     #[arg(long = "scope", value_name = "SCOPE")]
     scopes: Vec<Scope>,
+    #[command(flatten)]
+    grant: GrantArgs,
     /// A domain that its agents may name in tool calls; repeat for more [default: any]
     #[arg(long = "allowed-domain", value_name = "DOMAIN")]
     allowed_domains: Vec<Domain>,
@@ -75,6 +78,7 @@ async fn mint(args: MintArgs, admin: &Admin) -> anyhow::Result<()> {
         label,
         sponsor,
         scopes,
+        grant,
         allowed_domains,
         max_uses,
         max_agents,
@@ -96,8 +100,10 @@ async fn mint(args: MintArgs, admin: &Admin) -> anyhow::Result<()> {
         ttl,
         for_agent,
     };
-    admin.format.print(
-        &admin.post("/v1/tokens", &MintForSponsor { sponsor, token }).await?,
+    admin.format.print_warned(
+        &admin
+            .post("/v1/tokens", &MintForSponsor { sponsor, token, options: grant.into() })
+            .await?,
         |Minted { token, details }| {
             say!(
                 "{token}\n\nThis token is not shown again. `drawbridge revoke --token {}` ends it.",

@@ -3,6 +3,7 @@
 mod aauth;
 mod address;
 mod calls;
+mod catalog;
 mod console;
 mod file;
 mod fleet;
@@ -20,6 +21,7 @@ use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor, TokenUri};
 use drawbridge_edge::internal::{AgentLimits, OriginUrl, RouteSettings};
 use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath};
 use drawbridge_edge::{Destination, OriginAddress};
+use drawbridge_revocation::Roles;
 use serde::Deserialize;
 
 pub(crate) use self::address::{Host, ListenAddress, PublicUrl};
@@ -48,6 +50,7 @@ pub(crate) struct Settings {
     cors: bool,
     pub(crate) retention: Span,
     pub(crate) route: Vec<RouteSettings>,
+    pub(crate) roles: Roles,
     pub(crate) webhook: Vec<WebhookSettings>,
     pub(crate) tls: TlsSettings,
     client_ca: ClientCaSettings,
@@ -374,6 +377,7 @@ impl Default for Settings {
             cors: false,
             retention: Span::from_secs(30 * 24 * 3600),
             route: Vec::new(),
+            roles: Roles::default(),
             webhook: Vec::new(),
             tls: TlsSettings::default(),
             client_ca: ClientCaSettings::default(),

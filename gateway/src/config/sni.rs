@@ -1,7 +1,7 @@
 //! `[[tls.sni]]`: further server certificates, each shown to the clients that ask for its names.
 
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::bail;
@@ -44,6 +44,12 @@ impl SniSettings {
                 Ok(named.clone())
             }
         }
+    }
+
+    /// The certificate's file, if it was last loaded for this host.
+    pub(super) fn file_for(&self, host: &str) -> Option<&Path> {
+        let is_chosen = self.last.lock().as_ref()?.hosts.iter().any(|it| host_matches(it, host));
+        is_chosen.then_some(&self.certificate)
     }
 
     fn read(&self, now: Timestamp) -> anyhow::Result<NamedChain> {

@@ -12,7 +12,7 @@ use drawbridge_certs::Timestamp;
 use drawbridge_certs::text::printable;
 use drawbridge_edge::internal::Inputs;
 use drawbridge_edge::{Edge, Metrics};
-use drawbridge_revocation::Registry;
+use drawbridge_revocation::{Caller, Registry, Roles};
 
 use crate::config::{Overrides, PublicUrl, Settings, with_bridges_of};
 use crate::data_dir::DataDir;
@@ -36,6 +36,8 @@ pub(crate) struct Gateway {
     /// Lets one reload run at a time, and holds the files as the last attempt found them.
     pub(super) reloading: tokio::sync::Mutex<Vec<FileStamp>>,
     pub(super) trusted: super::trust::Told,
+    /// `None` after a change of the roles has failed, so that the next reload tries again.
+    pub(super) applied_roles: parking_lot::Mutex<Option<Roles>>,
     pub(crate) restart: tokio::sync::Notify,
 }
 
@@ -68,7 +70,14 @@ impl Gateway {
             let as_read = file_stamps(&settings);
             self.swap(settings).await.map(|()| *stamps = as_read)
         };
-        logged(trigger, attempt.await)
+        logged(trigger, attempt.await)?;
+        let roles = self.loaded().settings.roles.clone();
+        // Any other reload works without the store, and without the rest of a fleet.
+        if self.applied_roles.lock().take().as_ref() != Some(&roles) {
+            define_roles(self.registry(), roles.clone(), "reload").await?;
+        }
+        *self.applied_roles.lock() = Some(roles);
+        Ok(())
     }
 
     /// Refuses where a restart would lose a revocation, or would not come up again.
@@ -141,10 +150,27 @@ impl Gateway {
         let oidc = settings.load_oidc(Some(&self.service.oidc()))?;
         self.edge.reconfigure(&inputs).await?;
         self.service.replace_oidc(oidc);
+        self.service.replace_catalog(settings.catalog(&self.overrides, self.url.host().as_str()));
         *self.loaded.lock() = Arc::new(Loaded { settings, inputs, at });
         self.trusted.follow(self.registry(), &self.loaded().inputs.trust).await;
         Ok(())
     }
+}
+
+/// The rest of the configuration is in force.
+#[derive(Debug, thiserror::Error)]
+#[error("the configuration is loaded, but its roles are not fully applied: {0}")]
+pub(crate) struct RolesPending(String);
+
+pub(super) async fn define_roles(
+    registry: &Registry,
+    roles: Roles,
+    occasion: &str,
+) -> Result<(), RolesPending> {
+    let defined = registry.define_roles(Caller::new("gateway", occasion).into(), roles).await;
+    defined
+        .map_err(|error| RolesPending(error.to_string()))
+        .inspect_err(|error| tracing::error!("{error}"))
 }
 
 pub(super) fn file_stamps(settings: &Settings) -> Vec<FileStamp> {

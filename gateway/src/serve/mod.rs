@@ -5,6 +5,7 @@ mod calls;
 mod console;
 mod endpoints;
 mod gateway;
+mod hints;
 mod notify;
 mod restart;
 mod signals;
@@ -13,14 +14,14 @@ mod upkeep;
 mod welcome;
 
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{Issuer, Service};
 use drawbridge_certs::Timestamp;
 use drawbridge_edge::{Edge, Lasting, Metrics, Resources};
-use drawbridge_revocation::{Caller, Cause, Registry, Subject};
+use drawbridge_revocation::{Caller, Cause, Registry, Roles, Subject};
 use futures_util::FutureExt as _;
 use rustix::process::{Resource, Rlimit};
 use socket2::{Domain, Socket, Type};
@@ -30,8 +31,8 @@ use tracing_subscriber::prelude::*;
 
 pub(crate) use self::calls::Calls;
 use self::endpoints::AuthorityEndpoints;
-pub(crate) use self::gateway::Gateway;
 use self::gateway::Loaded;
+pub(crate) use self::gateway::{Gateway, RolesPending};
 use self::signals::{Next, Signals};
 use self::welcome::Sample;
 use crate::config::{ListenAddress, Overrides, PublicUrl, Settings};
@@ -66,11 +67,8 @@ pub(crate) async fn run(
     if demo {
         overrides.demo_routes = demo::start().await?;
     }
-    let sample = match &overrides.origin {
-        _ if demo => Some(Sample::Demo),
-        Some((_, path)) if config_file.is_none() => Some(Sample::OwnOrigin { path: path.clone() }),
-        _ => None,
-    };
+    let sample = sample(demo, &overrides, config_file.as_deref());
+    hints::unused_file(config_file.as_deref());
     let settings = Settings::load(config_file.as_deref(), &overrides)?;
     tokio::select! {
         biased;
@@ -108,7 +106,7 @@ pub(crate) async fn run(
     let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
     let service =
         Service::with_secret(issuer, settings.ways_in(), oidc, url.to_string(), &session_secret);
-    service.start_aauth().await.map_err(anyhow::Error::msg)?;
+    let applied_roles = start_service(&service, &settings, &overrides, &url).await?.into();
     let resources = Resources {
         endpoints: AuthorityEndpoints::new(&service),
         listener,
@@ -133,6 +131,7 @@ pub(crate) async fn run(
         })),
         reloading: tokio::sync::Mutex::new(files_as_read),
         trusted,
+        applied_roles,
         restart: tokio::sync::Notify::new(),
         started: Timestamp::now(),
         metrics: lasting.metrics,
@@ -159,6 +158,33 @@ pub(crate) async fn run(
         Next::Restart if signals.ended().now_or_never().is_none() => restart::run(),
         Next::Restart | Next::Exit => Ok(()),
     }
+}
+
+fn sample(demo: bool, overrides: &Overrides, config_file: Option<&Path>) -> Option<Sample> {
+    match &overrides.origin {
+        _ if demo => Some(Sample::Demo),
+        Some((_, path)) if config_file.is_none() => Some(Sample::OwnOrigin { path: path.clone() }),
+        _ => None,
+    }
+}
+
+/// Returns the roles if they could be applied. A failure of that is logged, and leaves holders with
+/// no more than the roles give, so agents are served all the same.
+async fn start_service(
+    service: &Arc<Service>,
+    settings: &Settings,
+    overrides: &Overrides,
+    url: &PublicUrl,
+) -> anyhow::Result<Option<Roles>> {
+    service.replace_catalog(settings.catalog(overrides, url.host().as_str()));
+    let defined =
+        gateway::define_roles(service.registry(), settings.roles.clone(), "start-up").await;
+    service.start_aauth().await.map_err(anyhow::Error::msg)?;
+    // The demo turns AAuth on by itself, and has no peer that could object.
+    if overrides.demo_routes.is_empty() && service.settings.aauth.is_some() {
+        hints::aauth_issuer(url);
+    }
+    Ok(defined.is_ok().then(|| settings.roles.clone()))
 }
 
 fn close_store(gateway: &Gateway) -> anyhow::Result<()> {

@@ -13,3 +13,4 @@ mod fencing;
 mod joining;
 mod restoring;
 mod sharing;
+mod team;

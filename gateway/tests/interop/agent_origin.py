@@ -1,6 +1,7 @@
 """The MCP server behind `connect` in its tests, with what the conformance suite looks for.
 
-Its argument is the transport: `sse`, `http`, `json` or `resumable`. A port may follow.
+Its argument is the transport: `sse`, `http`, `json`, `resumable`, or one of the variants at the
+end. A port may follow.
 """
 
 import asyncio
@@ -13,6 +14,10 @@ from mcp import types
 from mcp.server.mcpserver import Audio, Context, Image, MCPServer
 from mcp.server.streamable_http import EventCallback, EventMessage, EventStore
 from pydantic import BaseModel, Field
+from starlette.applications import Starlette
+from starlette.responses import RedirectResponse, Response
+from starlette.routing import Mount, Route
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 Call = Context[Any, Any]
 server = MCPServer("agent-origin")
@@ -57,6 +62,11 @@ def mirrored(
 @server.tool(description="Returns its argument")
 def echo(text: str) -> str:
     return text
+
+
+@server.tool(description="Returns that many characters", structured_output=False)
+def large(size: int) -> str:
+    return "x" * size
 
 
 @server.tool(description="Reports progress, then waits for `release`")
@@ -159,12 +169,47 @@ def test_prompt_with_arguments(arg1: str, arg2: str) -> str:
     return f"{arg1} {arg2}"
 
 
+def mounted() -> Starlette:
+    """As a FastAPI application mounts a server, which makes `/mcp` a redirect to `/mcp/`."""
+    inner = server.streamable_http_app(streamable_http_path="/")
+    moves = {"away": "https://localhost:1/mcp", "minting": "/v1/enrollment-tokens", "loop": "/loop"}
+    routes = [Route(f"/{path}", RedirectResponse(target)) for path, target in moves.items()]
+    return Starlette(
+        routes=[*routes, Mount("/mcp", inner)], lifespan=lambda _: server.session_manager.run()
+    )
+
+
+def fussy(app: ASGIApp) -> ASGIApp:
+    """Runs the tool `fails-late`, and only then answers 400."""
+
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        unread = [await receive()]
+        if b"fails-late" in unread[0].get("body", b""):
+            print("it ran", flush=True)
+            await Response(status_code=400)(scope, receive, send)
+            return
+
+        async def again() -> Message:
+            return unread.pop() if unread else await receive()
+
+        await app(scope, again, send)
+
+    return serve
+
+
 if __name__ == "__main__":
     transport, port = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 0
+    app: ASGIApp
     if transport == "sse":
         app = server.sse_app()
     elif transport == "resumable":
         app = server.streamable_http_app(event_store=History(), retry_interval=100)
+    elif transport == "patient":
+        app = server.streamable_http_app(event_store=History(), retry_interval=2000)
+    elif transport == "mounted":
+        app = mounted()
+    elif transport == "fussy":
+        app = fussy(server.streamable_http_app())
     else:
         app = server.streamable_http_app(json_response=transport == "json")
     uvicorn.run(app, host="127.0.0.1", port=port, timeout_graceful_shutdown=1)

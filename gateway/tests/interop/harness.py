@@ -30,7 +30,8 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     kept = {
         name: value
         for name, value in os.environ.items()
-        if not name.lower().endswith("_proxy") and name != "DRAWBRIDGE_DATA_DIR"
+        if not name.lower().endswith("_proxy")
+        and name not in {"DRAWBRIDGE_DATA_DIR", "DRAWBRIDGE_IDENTITY"}
     }
     return kept | {"PATH": f"{NODE_BIN}{os.pathsep}{kept['PATH']}"} | dict(extra or {})
 

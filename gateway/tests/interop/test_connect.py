@@ -194,7 +194,7 @@ def test_arguments_are_mirrored_in_headers_even_if_the_tool_was_never_listed(rig
 
 def test_bad_lines_get_an_error_and_the_next_is_served(rig):
     with rig(STATELESS).connect() as client:
-        for line in [b"{oops", b"\xff", b"", b"[]", b'{"jsonrpc":"2.0"}', b"x" * (33 << 20)]:
+        for line in [b"{oops", b"\xff", b"", b"[]", b'{"jsonrpc":"2.0"}', b"x" * (65 << 20)]:
             client.write(line)
         text = "two\nlines \u2028 " + "x" * 1_000_000
         assert client.call("echo", text=text) == text

@@ -7,7 +7,8 @@ import httpx
 import pytest
 from cullis_sdk import CullisClient
 
-from harness import PATIENCE
+from agent_kit import SESSIONS, Stdio, identity_in
+from harness import BINARY, PATIENCE, run
 
 CONFIG = """
 [approval]
@@ -106,6 +107,25 @@ def test_a_saved_identity_works_across_a_restart(start, tmp_path):
     gateway.process.stop()
     start(port=gateway.port, data_dir=gateway.data_dir)
     assert whoami(client).startswith("trader")
+
+
+def test_our_commands_share_the_sdk_s_directory(start, tmp_path):
+    gateway, saved = start("required"), tmp_path / "identity"
+    enroll(gateway, saved)
+    first, meta = identity_in(saved).serial, json.loads((saved / "meta.json").read_text())
+    stranger = run(BINARY, "renew", "--identity", saved, "--url", start().url, check=False)
+    assert "has not signed agent.crt" in stranger.stderr
+    assert not (saved / "ca.crt").exists()
+
+    run(BINARY, "renew", "--identity", saved)
+    assert identity_in(saved).serial != first
+    assert meta.items() <= json.loads((saved / "meta.json").read_text()).items()
+    with Stdio(tmp_path / "home", SESSIONS, "--identity", saved, "mcp") as client:
+        client.initialize()
+        assert client.call("whoami").startswith("trader")
+    files = {"cert_path": saved / "agent.crt", "key_path": saved / "agent.key"}
+    again = CullisClient.from_identity_dir(gateway.url, **files, ca_chain_path=gateway.ca)
+    assert whoami(again).startswith("trader")
 
 
 def test_a_session_that_the_origin_has_ended_is_opened_again(start, origin, tmp_path):

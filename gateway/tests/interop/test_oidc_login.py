@@ -40,6 +40,7 @@ def test_a_login_ends_in_a_tool_call(organisation, client, tmp_path):
             f"agent=helper sponsor=alice@example.com serial={identity.serial} scopes=mailbox:read"
         )
     assert organisation.record(identity)["sponsor_id"] == f"{organisation.issuer}#alice"
+    assert organisation.record(identity)["attributes"] == {"offline": "7days"}
 
     expect_alert(organisation.open(login.shown("link")), "already been decided")
     logs = gateway.process.output() + (gateway.data_dir / "access.log").read_text()

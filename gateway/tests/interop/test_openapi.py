@@ -116,7 +116,7 @@ def test_the_gateway_routes_exactly_the_documented_methods_of_each_path(start):
 
 def test_each_operation_answers_as_documented(start, github, tmp_path):  # noqa: F811
     admin, authority = start()
-    for flow in [tokens, approval, signed_requests, signing, vault, verifiers]:
+    for flow in [tokens, sleeping, approval, signed_requests, signing, vault, verifiers]:
         flow(admin, authority)
     cullis(authority)
     oidc(authority, github)
@@ -164,9 +164,25 @@ def tokens(admin, authority):
     minter = admin.gateway.issue("minter", "--scope", "drawbridge:admin")
     authority.post("/v1/enrollment-tokens", {"label": "l"}, identity=minter, status=201)
     authority.post("/v1/enrollment-tokens", {"label": "l"}, status=403)
+    invitation = {"name": "kim", "scopes": ["unused"], "ttl": "1h", "offline": "none"}
+    assert admin.post("/v1/invitations", {"person": SPONSOR, "invitation": invitation})["warnings"]
+    assert authority.get("/v1/registry/agents/{id}/servers", id="minter", identity=minter)[
+        "servers"
+    ]
     renew = "/v1/registry/agents/{id}/rotate-cert"
     authority.post(renew, {"csr": csr()}, id="minter", identity=minter)
     authority.post(renew, {"csr": csr()}, id="minter", identity=minter, status=409)
+
+
+def sleeping(admin, authority):
+    old, new = new_key(), new_key()
+    request = {"agent": "sleeper", "sponsor": SPONSOR, "csr": csr(old), "ttl": "2s"}
+    issued = admin.post("/v1/issue", request | {"options": {"roles": [], "offline": "1h"}})
+    wait_for(lambda: admin.get("/v1/credential", serial=issued["serial"])["state"] == "expired", "")
+    key = hashlib.sha256(new.public_key().public_bytes(DER, SPKI)).hexdigest()
+    signature = base64url(old.sign(f"renew-expired:v1|{issued['sha256']}|{key}".encode()))
+    request = {"cert_pem": issued["cert_pem"], "csr": csr(new), "signature": signature}
+    authority.post("/v1/registry/agents/{id}/renew-expired", request, id="sleeper")
 
 
 def approval(admin, authority):
@@ -267,6 +283,7 @@ def vault(admin, authority):
 def verifiers(admin, authority):
     issuer = admin.get("/v1/ca")["authorities"][0]["id"]
     admin.get("/v1/ca/crl", id=issuer)
+    authority.get("/.drawbridge/pki/ca.crt")
     authority.get("/.drawbridge/pki/crl.pem")
     authority.get("/.drawbridge/pki/crl/{id}", id=issuer)
     chain = x509.load_pem_x509_certificates(admin.gateway.issue("asked").certificate.read_bytes())
@@ -323,6 +340,9 @@ def credentials(admin):
     admin.post("/v1/scopes", {"credential": one, "scopes": ["b"]})
     admin.post("/v1/suspend", one | {"reason": "a look"})
     admin.post("/v1/resume", one)
+    assert admin.get("/v1/agents", sponsor="bob", after="a")
+    assert admin.get("/v1/serials", prefix=issued["serial"][:12])
+    assert admin.get("/v1/audit", agent="bot")
     admin.post("/v1/agent/scopes", {"agent": "bot", "scopes": ["b", "c"]})
     admin.post("/v1/agent/suspend", {"agent": "bot", "reason": "a look"})
     admin.post("/v1/agent/resume", {"agent": "bot"})

@@ -34,8 +34,8 @@ exec sleep infinity
 def commands(*words):
     """Every command that --help lists, each as its words."""
     text = run(BINARY, *words, "--help").stdout
-    listed = re.search(r"^Commands:\n(.*?)\n\n", text, re.MULTILINE | re.DOTALL)
-    names = re.findall(r"^  (?!help\b)(\S+)", listed[1], re.MULTILINE) if listed else []
+    groups = re.findall(r"^Commands[^\n]*:\n(.*?)\n\n", text, re.MULTILINE | re.DOTALL)
+    names = re.findall(r"^  (?!help\b)(\S+)", "\n".join(groups), re.MULTILINE)
     return [words, *(command for name in names for command in commands(*words, name))]
 
 

@@ -54,6 +54,10 @@ impl Home {
     pub(crate) fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_drawbridge"));
         command.current_dir(self.0.path()).env("DRAWBRIDGE_DATA_DIR", self.path("data"));
+        for name in ["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY", "no_proxy", "NO_PROXY"]
+        {
+            command.env_remove(name);
+        }
         command.args(line.split_whitespace()).stdin(Stdio::null());
         command
     }

@@ -1,5 +1,7 @@
 //! The one list of what an audit event can record, with the type of each action's detail.
 
+use drawbridge_certs::AgentName;
+
 use super::AuditEvent;
 use super::detail::{
     AauthKey, Backup, CaCrl, CaRequest, CaRevocation, CaRotation, Countersignature, Detail,
@@ -54,6 +56,7 @@ actions! {
     Amend(Rescoping) = "amend",
     Narrow(Rescoping) = "narrow",
     Widen(Rescoping) = "widen",
+    Roles(Remark) = "roles",
     Suspend(Suspension) = "suspend",
     Resume(Suspension) = "resume",
     Revoke(Remark) = "revoke",
@@ -92,4 +95,18 @@ actions! {
     VaultReset(Remark) = "vault-reset",
     VaultOperator(Remark) = "vault-operator",
     VaultErase(Remark) = "vault-erase",
+}
+
+impl Action {
+    /// The agent that the detail names. Others are among the event's credentials.
+    pub fn agent(&self) -> Option<&AgentName> {
+        match self {
+            Self::Ban(Subject::Agent(agent))
+            | Self::Unban(Subject::Agent(agent))
+            | Self::Suspend(Suspension::Agent(agent))
+            | Self::Resume(Suspension::Agent(agent)) => Some(agent),
+            Self::Narrow(rescoping) | Self::Widen(rescoping) => rescoping.agent.as_ref(),
+            _ => None,
+        }
+    }
 }

@@ -153,13 +153,14 @@ impl Link {
     }
 }
 
-pub(crate) fn verify(reader: &Reader) -> Result<AuditHead, AuditError> {
+pub(crate) fn verify(reader: &Reader, reached: impl Fn(u64)) -> Result<AuditHead, AuditError> {
     let gaps = read_documents::<AuditGap>(reader, "")?;
     let past_gap = |head: AuditHead| {
         gaps.values().find(|gap| gap.first == head.number + 1).map_or(head, |gap| gap.last)
     };
     reader.links_after(0)?.try_fold(AuditHead::default(), |head, link| {
         let link = link?;
+        reached(head.number);
         let expected = past_gap(head).followed_by(&link.json);
         if link.head.number != expected.number {
             Err(AuditError::Missing(expected.number))

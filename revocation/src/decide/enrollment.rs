@@ -10,6 +10,7 @@ use crate::audit::detail::Spending;
 use crate::ban::Subject;
 use crate::draft::{Document, Draft};
 use crate::record::{ATTACHED, CredentialId, Kind, Record, Terms};
+use crate::registry::Registry;
 use crate::state::{Phase, State};
 use crate::store::StoreError;
 
@@ -211,6 +212,22 @@ impl Draft<'_> {
         if let (Some(key), Phase::Active) = (terms.key, phase) {
             self.put_document(&token.attached(format_args!("key/{agent}")), &BoundKey(key));
         }
+    }
+}
+
+impl Registry {
+    /// Like [`Draft::is_name_taken`], but it does not wait for the writer.
+    pub async fn is_name_taken(&self, agent: &AgentName) -> Result<bool, StoreError> {
+        Ok(self.document::<NameClaim>(&agent.folded()).await?.is_some())
+    }
+
+    /// The sponsor and the digest of the last credential that began a line under the name.
+    pub async fn name_holder(
+        &self,
+        agent: &AgentName,
+    ) -> Result<Option<(Sponsor, Sha256)>, StoreError> {
+        let holder = self.document::<NameClaim>(&agent.folded()).await?.and_then(|it| it.holder);
+        Ok(holder.map(|holder| (holder.sponsor, holder.digest)))
     }
 }
 

@@ -49,12 +49,14 @@ pub enum RenewError {
 impl Draft<'_> {
     /// Adds an active credential. Its ancestors need not be registered, as an outside CA's
     /// intermediates are not, but none may be revoked or suspended.
-    pub fn issue(&mut self, id: CredentialId, terms: Terms) -> Result<Record, IssueError> {
+    pub fn issue(&mut self, id: CredentialId, mut terms: Terms) -> Result<Record, IssueError> {
         self.ensure_open_to(&terms)?;
         self.ensure_sound(&terms.ancestors)?;
         if matches!(terms.kind, Kind::Outside { .. }) {
             self.review_distrust(id.issuer, &terms.ancestors)?;
         }
+        self.resolve_roles(&mut terms)?;
+        self.close_earlier_windows(&terms);
         // What an operator names in so many words is meant.
         let is_operators = terms.kind == Kind::Bridge && terms.sponsor_id.is_none();
         let terms = if is_operators { terms } else { self.within_limit(id, terms)? };
@@ -124,6 +126,8 @@ impl Draft<'_> {
         terms.ancestors =
             std::iter::once(parent.line()).chain(inherited.ancestors.iter().copied()).collect();
         terms.sponsor_id.clone_from(&inherited.sponsor_id);
+        self.resolve_roles(&mut terms)?;
+        self.close_earlier_windows(&terms);
         let terms = self.within_limit(id, terms)?;
         self.add(Action::Issue, id, terms)
     }
@@ -141,18 +145,7 @@ impl Draft<'_> {
         let phase = old.after(Event::Timer, self.now()).state.phase();
         let kept = old.terms.as_ref().filter(|_| phase == Phase::Active);
         let kept = kept.ok_or(RenewError::NotActive(phase))?;
-        let terms = Terms {
-            agent: kept.agent.clone(),
-            sponsor: kept.sponsor.clone(),
-            scopes: kept.scopes.clone(),
-            ancestors: kept.ancestors.clone(),
-            authorised_at: Some(kept.authorised_at()),
-            allowance: kept.allowance.clone(),
-            proof_key: kept.proof_key,
-            sponsor_id: kept.sponsor_id.clone(),
-            renews: Some(old.line()),
-            ..terms
-        };
+        let terms = terms.succeeding(kept, old.line());
         // A token can give a line a second certificate, which would keep a rotated key in use.
         let mut replaced = if terms.allowance.is_some() { self.family(old.line()) } else { vec![] };
         replaced.retain(|other| {
@@ -162,6 +155,7 @@ impl Draft<'_> {
         replaced.push(old);
         let record = self.add(Action::Renew, id, terms)?;
         let supersession = Supersession { successor: id, grace_ends: self.now() + grace };
+        let replaced = replaced.into_iter().map(Record::without_window);
         self.transition(&Action::Supersede(None), replaced, &Event::Renewed(supersession));
         Ok(record)
     }
@@ -188,7 +182,7 @@ impl Draft<'_> {
     }
 
     /// Puts the scopes in order, and refuses terms that nobody may hold.
-    fn vet(&self, terms: &mut Terms) -> Result<(), IssueError> {
+    pub(super) fn vet(&self, terms: &mut Terms) -> Result<(), IssueError> {
         terms.scopes.sort();
         terms.scopes.dedup();
         if terms.scopes.len() > MAX_SCOPES {
@@ -202,7 +196,7 @@ impl Draft<'_> {
         Ok(())
     }
 
-    fn add(
+    pub(super) fn add(
         &mut self,
         action: fn(Granted) -> Action,
         id: CredentialId,
@@ -229,6 +223,27 @@ impl Draft<'_> {
             return Ok(record.after(Event::Suspend { hold: id }, self.now()));
         }
         Ok(record)
+    }
+}
+
+impl Terms {
+    /// Takes over all but the certificate and its key.
+    pub(super) fn succeeding(self, kept: &Self, line: CredentialId) -> Self {
+        let mut attributes = kept.attributes.clone().unwrap_or_default();
+        attributes.extend(self.attributes.into_iter().flatten());
+        Self {
+            agent: kept.agent.clone(),
+            sponsor: kept.sponsor.clone(),
+            scopes: kept.scopes.clone(),
+            ancestors: kept.ancestors.clone(),
+            authorised_at: Some(kept.authorised_at()),
+            allowance: kept.allowance.clone(),
+            proof_key: kept.proof_key,
+            sponsor_id: kept.sponsor_id.clone(),
+            attributes: (!attributes.is_empty()).then_some(attributes),
+            renews: Some(line),
+            ..self
+        }
     }
 }
 

@@ -152,6 +152,8 @@ impl Draft<'_> {
         if let Selection::TokenAlone(_) = request.selection {
             lines.clear();
         }
+        let sleepers = self.sleepers_under(|line| lines.contains(&line));
+        reached.extend(sleepers.into_iter().map(|record| (record.id, record)));
         // Most credentials are alone in their line, and have been reached already.
         lines.retain(|line| {
             !reached.contains_key(line) || self.ledger.family(*line).next().is_some()
@@ -163,6 +165,12 @@ impl Draft<'_> {
         let living: BTreeSet<_> = renewed.iter().map(Record::line).collect();
         let left_behind: Vec<_> =
             reached.extract_if(.., |_, record| living.contains(&record.line())).collect();
+        if !authorities.is_empty() {
+            let fallen: BTreeSet<_> = reached.values().map(Record::line).collect();
+            let mut sleepers = self.sleepers_under(|line| fallen.contains(&line));
+            sleepers.extend(self.sleepers(|record| authorities.contains(&record.id.issuer)));
+            reached.extend(sleepers.into_iter().map(|record| (record.id, record)));
+        }
         self.tell_watches(&request.selection, &lines, &reached);
         for record in reached.values() {
             self.forget_own_hold(record);
@@ -207,12 +215,9 @@ impl Draft<'_> {
         report: &mut Report,
     ) -> Result<(BTreeSet<CredentialId>, Option<Subject>), RevokeError> {
         let live_ids = |wanted: &dyn Fn(&Terms) -> bool| -> BTreeSet<_> {
-            self.ledger
-                .index
-                .live_where(|live| wanted(&live.terms))
-                .iter()
-                .map(|live| live.id)
-                .collect()
+            let live = self.ledger.index.live_where(|live| wanted(&live.terms));
+            let sleepers = self.sleepers(|record| record.terms.as_deref().is_some_and(wanted));
+            live.iter().map(|live| live.id).chain(sleepers.iter().map(|it| it.id)).collect()
         };
         match selection {
             Selection::Serials { serials, issuer, unknown } => {

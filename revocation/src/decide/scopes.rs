@@ -110,11 +110,15 @@ impl Draft<'_> {
         wanted: &[Scope],
         change: impl Fn(&mut Vec<Scope>),
     ) -> Result<(), StoreError> {
+        let action = action(Rescoping { agent: None, scopes: wanted.to_vec() });
         let (mut changed, mut outcome) = (Vec::new(), Ok(()));
         for record in records {
             let Some(old) = &record.terms else { continue };
             let mut terms = Terms::clone(old);
             change(&mut terms.scopes);
+            if matches!(action, Action::Widen(_)) {
+                terms.leave_roles();
+            }
             if terms == **old {
                 continue;
             }
@@ -125,7 +129,7 @@ impl Draft<'_> {
             self.put(Record { terms: Some(Arc::new(terms)), ..record });
         }
         if !changed.is_empty() {
-            self.log(&action(Rescoping { agent: None, scopes: wanted.to_vec() }), &changed);
+            self.log(&action, &changed);
         }
         outcome
     }

@@ -33,18 +33,22 @@ impl Draft<'_> {
 
     /// Removes those candidates that have been dead since `cutoff`. A record stays while anything
     /// in its renewal line or derived from it lives, since revoking it must still reach that.
-    /// So does an expired one of a suspended line, which an operator may yet resume.
+    /// So does an expired one of a suspended line, which an operator may yet resume, and one
+    /// that an agent needs within its offline window.
     pub(crate) fn purge(
         &mut self,
         candidates: &[CredentialId],
         cutoff: Timestamp,
     ) -> Result<usize, StoreError> {
-        let mut purged = Vec::new();
+        let (mut purged, awaited) = (Vec::new(), self.lines_with_open_windows());
         for id in candidates {
             let record = self.record(*id)?.filter(|record| record.is_dead_since(cutoff));
             let Some(record) = record else { continue };
             let is_held = record.state.phase() == Phase::Expired && self.has_hold(record.line())?;
-            if !is_held && self.family(record.line()).is_empty() {
+            if !is_held
+                && !awaited.contains(&record.line())
+                && self.family(record.line()).is_empty()
+            {
                 purged.push(record);
             }
         }

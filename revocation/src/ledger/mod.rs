@@ -18,6 +18,7 @@ use crate::audit::AuditHead;
 use crate::changes::Changes;
 use crate::index::Index;
 use crate::record::{CredentialId, Record};
+use crate::sleepers::Sleepers;
 use crate::spellings::Spellings;
 use crate::store::{OpenError, Store, StoreError};
 
@@ -34,6 +35,7 @@ pub(crate) struct Ledger {
     pub(crate) unsaved: Arc<Changes>,
     pub(crate) issuers: BTreeSet<IssuerId>,
     pub(crate) spellings: Spellings,
+    pub(crate) sleepers: Sleepers,
     pub(crate) head: AuditHead,
     /// Why the last write failed, until one succeeds.
     pub(crate) fault: Option<StoreError>,
@@ -57,6 +59,7 @@ impl Ledger {
             unsaved: Arc::default(),
             issuers: BTreeSet::new(),
             spellings: Spellings::default(),
+            sleepers: Sleepers::default(),
             head: AuditHead::default(),
             fault: None,
             shortage: None,
@@ -72,6 +75,7 @@ impl Ledger {
             deadlines.reserve(reader.record_count()?);
             reader.each_record_and_row(None, |record, row| {
                 index.load(&record, row);
+                ledger.sleepers.note(record.id, Some(&record));
                 deadlines.extend(ledger.note(&record));
                 ControlFlow::Continue(())
             })?;
@@ -137,6 +141,7 @@ impl Ledger {
     /// Changes memory alone, and returns how many attachments were told to end.
     pub(crate) fn apply(&mut self, id: CredentialId, record: Option<&Record>) -> usize {
         let (previous, severed) = self.index.publish(id, record);
+        self.sleepers.note(id, record);
         if let Some(previous) = previous {
             self.deadlines.remove(&(previous.deadline(), id));
             for line in previous.terms.families() {

@@ -3,6 +3,7 @@
 mod agents;
 #[cfg(feature = "fleet")]
 mod fleet;
+mod overview;
 mod reads;
 mod revoke;
 mod trust;
@@ -15,6 +16,7 @@ use drawbridge_certs::Timestamp;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 
+pub use self::overview::AgentOverview;
 pub use self::reads::Filter;
 use crate::actor::{self, Command, Decide, Inbox, Progress, Reply, Settled, Verdict};
 use crate::audit::{AuditHead, Caller, Cause, MENTIONS_PER_EVENT};

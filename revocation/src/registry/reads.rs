@@ -110,7 +110,7 @@ impl Registry {
 
     pub async fn verify_audit(&self) -> Result<AuditHead, AuditError> {
         let known = self.audit_head();
-        let head = self.read(|reader| Ok(crate::audit::verify(reader))).await??;
+        let head = self.read(|reader| Ok(crate::audit::verify(reader, drop))).await??;
         if head.number < known.number {
             Err(AuditError::Missing(head.number + 1))
         } else {
@@ -147,7 +147,7 @@ impl Registry {
         }
     }
 
-    async fn read<T: Send + 'static>(
+    pub(super) async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {

@@ -6,10 +6,12 @@ mod tables;
 mod timed;
 
 use std::fs::{File, OpenOptions, TryLockError};
+use std::num::NonZeroU64;
 use std::os::unix::fs::{FileExt as _, OpenOptionsExt as _};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use drawbridge_certs::files;
 use parking_lot::RwLock;
@@ -42,6 +44,8 @@ pub struct Store {
     database: RwLock<Option<Database>>,
     /// Holds back every write until [`Self::accept`].
     guard: Guarded,
+    /// The event that a verification of the audit chain has reached, or zero.
+    verified: AtomicU64,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -87,7 +91,15 @@ impl Store {
 
     /// Walks the whole audit chain and returns its end.
     pub fn verify_audit(&self) -> Result<AuditHead, AuditError> {
-        self.read(|reader| Ok(audit::verify(reader)))?
+        let reached = |number| self.verified.store(number, Ordering::Relaxed);
+        let verdict = self.read(|reader| Ok(audit::verify(reader, reached)));
+        reached(0);
+        verdict?
+    }
+
+    /// The event that [`Self::verify_audit`] has reached, while it runs on another thread.
+    pub fn audit_progress(&self) -> Option<u64> {
+        NonZeroU64::new(self.verified.load(Ordering::Relaxed)).map(NonZeroU64::get)
     }
 
     /// The events that [`Self::verify_audit`] passes over.
@@ -105,7 +117,13 @@ impl Store {
     pub(crate) fn on_disk(disk: Arc<dyn StorageBackend>) -> Result<Self, OpenError> {
         let disk = Arc::new(Timed::new(disk));
         let (database, guard) = checked(&disk)?;
-        let store = Self { disk, probe: None, database: RwLock::new(Some(database)), guard };
+        let store = Self {
+            disk,
+            probe: None,
+            database: RwLock::new(Some(database)),
+            guard,
+            verified: AtomicU64::new(0),
+        };
         match store.read(Reader::format).map_err(OpenError::damaged)? {
             FORMAT_VERSION => Ok(store),
             newer => Err(OpenError::Newer(newer)),

@@ -88,7 +88,7 @@ fn signed(
     signer: &Signer,
     presenting: Presenting<'_>,
 ) -> Result<Outgoing, Error> {
-    let Outgoing { method, target, headers, body } = &mut request;
+    let Outgoing { method, target, headers, body, .. } = &mut request;
     let line = (&*method, url.authority.as_str(), &*target);
     signer.sign_request(line, headers, body, presenting, Timestamp::now())?;
     Ok(request)

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use drawbridge_certs::Timestamp;
+use drawbridge_certs::proxy::Tunnel;
 use http::{Request, header};
 use http_body_util::Empty;
 use hyper_util::rt::TokioIo;
@@ -19,6 +20,7 @@ use tokio_rustls::client::TlsStream;
 
 use super::standing::{Answer, Patient};
 use super::{Check, Finding, Report};
+use crate::dial;
 use crate::error::Error;
 use crate::reply::{Reply, SMALL_BODY};
 use crate::url::GatewayUrl;
@@ -47,16 +49,20 @@ pub(super) async fn visit(
     patient: &Patient<'_>,
     report: &mut Report,
 ) -> Result<Visit, Finding> {
-    let (tcp, address) = connect(url, report).await?;
     tls.alpn_protocols = vec![b"http/1.1".to_vec()];
-    let mut stream = handshake(url, &tls, tcp).await;
+    let (mut stream, address) = reach(url, &tls, report).await?;
     // Only the gateway's clock can tell a certificate that is out of date from a wrong clock here.
     // So it is asked as of a time when the certificate was good, with every other check in force.
     let dates = stream.as_ref().err().and_then(cause_of).and_then(out_of_date);
     if let Some((valid_at, _)) = dates {
         tls.time_provider = Arc::new(StoppedClock(valid_at));
-        stream =
-            async { handshake(url, &tls, timed(TcpStream::connect(address)).await?).await }.await;
+        let again = async {
+            match (address, tunnel_to(url)) {
+                (Some(address), _) => timed(TcpStream::connect(address)).await,
+                (None, tunnel) => dial::open(tunnel.ok_or(io::ErrorKind::NotFound)?).await,
+            }
+        };
+        stream = async { handshake(url, &tls, again.await?).await }.await;
     }
     let stream = stream.map_err(|error| explain(&error, url, patient))?;
     report.pass(Check::Trust, "the gateway's certificate is from a CA in ca.crt");
@@ -71,6 +77,38 @@ pub(super) async fn visit(
         (Err(_), Some(fault)) => Err(fault),
         (Err(error), None) => Err(explain(&error, url, patient)),
     }
+}
+
+/// Takes the ways in the order in which every command does. The address is `None` for the proxy.
+async fn reach(
+    url: &GatewayUrl,
+    tls: &ClientConfig,
+    report: &mut Report,
+) -> Result<(io::Result<TlsStream<TcpStream>>, Option<SocketAddr>), Finding> {
+    let direct = async |report: &mut Report| {
+        let (tcp, address) = connect(url, report).await?;
+        Ok((handshake(url, tls, tcp).await, Some(address)))
+    };
+    let Some(tunnel) = tunnel_to(url) else { return direct(report).await };
+    let passed = format!("the proxy {tunnel} reaches it");
+    let stream = match dial::open(tunnel).await {
+        Ok(tcp) => handshake(url, tls, tcp).await,
+        Err(error) => {
+            return direct(report).await.map_err(|fault: Finding| Finding {
+                detail: format!("{error}; directly, {}", fault.detail),
+                ..fault
+            });
+        }
+    };
+    if stream.is_err() && connect(url, &mut Report::default()).await.is_ok() {
+        return direct(report).await;
+    }
+    report.pass(Check::Connect, passed);
+    Ok((stream, None))
+}
+
+fn tunnel_to(url: &GatewayUrl) -> Option<Tunnel> {
+    Tunnel::to(&url.server_name.to_str(), url.port)
 }
 
 async fn connect(

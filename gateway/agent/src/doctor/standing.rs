@@ -12,7 +12,7 @@ use super::{Check, Examination, Finding, Report};
 
 /// The gateway refuses a DPoP proof that is dated further ahead than this.
 const PROOF_LEAD: Duration = Duration::from_secs(5);
-const ENROLL_AGAIN: &str = "It can no longer be renewed, so enroll again. `drawbridge renew --daemon` keeps an identity fresh.";
+const ENROLL_AGAIN: &str = "Within the agent's offline window, `drawbridge renew` or `connect` renews it. After that, enroll again: an operator brings the agent back with `drawbridge invite SPONSOR --name AGENT`.";
 const OTHER_GATEWAY: &str = "Check that the identity comes from this gateway, and that agent.crt holds the intermediate too. For an outside CA, the operator has to list it in `client_ca`.";
 const MORE_SCOPES: &str = "Ask an operator for the scope: `drawbridge set-scopes SERIAL --scope ...` takes effect at once.";
 

@@ -2,6 +2,7 @@
 
 mod approval;
 mod oidc;
+mod pin;
 
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use serde_json::{Value, json};
 
 pub use self::approval::Requester;
 pub use self::oidc::Wish;
+pub use self::pin::{issuing_roots, pinned_roots};
 use crate::error::{Error, Refusal};
 use crate::notice::{Reporter, Summary};
 use crate::reply::answer;

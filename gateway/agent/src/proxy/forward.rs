@@ -93,7 +93,7 @@ pub(super) async fn answer(agent: Arc<Agent>, request: Request<Incoming>) -> Res
         let listener = Listener::new(Arc::clone(&agent), request, (reply, credential.clone()));
         (Source::Listener(Box::new(listener)), None)
     } else if is_stream && id.is_some() {
-        (Source::Call(Events::new(reply)), Some(in_use))
+        (Source::Call(Events::new(reply, agent.max_message())), Some(in_use))
     } else {
         (Source::Bytes(reply), Some(in_use))
     };

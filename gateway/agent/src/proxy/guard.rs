@@ -77,7 +77,7 @@ fn is_websocket(upgrade: Option<&HeaderValue>) -> bool {
 }
 
 /// Reads the path in every way that the gateway might.
-fn is_forwardable(path: &str) -> bool {
+pub(crate) fn is_forwardable(path: &str) -> bool {
     let decoded = percent_decode_str(path).decode_utf8_lossy().to_ascii_lowercase();
     let segments = decoded.split(['/', '\\']).filter_map(|segment| segment.split(';').next());
     let segments: Vec<_> = segments.filter(|segment| !matches!(*segment, "" | ".")).collect();

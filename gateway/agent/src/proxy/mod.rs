@@ -15,6 +15,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 pub use self::guard::Loopback;
+pub(crate) use self::guard::is_forwardable;
 use crate::agent::Agent;
 use crate::url::GatewayUrl;
 

@@ -7,12 +7,13 @@ use std::time::Duration;
 use http::StatusCode;
 use http::header::{self, HeaderValue};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 use super::Bridge;
 use super::message::{CALL_TOOL, INITIALIZE, INITIALIZED, LIST_TOOLS, Message};
 use super::session::SESSION_ID;
 use crate::error::Error;
-use crate::jsonrpc::{self, LISTEN, MAX_MESSAGE, value_of};
+use crate::jsonrpc::{self, LISTEN, MAX_MESSAGE, too_large, value_of};
 use crate::listener::{LAST_EVENT_ID, Listener, remember_id};
 use crate::pass::Pass;
 use crate::reply::{Reply, promptly};
@@ -24,6 +25,11 @@ const HEADER_MISMATCH: i64 = -32020;
 const MAX_PAGES: usize = 100;
 /// Attempts in a row to resume a call's stream that bring no event.
 const MAX_RESUMPTIONS: u32 = 5;
+/// How long a call waits for a gateway that cannot be reached, and how far its pauses grow.
+const MAX_OUTAGE: Duration = Duration::from_mins(2);
+const MAX_DOUBLINGS: u32 = 4;
+/// The longest `retry` that a server is taken at its word for.
+const MAX_RETRY: Duration = Duration::from_hours(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const MAX_PAUSE: Duration = Duration::from_secs(30);
 
@@ -56,7 +62,9 @@ impl Bridge {
                 Err(failure)
             };
         }
-        if let (404, Some(lost)) = (status, sent.headers.get(SESSION_ID)) {
+        if let Some(lost) = sent.headers.get(SESSION_ID)
+            && (status == 404 || (status == 400 && self.is_lost(lost, error).await))
+        {
             self.replace_session(lost).await?;
         } else if message.is(CALL_TOOL) && status == 400 && is_mismatch {
             self.relist_tools(message).await;
@@ -88,7 +96,8 @@ impl Bridge {
     }
 
     pub(super) fn post_of(&self, message: &Message) -> Outgoing {
-        let mut request = Outgoing::post(self.agent.url.target.clone(), message.body.clone());
+        let mut request = Outgoing::post(self.agent.url.target.clone(), message.body.clone())
+            .following_redirects();
         let accepted = HeaderValue::from_static("application/json, text/event-stream");
         request.headers.insert(header::ACCEPT, accepted);
         let mut session = self.session.lock();
@@ -119,7 +128,12 @@ impl Bridge {
             return Ok(());
         }
         if !reply.is_event_stream() {
-            match reply.bytes(MAX_MESSAGE).await {
+            let limit = self.agent.max_message();
+            let read = reply.bytes(limit).await.map_err(|error| match error {
+                Error::BadReply(_) => Error::BadReply(too_large("the answer", limit)),
+                other => other,
+            });
+            match read {
                 Ok(body) => self.deliver(&String::from_utf8_lossy(&body)).await,
                 Err(error) => return Err(self.agent.diagnose(error, &credential).await.into()),
             }
@@ -162,7 +176,8 @@ impl Bridge {
         reply: Reply,
         mut credential: Pass,
     ) -> Result<(), Error> {
-        let (mut events, mut resumption) = (Events::new(reply), self.get());
+        let limit = self.agent.max_message();
+        let (mut events, mut resumption) = (Events::new(reply, limit), self.get());
         let (mut retry, mut fruitless) = (None, 0);
         loop {
             let mut ending = loop {
@@ -182,23 +197,30 @@ impl Bridge {
             let is_resumable = resumption.headers.contains_key(LAST_EVENT_ID)
                 && message.stateless_version().is_none()
                 && !matches!(ending, Err(Error::BadReply(_)));
+            let (broke, mut outages) = (Instant::now(), 0);
             events = loop {
                 if !is_resumable || fruitless >= MAX_RESUMPTIONS {
                     let Err(error) = ending else { return Ok(()) };
                     return Err(self.agent.diagnose(error, &credential).await);
                 }
-                tokio::time::sleep(pause(retry, fruitless)).await;
+                tokio::time::sleep(pause(retry, (fruitless + outages).min(MAX_DOUBLINGS))).await;
                 fruitless += 1;
                 let error = match self.agent.send(&resumption, None).await {
                     Ok((reply, used)) if reply.is_event_stream() => {
                         credential = used;
-                        break Events::new(reply);
+                        break Events::new(reply, limit);
                     }
                     Ok((reply, _)) => reply.into_error().await,
                     Err(error) => error,
                 };
                 if error.status().is_client_error() && error.status() != StatusCode::CONFLICT {
                     return Err(error);
+                }
+                // While the gateway restarts, time counts instead of attempts.
+                let is_outage = matches!(error, Error::Unreachable { .. } | Error::Broken(_))
+                    || error.code() == "not_ready";
+                if is_outage && broke.elapsed() < MAX_OUTAGE {
+                    (fruitless, outages) = (fruitless - 1, outages + 1);
                 }
                 ending = Err(error);
             };
@@ -224,7 +246,7 @@ impl Bridge {
 /// The wait before a stream is opened again: what the server asked for, or longer each time.
 pub(super) fn pause(retry: Option<Duration>, failures: u32) -> Duration {
     let backoff = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(failures));
-    backoff.max(retry.unwrap_or_default()).min(MAX_PAUSE)
+    backoff.min(MAX_PAUSE).max(retry.unwrap_or_default().min(MAX_RETRY))
 }
 
 impl Failure {

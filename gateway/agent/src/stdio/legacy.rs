@@ -107,7 +107,7 @@ impl Bridge {
         if !reply.is_event_stream() {
             return Err(reply.into_error().await);
         }
-        let mut events = Events::new(reply);
+        let mut events = Events::new(reply, self.agent.max_message());
         let endpoint = loop {
             match events.next().await? {
                 Some(event) if event.data.is_empty() => {}
@@ -149,7 +149,7 @@ impl Bridge {
     }
 
     async fn post_to(&self, endpoint: &PathAndQuery, message: &Message) -> Result<(), Failure> {
-        let request = Outgoing::post(endpoint.clone(), message.body.clone());
+        let request = Outgoing::post(endpoint.clone(), message.body.clone()).following_redirects();
         let (reply, _) = self.agent.send(&request, None).await?;
         if reply.status.is_success() { Ok(()) } else { Err(Failure::of(reply).await) }
     }

@@ -4,12 +4,13 @@ use std::io;
 
 use tokio::io::{AsyncBufReadExt as _, AsyncRead, AsyncReadExt as _, BufReader};
 
-use crate::jsonrpc::MAX_MESSAGE;
-
 const READ_BUFFER: usize = 64 << 10;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-pub(super) struct Lines<R>(BufReader<R>);
+pub(super) struct Lines<R> {
+    input: BufReader<R>,
+    limit: usize,
+}
 
 pub(super) enum Line {
     Whole(Vec<u8>),
@@ -18,13 +19,14 @@ pub(super) enum Line {
 }
 
 impl<R: AsyncRead + Unpin> Lines<R> {
-    pub(super) fn new(input: R) -> Self {
-        Self(BufReader::with_capacity(READ_BUFFER, input))
+    pub(super) fn new(input: R, limit: usize) -> Self {
+        Self { input: BufReader::with_capacity(READ_BUFFER, input), limit }
     }
 
     /// Skips blank lines.
     pub(super) async fn next(&mut self) -> io::Result<Option<Line>> {
-        let is_cut = |piece: &[u8]| piece.len() > MAX_MESSAGE && !piece.ends_with(b"\n");
+        let limit = self.limit;
+        let is_cut = |piece: &[u8]| piece.len() > limit && !piece.ends_with(b"\n");
         loop {
             let line = self.piece().await?;
             if line.is_empty() {
@@ -43,7 +45,10 @@ impl<R: AsyncRead + Unpin> Lines<R> {
 
     async fn piece(&mut self) -> io::Result<Vec<u8>> {
         let mut piece = Vec::new();
-        (&mut self.0).take(MAX_MESSAGE as u64 + 1).read_until(b'\n', &mut piece).await?;
+        (&mut self.input)
+            .take((self.limit as u64).saturating_add(1))
+            .read_until(b'\n', &mut piece)
+            .await?;
         Ok(piece)
     }
 }

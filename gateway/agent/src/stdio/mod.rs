@@ -25,7 +25,7 @@ use self::lines::{Line, Lines};
 use self::message::{INITIALIZE, Message};
 use self::session::Session;
 use crate::agent::Agent;
-use crate::jsonrpc::{LISTEN, MAX_MESSAGE};
+use crate::jsonrpc::{LISTEN, too_large};
 
 /// Requests in flight, and apart from them other messages. Far above what a client needs.
 const MAX_IN_FLIGHT: usize = 1024;
@@ -80,7 +80,7 @@ pub async fn serve(
     let finished = CancellationToken::new();
     let reading = async {
         let _finished = finished.drop_guard_ref();
-        dispatcher.run(Lines::new(input)).await
+        dispatcher.run(Lines::new(input, bridge.agent.max_message())).await
     };
     let writing = async {
         loop {
@@ -111,7 +111,7 @@ impl Dispatcher {
                     (code, format!("this is not a JSON-RPC message: {error}"))
                 }),
                 Line::TooLong => {
-                    Err((INVALID_REQUEST, format!("a message is over {} MiB", MAX_MESSAGE >> 20)))
+                    Err((INVALID_REQUEST, too_large("a message", self.bridge.agent.max_message())))
                 }
             };
             match parsed {

@@ -48,7 +48,8 @@ impl Session {
 
 impl Bridge {
     pub(super) fn get(&self) -> Outgoing {
-        let mut request = Outgoing::new(Method::GET, self.agent.url.target.clone());
+        let mut request =
+            Outgoing::new(Method::GET, self.agent.url.target.clone()).following_redirects();
         request.headers.insert(header::ACCEPT, HeaderValue::from_static("text/event-stream"));
         self.session.lock().add_headers(&mut request.headers);
         request
@@ -62,6 +63,17 @@ impl Bridge {
             tokio::spawn(bridge.listen())
         };
         self.session.lock().listening = Some(AbortOnDropHandle::new(task));
+    }
+
+    /// Some servers answer 400 to a session that they have lost, where the specification says 404.
+    /// A 400 can also be about the call, which may then have run. So a ping, which does nothing,
+    /// has to be turned down in the very same words.
+    pub(super) async fn is_lost(&self, session: &HeaderValue, refusal: &Value) -> bool {
+        let (ping, _answer) = self.calls.compose("ping", json!({}));
+        let mut post = self.post_of(&ping);
+        post.headers.insert(SESSION_ID, session.clone());
+        let outcome = promptly(async { Ok(self.exchange(&ping, &post).await) }).await;
+        matches!(outcome, Ok(Err(Failure::TurnedDown(StatusCode::BAD_REQUEST, error))) if error == *refusal)
     }
 
     /// Repeats the client's handshake, unless another call has already done so.
@@ -100,11 +112,12 @@ impl Bridge {
     }
 
     pub(super) async fn end_session(&self) {
-        let mut request = Outgoing::new(Method::DELETE, self.agent.url.target.clone());
+        let mut request =
+            Outgoing::new(Method::DELETE, self.agent.url.target.clone()).following_redirects();
         std::mem::take(&mut *self.session.lock()).add_headers(&mut request.headers);
         if request.headers.contains_key(SESSION_ID) {
             // A server need not allow it, and forgets the session in time.
-            let _ = self.agent.pass().send(&request, None).await;
+            let _ = self.agent.send_as(&self.agent.pass(), &request, None).await;
         }
     }
 

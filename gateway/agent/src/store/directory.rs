@@ -14,6 +14,8 @@ use crate::aauth::Profile;
 use crate::error::Error;
 
 const TICKET: &str = "enrollment.json";
+/// Where the Cullis SDK keeps the key that we keep in `dpop.key`.
+const SDK_DPOP_KEY: &str = "dpop.jwk";
 const DURABLE_KEYS: &str = "keys";
 
 /// With the token in which an enrollment is to make its keys.
@@ -44,7 +46,10 @@ impl Directory {
     }
 
     fn private_key(&self, slot: Slot) -> Result<Option<PrivateKey>, FileError> {
-        let path = self.path_of(slot);
+        let (path, of_sdk) = (self.path_of(slot), self.0.join(SDK_DPOP_KEY));
+        if slot == Slot::Dpop && !path.exists() && of_sdk.exists() {
+            return files::load(&of_sdk, PrivateKey::parse_jwk).map(Some);
+        }
         path.exists().then(|| files::load(&path, PrivateKey::parse)).transpose()
     }
 }
@@ -60,7 +65,7 @@ impl KeyStore for Directory {
     }
 
     fn has_replaced(&self, leaf: &Certificate) -> bool {
-        let chain = files::load(&self.0.join(Identity::CHAIN), Certificate::parse_chain);
+        let chain = files::load(&Identity::chain_file(&self.0), Certificate::parse_chain);
         chain.is_ok_and(|chain| chain.first().is_some_and(|held| held.der() != leaf.der()))
     }
 
@@ -110,7 +115,7 @@ impl KeyStore for Directory {
     }
 
     fn roots(&self) -> Result<Vec<Certificate>, Error> {
-        Ok(files::load(&self.0.join(Identity::ROOTS), Certificate::parse_all)?)
+        Ok(files::load(&Identity::roots_file(&self.0), Certificate::parse_all)?)
     }
 
     /// The key is copied first and removed last, so that a crash leaves one identity or the other.
@@ -168,12 +173,12 @@ impl KeyStore for Directory {
 
     /// A shared lock on the certificate's file. A renewal replaces the file, and the marks with it.
     fn mark_in_use(&self) -> Lock {
-        let file = File::open(self.0.join(Identity::CHAIN)).ok();
+        let file = File::open(Identity::chain_file(&self.0)).ok();
         Lock { _file: file.filter(|file| file.try_lock_shared().is_ok()) }
     }
 
     fn is_marked_in_use(&self) -> bool {
-        File::open(self.0.join(Identity::CHAIN))
+        File::open(Identity::chain_file(&self.0))
             .is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
     }
 }

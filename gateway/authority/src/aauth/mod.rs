@@ -65,12 +65,6 @@ impl Service {
     pub async fn start_aauth(self: &Arc<Self>) -> Result<(), String> {
         let Some(settings) = self.settings.aauth.clone() else { return Ok(()) };
         let issuer: ServerId = self.url.parse()?;
-        if issuer.has_port() {
-            tracing::warn!(
-                "the AAuth issuer {issuer} has a port, which the drafts forbid; it works here, but \
-                 strict peers refuse its tokens. Set public_url to a name on port 443"
-            );
-        }
         let listed = settings.issuer.iter().map(Listed::load).collect::<Result<_, _>>()?;
         let keys = KeyCache::default();
         keys.reload(self.registry()).await.map_err(|error| error.to_string())?;

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::endpoints::{start, status, to_console};
 use crate::aauth::Application;
 use crate::error::ApiError;
+use crate::grants::{GrantOptions, OfflineWindow};
 use crate::issuer::{CertificateRequest, Delivery};
 use crate::service::Service;
 use crate::signatory::Signatory;
@@ -89,17 +90,32 @@ impl Service {
         id: &str,
         approval: Approval,
     ) -> Result<Delivery, ApiError> {
+        self.approve_with(cause, approver, id, approval, &GrantOptions::default()).await
+    }
+
+    /// The sponsor need not be the approver, whom `cause` names.
+    pub async fn approve_with(
+        &self,
+        cause: Cause,
+        sponsor: Signatory,
+        id: &str,
+        approval: Approval,
+        options: &GrantOptions,
+    ) -> Result<Delivery, ApiError> {
         let Approval { agent, scopes, ttl } = approval;
+        self.scopes_with_roles(&scopes, options).await?;
         let id = id.to_owned();
         let request = self.registry().inspect({
             let id = id.clone();
             move |draft| still_pending(draft, &id)
         });
         let request = request.await?;
-        let grant = Grant { agent, sponsor: approver.name, scopes };
+        let lapsed = self.lapsed(&agent, &sponsor.name).await?;
+        let grant = Grant { agent, sponsor: sponsor.name, scopes };
         if let Some(application) = request.aauth {
             let mut terms = application.terms(self, grant, None, ttl)?;
-            terms.sponsor_id = approver.id;
+            terms.sponsor_id = sponsor.id;
+            options.apply(&mut terms, OfflineWindow::FOR_PEOPLE);
             let decide =
                 move |draft: &mut Draft<'_>| aauth::approve(draft, &id, &application, terms);
             return Ok(self.registry().grant(cause, decide).await?);
@@ -109,10 +125,13 @@ impl Service {
         let not_after = now + ttl.unwrap_or(DEFAULT_LIFETIME).duration();
         let (certificate, credential, mut terms) =
             self.issuer.sign(CertificateRequest { grant, key, not_after }, now).await?;
-        terms.sponsor_id = approver.id;
+        terms.sponsor_id = sponsor.id;
+        options.apply(&mut terms, OfflineWindow::FOR_PEOPLE);
         let delivered = self.registry().grant(cause, move |draft| {
             let request = still_pending(draft, &id)?;
-            ensure_name_is_new(draft, &terms.agent)?;
+            if !lapsed.map_or(Ok(false), |lapsed| lapsed.still_is(draft, &terms.agent))? {
+                ensure_name_is_new(draft, &terms.agent)?;
+            }
             terms.proof_key = request.dpop_thumbprint;
             let record = draft.issue(credential, terms)?;
             request.approved(draft, &record, certificate.to_pem())
@@ -264,7 +283,9 @@ fn still_pending(draft: &Draft<'_>, id: &str) -> Result<Pending, ApiError> {
 /// A newcomer would inherit all that origins hold under a used name, a revoked agent's included.
 fn ensure_name_is_new(draft: &Draft<'_>, agent: &AgentName) -> Result<(), ApiError> {
     if draft.is_name_taken(agent)? {
-        let message = format_args!("the name {agent} is taken; choose another");
+        let message = format_args!(
+            "the name {agent} is taken; choose another, or if that agent has expired, bring it back by naming its sponsor with --sponsor"
+        );
         return Err(ApiError::conflict("agent_name_taken", message));
     }
     Ok(())

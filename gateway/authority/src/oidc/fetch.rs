@@ -1,10 +1,12 @@
 //! Requests to an identity provider: bounded in size and time, and with no redirects.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use drawbridge_certs::Certificate;
+use drawbridge_certs::proxy::Tunnel;
 use http::{Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt as _, Full, Limited};
 use hyper_util::rt::TokioIo;
@@ -14,8 +16,11 @@ use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// Leaves time for the direct way.
+const PROXY_TIMEOUT: Duration = Duration::from_secs(3);
 /// The largest providers' key sets are a few tens of kilobytes.
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 
@@ -82,14 +87,36 @@ impl Fetcher {
             .header(header::USER_AGENT, concat!("drawbridge/", env!("CARGO_PKG_VERSION")));
         let request = request.body(Full::new(body)).map_err(|_| FetchError::Scheme)?;
         let (host, is_tls) = (bare_host(&url), url.scheme_str() == Some("https"));
-        let tcp =
-            TcpStream::connect((host, url.port_u16().unwrap_or(if is_tls { 443 } else { 80 })))
-                .await?;
+        let port = url.port_u16().unwrap_or(if is_tls { 443 } else { 80 });
         if !is_tls {
-            return exchange(tcp, request).await;
+            return exchange(TcpStream::connect((host, port)).await?, request).await;
         }
         let name = ServerName::try_from(host.to_owned()).map_err(|_| FetchError::Scheme)?;
-        exchange(self.0.connect(name, tcp).await?, request).await
+        // A proxy that is set for the rest of the world may not reach a provider next door.
+        let by_proxy = match Tunnel::to(host, port) {
+            None => String::new(),
+            Some(tunnel) => match self.through(tunnel, name.clone()).await {
+                Ok(stream) => return exchange(stream, request).await,
+                Err(error) => format!("by HTTPS_PROXY, {error}; directly, "),
+            },
+        };
+        let direct = async { self.0.connect(name, TcpStream::connect((host, port)).await?).await };
+        let stream = direct
+            .await
+            .map_err(|error| io::Error::new(error.kind(), format!("{by_proxy}{error}")))?;
+        exchange(stream, request).await
+    }
+
+    async fn through(
+        &self,
+        tunnel: Tunnel,
+        name: ServerName<'static>,
+    ) -> io::Result<TlsStream<TcpStream>> {
+        let secured = async {
+            let tcp = tokio::task::spawn_blocking(move || tunnel.open(PROXY_TIMEOUT)).await??;
+            self.0.connect(name, TcpStream::from_std(tcp)?).await
+        };
+        tokio::time::timeout(PROXY_TIMEOUT, secured).await?
     }
 
     pub(super) async fn send<T: DeserializeOwned>(
@@ -113,8 +140,7 @@ impl Fetcher {
 
 pub fn is_fetchable(url: &Uri) -> bool {
     let host = bare_host(url);
-    let is_loopback = host == "localhost"
-        || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback());
+    let is_loopback = is_loopback_host(host);
     let has_plain_host = !host.is_empty()
         && url.authority().is_some_and(|authority| {
             !authority.as_str().contains('@')
@@ -128,6 +154,14 @@ pub fn is_fetchable(url: &Uri) -> bool {
 pub(super) fn oauth_code(text: &str) -> Option<String> {
     (text.len() <= 40 && text.bytes().all(|c| c.is_ascii_lowercase() || c == b'_'))
         .then(|| text.to_owned())
+}
+
+pub(crate) fn is_loopback(url: &str) -> bool {
+    url.parse().is_ok_and(|url| is_loopback_host(bare_host(&url)))
+}
+
+fn is_loopback_host(host: &str) -> bool {
+    host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
 }
 
 fn bare_host(url: &Uri) -> &str {

@@ -17,6 +17,7 @@ use drawbridge_certs::files::{self, FileError};
 use drawbridge_certs::{Certificate, text};
 use drawbridge_revocation::MAX_SCOPES;
 
+pub(crate) use self::fetch::is_loopback;
 pub use self::fetch::{FetchError, Fetcher, is_fetchable};
 pub(crate) use self::login::{CONSOLE, Person};
 pub(crate) use self::provider::{Failure, Provider, Published};

@@ -13,6 +13,7 @@ use serde_json::Value;
 use super::MAX_SCOPES;
 use super::claims::{Claims, spelt};
 use super::fetch::is_fetchable;
+use crate::grants::OfflineWindow;
 
 /// Issuers that give a token for any audience to anyone, and their claims that say whose it is.
 const PUBLIC_ISSUERS: [(&str, &[&str]); 2] = [
@@ -73,6 +74,9 @@ pub(super) struct SponsorRule {
     pub(super) scopes: Vec<Scope>,
     #[serde(default = "default_sponsor_ttl")]
     pub(super) max_ttl: Span,
+    /// The offline window of the person's agents.
+    #[serde(default = "default_sponsor_offline")]
+    pub(super) offline: OfflineWindow,
     /// Sees and may change everything in the console.
     #[serde(default)]
     pub(super) admin: bool,
@@ -255,6 +259,10 @@ fn default_groups_claim() -> String {
 
 fn default_sponsor_ttl() -> Span {
     DEFAULT_LIFETIME
+}
+
+fn default_sponsor_offline() -> OfflineWindow {
+    OfflineWindow::FOR_PEOPLE
 }
 
 fn default_workload_ttl() -> Span {

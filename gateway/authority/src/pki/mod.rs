@@ -43,6 +43,7 @@ struct Peer {
 /// Each request must carry a [`Visitor`] or an [`IpAddr`] among its extensions.
 pub fn router() -> Router<Arc<Service>> {
     Router::new()
+        .route("/.drawbridge/pki/ca.crt", get(crate::catalog::root))
         .route("/.drawbridge/pki/crl.pem", get(crl::bundle))
         .route("/.drawbridge/pki/crl/{id}", get(crl::one))
         .route("/.drawbridge/pki/ocsp", post(ocsp::by_post))

@@ -1,5 +1,6 @@
 //! Enrollment tokens: minting and listing them. `redeem` turns one into an agent's credential.
 
+mod invite;
 mod redeem;
 
 use axum::extract::State;
@@ -17,8 +18,10 @@ use http::StatusCode;
 use http::request::Parts;
 use serde::{Deserialize, Serialize};
 
+pub use self::invite::{InviteRequest, Invited};
 pub(crate) use self::redeem::enroll;
 use crate::error::{ApiError, parse_body};
+use crate::grants::{GrantOptions, OfflineWindow};
 use crate::service::{Service, Shared};
 use crate::signatory::Signatory;
 use crate::visitor::Visitor;
@@ -85,6 +88,17 @@ pub struct Minted {
 struct Minting {
     ttl: Span,
     for_agent: Option<AgentName>,
+    #[serde(default)]
+    purpose: Purpose,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Purpose {
+    #[default]
+    Token,
+    /// A name that was new is not handed over if another agent takes it meanwhile.
+    Invitation { is_name_new: bool },
 }
 
 impl Service {
@@ -96,6 +110,31 @@ impl Service {
         request: MintRequest,
         minter: Option<&Live>,
     ) -> Result<Minted, ApiError> {
+        let options = GrantOptions::default();
+        self.mint_for(Purpose::Token, cause, sponsor, request, &options, minter).await
+    }
+
+    /// For an operator. The token's agents get its roles and its offline window.
+    pub async fn mint_with(
+        &self,
+        cause: Cause,
+        sponsor: Signatory,
+        request: MintRequest,
+        options: &GrantOptions,
+    ) -> Result<Minted, ApiError> {
+        self.mint_for(Purpose::Token, cause, sponsor, request, options, None).await
+    }
+
+    async fn mint_for(
+        &self,
+        purpose: Purpose,
+        cause: Cause,
+        sponsor: Signatory,
+        request: MintRequest,
+        options: &GrantOptions,
+        minter: Option<&Live>,
+    ) -> Result<Minted, ApiError> {
+        self.scopes_with_roles(&request.scopes, options).await?;
         let now = Timestamp::now();
         // No sponsor acts when an agent mints, so the token and its agents share the minter's age.
         let authorised_at = minter.map(|minter| minter.terms.authorised_at());
@@ -106,13 +145,14 @@ impl Service {
                 "the sponsor's authorisation of the minter has ended",
             ));
         }
-        let (quota, minting) = request.limits()?;
+        let (quota, minting) = request.limits(purpose)?;
         let (token, secret) = SecretKind::EnrollmentToken.generate();
         let id = CredentialId::of_secret(SecretKind::EnrollmentToken, secret.id);
         let grant = Grant { agent: request.label, sponsor: sponsor.name, scopes: request.scopes };
         let mut terms = Terms::new(Kind::EnrollmentToken, grant, secret.digest, not_after, now);
         terms.allowance = Some(Box::new(Allowance { token: id, domains: request.allowed_domains }));
         (terms.authorised_at, terms.sponsor_id) = (authorised_at, sponsor.id);
+        options.apply(&mut terms, OfflineWindow::NONE);
         let minter = minter.map(|minter| minter.id);
         let details = self.registry().grant(cause, move |draft| {
             let record = match minter {
@@ -203,7 +243,7 @@ impl MintRequest {
         }
     }
 
-    fn limits(&self) -> Result<(Quota, Minting), ApiError> {
+    fn limits(&self, purpose: Purpose) -> Result<(Quota, Minting), ApiError> {
         let is_single = self.reusable == Some(false);
         let ttl = self.ttl.unwrap_or(DEFAULT_LIFETIME);
         let faults = [
@@ -225,7 +265,7 @@ impl MintRequest {
             max_agents: is_single.then_some(1).or(self.max_agents),
             ..Quota::default()
         };
-        Ok((quota, Minting { ttl, for_agent: self.for_agent.clone() }))
+        Ok((quota, Minting { ttl, for_agent: self.for_agent.clone(), purpose }))
     }
 }
 

@@ -16,9 +16,10 @@ use drawbridge_revocation::{
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use super::{Minting, ensure_within};
+use super::{Minting, Purpose, ensure_within};
 use crate::error::{ApiError, parse_body};
 use crate::issuer::{CertificateRequest, Delivery};
+use crate::renewal::{Lapsed, way_back};
 use crate::service::{Service, Shared};
 use crate::visitor::Visitor;
 
@@ -68,6 +69,9 @@ struct Redemption {
     terms: Terms,
     certificate: Option<IssuedCertificate>,
     may_take_name: bool,
+    /// The agent that had the name, if this token may bring it back.
+    lapsed: Option<Lapsed>,
+    purpose: Purpose,
 }
 
 pub(crate) async fn enroll(
@@ -100,7 +104,10 @@ pub(crate) async fn enroll(
         )
     };
     let may_take_name = token.hands_over_name();
-    let redemption = Redemption { certificate, ..token.redemption(id, terms, may_take_name) };
+    let lapsed =
+        if may_take_name { None } else { token.brings_back(&service, &terms.agent).await? };
+    let redemption =
+        Redemption { certificate, lapsed, ..token.redemption(id, terms, may_take_name) };
     let redeemed = service.registry().grant(token.cause(), move |draft| {
         let (record, delivery, quota) = redemption.decide(draft)?;
         Response::new(&record, delivery, &quota)
@@ -174,6 +181,29 @@ impl Presented {
     /// Whether an operator minted it for one name, in use or not.
     pub(crate) fn hands_over_name(&self) -> bool {
         self.minting.for_agent.is_some()
+            && self.minting.purpose != (Purpose::Invitation { is_name_new: true })
+    }
+
+    /// Anyone may hold a copy of an old token. One that an operator has minted for the same
+    /// sponsor since the agent lapsed is that sponsor's own act.
+    async fn brings_back(
+        &self,
+        service: &Service,
+        agent: &AgentName,
+    ) -> Result<Option<Lapsed>, ApiError> {
+        if !self.held.ancestors.is_empty() || !service.registry().is_name_taken(agent).await? {
+            return Ok(None);
+        }
+        let (token, name) = (self.id, agent.clone());
+        let own = move |draft: &mut Draft<'_>| Ok::<_, ApiError>(draft.enrollment(token, &name)?);
+        // The answer takes a scan of the store, so it is not to be had at the token's full rate.
+        if service.registry().inspect(own).await?.is_some()
+            || service.rates.starts.check_network(self.from).is_err()
+        {
+            return Ok(None);
+        }
+        let lapsed = service.lapsed(agent, &self.held.sponsor).await?;
+        Ok(lapsed.filter(|it| it.renewable_until.is_some_and(|end| end <= self.held.issued_at)))
     }
 
     pub(crate) fn cause(&self) -> Cause {
@@ -194,7 +224,20 @@ impl Presented {
     fn redemption(&self, id: CredentialId, mut terms: Terms, may_take_name: bool) -> Redemption {
         terms.allowance.clone_from(&self.held.allowance);
         terms.authorised_at = self.held.authorised_at;
-        Redemption { token: self.id, id, terms, certificate: None, may_take_name }
+        terms.inherit_roles(&self.held);
+        if terms.kind == Kind::Bridge {
+            terms.set_offline_window(self.held.offline_window());
+        }
+        let purpose = self.minting.purpose;
+        Redemption {
+            token: self.id,
+            id,
+            terms,
+            certificate: None,
+            may_take_name,
+            lapsed: None,
+            purpose,
+        }
     }
 }
 
@@ -204,6 +247,10 @@ impl Redemption {
         draft: &mut Draft<'_>,
     ) -> Result<(Record, Option<Delivery>, Quota), ApiError> {
         ensure_usable(draft.phase(self.token).unwrap_or(Phase::Expired))?;
+        // Whoever saw the invitation later could have a bearer key too.
+        if self.purpose != Purpose::Token && self.terms.key.is_none() {
+            return Err(ApiError::invalid("an invitation certifies a key, so send a csr"));
+        }
         let held = draft.record(self.token)?.and_then(|record| record.terms);
         self.terms
             .scopes
@@ -238,7 +285,9 @@ impl Redemption {
         if quota.max_uses.is_some_and(|limit| limit > 0 && quota.used >= limit) {
             return Err(exhausted("has used up its quota"));
         }
-        if !self.may_take_name && draft.is_name_taken(&self.terms.agent)? {
+        let lapsed = self.lapsed.as_ref();
+        let is_back = lapsed.map_or(Ok(false), |it| it.still_is(draft, &self.terms.agent))?;
+        if !self.may_take_name && !is_back && draft.is_name_taken(&self.terms.agent)? {
             return Err(name_taken(&self.terms.agent));
         }
         if draft.is_suspended(self.id, &self.terms)? {
@@ -272,9 +321,16 @@ impl Redemption {
         }
         // A bearer key would be a way round the binding, so it counts as another key.
         if draft.bound_key(self.token, agent)?.is_some_and(|bound| !self.terms.has_key(bound)) {
+            if self.purpose != Purpose::Token {
+                let message = "the invitation has been used, and works only once; if that was not you, tell whoever sent it";
+                return Err(ApiError::conflict("invitation_used", message));
+            }
             return Err(ApiError::conflict(
                 "agent_key_mismatch",
-                format_args!("the agent {agent} is bound to another key"),
+                format_args!(
+                    "the agent {agent} is bound to another key; if that is lost or has expired, {}",
+                    way_back(agent.as_str(), self.terms.sponsor.as_str())
+                ),
             ));
         }
         let live = draft.family(enrollment.line);
@@ -339,8 +395,10 @@ fn ensure_usable(phase: Phase) -> Result<(), ApiError> {
 }
 
 fn name_taken(agent: &AgentName) -> ApiError {
-    let message =
-        format_args!("the name {agent} belongs to an agent that this token did not enroll");
+    let message = format_args!(
+        "the name {agent} belongs to an agent that this token did not enroll; if that agent is yours, {}",
+        way_back(agent.as_str(), "")
+    );
     ApiError::conflict("agent_handle_taken", message)
 }
 

@@ -1,11 +1,14 @@
 //! `drawbridge enroll`, and the flags that it shares with `connect`.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use drawbridge_agent::aauth::{self as signed, Grounds, Profile};
 use drawbridge_agent::store::Directory;
 use drawbridge_agent::{Enrollment, GatewayUrl, Method, Requester, Wish};
-use drawbridge_certs::{AgentName, Certificate, Identity, KeyType, Scope, Span, files, text};
+use drawbridge_certs::{
+    AgentName, Certificate, Identity, KeyType, Scope, SecretKind, Span, files, text,
+};
 
 use super::aauth;
 use crate::cli::Usage;
@@ -117,6 +120,13 @@ pub(super) async fn run(args: EnrollArgs, format: Format) -> anyhow::Result<()> 
 }
 
 impl Application {
+    /// Whether a flag asks to enroll, so that the user's own identity is not what is meant.
+    pub(super) fn is_given(&self) -> bool {
+        let is_named = self.token.is_some() || self.token_file.is_some() || self.name.is_some();
+        let is_vouched = self.approval || self.login || self.github || self.id_token_file.is_some();
+        is_named || is_vouched || self.aauth.is_on
+    }
+
     pub(super) async fn into_enrollment(
         self,
         url: GatewayUrl,
@@ -196,8 +206,17 @@ impl Application {
         let token = self.token.clone().or(in_file.transpose()?);
         let token = token.or_else(|| variable(&[TOKEN_VARIABLE])).map(|it| it.trim().to_owned());
         anyhow::ensure!(token.as_deref() != Some(""), "the enrollment token is empty");
-        Ok(token)
+        token.map(token_in).transpose()
     }
+}
+
+/// Finds the token in all that `token mint` prints, as text or as JSON.
+fn token_in(text: String) -> anyhow::Result<String> {
+    let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    let is_token = |word: &&str| SecretKind::EnrollmentToken.digest(word).is_some();
+    let mut tokens: BTreeSet<_> = words.filter(is_token).map(str::to_owned).collect();
+    anyhow::ensure!(tokens.len() <= 1, "there are {} enrollment tokens; give one", tokens.len());
+    Ok(tokens.pop_first().unwrap_or(text))
 }
 
 /// The first of these environment variables that holds something.

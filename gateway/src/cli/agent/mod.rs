@@ -1,26 +1,29 @@
 //! The commands that run beside an agent, not beside the gateway.
 
 mod aauth;
+mod clients;
 mod connect;
 mod enroll;
 mod github;
+pub(super) mod identity;
+mod join;
 mod renew;
 
-use std::io::Write as _;
 use std::sync::Arc;
 
 use drawbridge_agent::{Notice, Reporter, Summary};
 use drawbridge_certs::Timestamp;
-use drawbridge_certs::text::printable;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-use super::output::{self, Format};
+use super::output::{self, Format, tell};
 use crate::admin::api::Failure;
 
 #[derive(Debug, clap::Subcommand)]
 #[command(defer = true)]
 pub(super) enum Command {
+    /// Accept an invitation, and set up the servers that you may use
+    Join(join::JoinArgs),
     /// Get an agent its first certificate or an AAuth enrollment, and write an identity directory
     Enroll(Box<enroll::EnrollArgs>),
     /// Replace an identity's certificate with a fresh one
@@ -31,6 +34,7 @@ pub(super) enum Command {
 
 pub(super) async fn run(command: Command, format: Format) -> anyhow::Result<()> {
     let outcome = match command {
+        Command::Join(args) => Box::pin(join::run(args, format)).await,
         Command::Enroll(args) => Box::pin(enroll::run(*args, format)).await,
         Command::Renew(args) => renew::run(args, format).await,
         Command::Connect(args) => Box::pin(connect::run(*args, format)).await,
@@ -68,11 +72,6 @@ fn report(notice: Notice) {
         Notice::Renewed(summary) => tell(&format!("Renewed {}", in_brief(&summary))),
         Notice::Trouble(trouble) => output::complain("drawbridge", &trouble),
     }
-}
-
-/// For progress, which must stay out of a result or a protocol on standard output.
-fn tell(line: &str) {
-    let _ = writeln!(std::io::stderr(), "{}", printable(line));
 }
 
 fn in_brief(Summary { agent, serial, expires_at, .. }: &Summary) -> String {

@@ -1,19 +1,17 @@
 //! `drawbridge renew`.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use drawbridge_agent::store::Directory;
 use drawbridge_agent::{Agent, GatewayUrl, KeyPolicy, Notice};
 use drawbridge_certs::KeyType;
 
+use super::identity::{self, IdentityArg};
 use crate::cli::output::{Format, say};
 
 #[derive(Debug, clap::Args)]
 pub(in crate::cli) struct RenewArgs {
-    /// The identity directory
-    #[arg(long, value_name = "DIR")]
-    identity: PathBuf,
+    #[command(flatten)]
+    identity: IdentityArg,
     /// Keep running, and renew each certificate half way through its life
     #[arg(long)]
     daemon: bool,
@@ -29,6 +27,7 @@ pub(in crate::cli) struct RenewArgs {
 }
 
 pub(super) async fn run(args: RenewArgs, format: Format) -> anyhow::Result<()> {
+    let directory = args.identity.directory()?;
     let policy = match args.key_type {
         Some(key_type) => KeyPolicy::RotateTo(key_type),
         None if args.keep_key => KeyPolicy::Keep,
@@ -40,14 +39,15 @@ pub(super) async fn run(args: RenewArgs, format: Format) -> anyhow::Result<()> {
         }
         other => super::report(other),
     });
-    let agent = Agent::open(Arc::new(Directory::new(&args.identity)), args.url, reporter).await?;
+    let store = identity::open(&directory, args.url.as_ref()).await?;
+    let agent = Agent::open(Arc::new(store), args.url, reporter).await?;
     if args.daemon {
         let stop = super::stop_signal()?;
         super::tell(&format!("Keeping {} renewed", super::in_brief(&agent.summary())));
         agent.keep_renewed(policy, &stop).await?;
     } else {
         format.print(&agent.renew(policy).await?, |summary| {
-            say!("Renewed {}", args.identity.display());
+            say!("Renewed {}", directory.display());
             super::print(summary);
         });
     }

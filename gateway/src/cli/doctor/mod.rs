@@ -2,7 +2,6 @@
 
 mod server;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use drawbridge_agent::doctor::{Check, Examination, Finding, Report};
@@ -13,6 +12,7 @@ use drawbridge_certs::text::printable;
 use serde::Serialize;
 
 use self::server::Server;
+use super::agent::identity::IdentityArg;
 use super::output::{self, Format, counted, say};
 use super::signing::Rejected;
 
@@ -20,9 +20,8 @@ use super::signing::Rejected;
 pub(super) struct DoctorArgs {
     /// The MCP server's https URL on the gateway [default: the gateway in meta.json]
     url: Option<GatewayUrl>,
-    /// The identity directory
-    #[arg(long, value_name = "DIR")]
-    identity: PathBuf,
+    #[command(flatten)]
+    identity: IdentityArg,
     /// Also check that this tool may be called; it is not called
     #[arg(long, value_name = "NAME")]
     tool: Option<String>,
@@ -44,7 +43,7 @@ struct Diagnosis {
 
 pub(super) async fn run(args: DoctorArgs, format: Format) -> anyhow::Result<()> {
     let DoctorArgs { url, identity, tool, scopes, server } = args;
-    let store = Arc::new(Directory::new(&identity));
+    let store = Arc::new(Directory::new(&identity.directory()?));
     let mut report = Examination { url: url.clone(), tool, scopes }.run(&*store).await;
     let mut examined = None;
     if server && report.ok {

@@ -9,6 +9,7 @@ use serde_json::json;
 use super::trust::TrustArgs;
 use super::{Rejected, SignerArgs, print_findings, setup};
 use crate::cli::output::{self, Format, counted, say};
+use crate::cli::progress::Progress;
 
 const EMPTY: &str = "the range holds no commit";
 /// Enough to tell commits apart by eye. `--json` has all of an id.
@@ -25,7 +26,7 @@ pub(in crate::cli) enum Command {
 }
 
 #[derive(Debug, clap::Args)]
-#[command(mut_arg("identity", |arg| arg.required(true).help("The identity directory")))]
+#[command(mut_arg("identity", |arg| arg.help("The identity directory [default: the one that `join` wrote]")))]
 pub(in crate::cli) struct SetupArgs {
     #[command(flatten)]
     signer: SignerArgs,
@@ -86,12 +87,14 @@ async fn verify(mut args: VerifyArgs, format: Format) -> anyhow::Result<()> {
     if args.repository.is_empty() {
         args.repository.push(setup::repository(&git)?);
     }
-    let mut checked = Vec::new();
+    let (mut checked, progress) = (Vec::new(), Progress::start("Verifying"));
     for commit in commits {
+        progress.note(format_args!("{} so far", counted(checked.len(), "commit")));
         let commit = commit?;
         let finding = commit.verify(&verifier, &args.repository);
         checked.push(Checked { commit: commit.id, finding });
     }
+    drop(progress);
     ensure!(args.allow_empty || !checked.is_empty(), "{EMPTY}; --allow-empty passes that");
 
     let bad = checked.iter().filter(|it| !it.finding.is_good()).count();

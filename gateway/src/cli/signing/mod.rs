@@ -43,7 +43,7 @@ pub(super) enum Command {
 // Who signs. What is left out comes from `git setup`.
 #[derive(Debug, Default, clap::Args)]
 struct SignerArgs {
-    /// The identity directory [default: the one from `git setup`]
+    /// The identity directory [default: the one from `git setup`, else from `join`]
     #[arg(long, value_name = "DIR")]
     identity: Option<PathBuf>,
     /// The repository, like github.com/acme/widgets [default: named by the origin remote]
@@ -94,6 +94,7 @@ impl SignerArgs {
         let identity = match self.identity {
             Some(path) => path,
             None => setup::identity(git)?
+                .or_else(super::agent::identity::usual)
                 .context("give --identity, or run `drawbridge git setup` in the repository")?,
         };
         let repository = match (self.repository, git) {

@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::SignerArgs;
 use super::trust::Trust;
-use crate::cli::Usage;
+use crate::cli::agent::identity::IdentityArg;
 use crate::cli::output::{self, Format, say};
 
 /// git hands this to the signing program.
@@ -26,7 +26,7 @@ const ANCHORS: &str = "ca.crt";
 const TLS_ROOTS: &str = "tls-ca.crt";
 
 pub(super) fn run(args: SignerArgs, format: Format) -> anyhow::Result<()> {
-    let identity = args.identity.ok_or_else(|| Usage("give --identity DIR".to_owned()))?;
+    let identity = IdentityArg { identity: args.identity }.directory()?;
     let (git, identity) = (Git::open()?, std::path::absolute(identity)?);
     let (certified, _) = Directory::new(&identity).load()?;
     let trust = Trust::of_identity(&identity)?;

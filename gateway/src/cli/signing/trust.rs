@@ -103,9 +103,8 @@ impl Trust {
     /// The system's CAs may vouch for TLS, since the export has a signature of its own.
     fn of_root(file: &Path, configured: Option<Self>) -> anyhow::Result<Self> {
         let anchors = files::load(file, Certificate::parse_all)?;
-        let system = rustls_native_certs::load_native_certs().certs;
         let mut tls_roots = anchors.clone();
-        tls_roots.extend(system.iter().filter_map(|der| Certificate::from_der(der).ok()));
+        tls_roots.extend(crate::cli::agent::identity::system_cas());
         Ok(match configured {
             Some(mut trust) => {
                 trust.tls_roots.extend(tls_roots);

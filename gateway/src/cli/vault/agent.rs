@@ -1,7 +1,7 @@
 //! An agent's commands: `register`, `rotate-key` and `get`.
 
 use std::io::{IsTerminal as _, Write as _};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context as _;
@@ -13,13 +13,13 @@ use drawbridge_certs::vault::{AgentKey, FieldName, KeyBits, Label};
 use serde_json::json;
 
 use super::show::table_or;
+use crate::cli::agent::identity::IdentityArg;
 use crate::cli::output::{self, Format, say};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Place {
-    /// The identity directory
-    #[arg(long, value_name = "DIR")]
-    pub(super) identity: PathBuf,
+    #[command(flatten)]
+    pub(super) identity: IdentityArg,
     /// The gateway's https URL [default: the one in meta.json]
     #[arg(long)]
     pub(super) url: Option<GatewayUrl>,
@@ -46,10 +46,11 @@ pub(super) struct GetArgs {
 
 impl Place {
     pub(super) async fn open(&self, key_dir: Option<&Path>) -> anyhow::Result<Client> {
+        let directory = self.identity.directory()?;
         // Every failure ends the command, and is printed then.
-        let store = Arc::new(Directory::new(&self.identity));
+        let store = Arc::new(Directory::new(&directory));
         let agent = Agent::open(store, self.url.clone(), Arc::new(drop)).await?;
-        Ok(Client::open(agent, key_dir.unwrap_or(&self.identity))?)
+        Ok(Client::open(agent, key_dir.unwrap_or(&directory))?)
     }
 }
 

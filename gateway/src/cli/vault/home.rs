@@ -6,6 +6,7 @@ use anyhow::{Context as _, ensure};
 use drawbridge_certs::Sha256;
 use drawbridge_certs::vault::{KeyBits, Keyring, VaultKey};
 
+use crate::cli::agent::identity::{config_home, path_variable};
 use crate::cli::client::Admin;
 use crate::cli::output::complain;
 
@@ -20,11 +21,8 @@ pub(super) struct Home<'a> {
 
 impl Home<'_> {
     pub(super) fn keyring(self) -> anyhow::Result<Keyring> {
-        let variable = |name| std::env::var_os(name).filter(|it| !it.is_empty()).map(PathBuf::from);
-        let config =
-            || variable("XDG_CONFIG_HOME").or_else(|| Some(std::env::home_dir()?.join(".config")));
-        let directory = (self.key_dir.map(Path::to_owned).or_else(|| variable(VARIABLE)))
-            .or_else(|| Some(config()?.join("drawbridge/operator")))
+        let directory = (self.key_dir.map(Path::to_owned).or_else(|| path_variable(VARIABLE)))
+            .or_else(|| Some(config_home()?.join("drawbridge/operator")))
             .context("you have no home directory; give --key-dir")?;
         ensure!(
             !resolved(&directory)?.starts_with(resolved(self.admin.data_dir.path())?),

@@ -16,6 +16,7 @@ use drawbridge_certs::vault::{FieldName, Label};
 use drawbridge_certs::{AgentName, Sha256};
 
 use self::home::Home;
+use super::agent::identity::IdentityArg;
 use super::client::Admin;
 use super::output::say;
 use crate::admin::api::Failure;
@@ -134,7 +135,10 @@ async fn dispatch(VaultArgs { command, key_dir }: VaultArgs, admin: &Admin) -> a
         Command::Trust { anchor, identity, forget } => {
             match identity {
                 Some(identity) => {
-                    let place = agent::Place { identity, url: None };
+                    let place = agent::Place {
+                        identity: IdentityArg { identity: Some(identity) },
+                        url: None,
+                    };
                     place.open(key_dir).await?.trust(anchor, forget)?;
                 }
                 None => home.trust(anchor, forget)?,

@@ -48,6 +48,10 @@ impl Draft<'_> {
         witness: &Witness,
         also: &[(Record, Revocation)],
     ) -> Result<(), StoreError> {
+        let ours = self.standing_where(Terms::has_offline_window)?.into_iter().map(|it| it.id);
+        self.close_windows(
+            ours.filter(|id| witness.ends.contains_key(id) && !witness.with_window.contains(id)),
+        )?;
         // First, or revoking an authority would end the lines that had moved on from it.
         for record in self.live_records()? {
             if witness.ends.get(&record.id).is_some_and(|end| *end < record.deadline()) {

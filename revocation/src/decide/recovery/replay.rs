@@ -160,6 +160,7 @@ impl Replay {
                 | Action::Release(_)
                 | Action::Request(_)
                 | Action::Restore(_)
+                | Action::Roles(_)
                 | Action::Unban(_)
                 | Action::Widen(_),
             ) => Some(0),
@@ -227,6 +228,7 @@ impl Replay {
         for record in replaced {
             draft.end_again(record, DETAIL);
         }
+        draft.close_windows(ids(event))?;
         Ok(changes)
     }
 

@@ -23,6 +23,8 @@ pub struct Witness {
     pub(super) revoked: Vec<(Record, Revocation)>,
     /// When its expired and superseded credentials end.
     pub(super) ends: BTreeMap<CredentialId, Timestamp>,
+    /// Those that still carry their offline window, and so have no successor.
+    pub(super) with_window: BTreeSet<CredentialId>,
     /// Its live credentials that would register afresh where they are unknown.
     pub(super) registered: Vec<Record>,
     /// The newest expired credential of each line that could go on.
@@ -95,6 +97,9 @@ impl Witness {
     }
 
     fn note(&mut self, record: Record) {
+        if record.terms.as_ref().is_some_and(|terms| terms.has_offline_window()) {
+            self.with_window.insert(record.id);
+        }
         let line = self.lines.entry(record.line()).or_default();
         match &record.state {
             State::Revoked(revocation) => {

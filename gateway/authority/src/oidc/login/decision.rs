@@ -100,6 +100,8 @@ impl<'a> Deciding<'a> {
         };
         let (certificate, id, mut terms) = self.service.issuer.sign(wanted, now).await?;
         terms.sponsor_id = Some(sponsor_id.clone());
+        let offline = self.service.oidc().offline_window(&self.visit.person, scopes)?;
+        terms.set_offline_window(offline.span());
         let register = move |draft: &mut Draft<'_>| {
             if !draft.is_name_free_for(&terms)? {
                 let message = format_args!(

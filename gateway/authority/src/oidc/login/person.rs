@@ -6,6 +6,7 @@ use drawbridge_certs::{Domain, Scope, Span, Sponsor};
 use serde::{Deserialize, Serialize};
 
 use crate::error::ApiError;
+use crate::grants::OfflineWindow;
 use crate::oidc::Oidc;
 use crate::oidc::settings::SponsorRule;
 
@@ -26,15 +27,34 @@ impl Oidc {
         person: &Person,
         scopes: &[Scope],
     ) -> Result<Span, ApiError> {
+        self.longest(person, scopes, |rule| rule.max_ttl)
+    }
+
+    /// The same for its offline window.
+    pub(super) fn offline_window(
+        &self,
+        person: &Person,
+        scopes: &[Scope],
+    ) -> Result<OfflineWindow, ApiError> {
+        self.longest(person, scopes, |rule| rule.offline)
+    }
+
+    /// Each scope is granted by its most generous rule, and the strictest of those decides.
+    fn longest<T: Ord>(
+        &self,
+        person: &Person,
+        scopes: &[Scope],
+        limit: fn(&SponsorRule) -> T,
+    ) -> Result<T, ApiError> {
         let longest = |scope: Option<&Scope>| {
             let granting = self
                 .rules_for(person)
                 .filter(|rule| scope.is_none_or(|scope| rule.scopes.contains(scope)));
-            granting.map(|rule| rule.max_ttl).max()
+            granting.map(limit).max()
         };
         let any = longest(None).ok_or_else(|| person.not_a_sponsor())?;
         scopes.iter().try_fold(any, |shortest, scope| match longest(Some(scope)) {
-            Some(ttl) => Ok(ttl.min(shortest)),
+            Some(longest) => Ok(longest.min(shortest)),
             None => Err(ApiError::forbidden(
                 "scope_denied",
                 format_args!("{} may not grant the scope {scope}", person.name),

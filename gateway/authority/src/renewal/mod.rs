@@ -1,19 +1,24 @@
 //! Renewal: a certificate that is admitted buys its successor.
 
+mod expired;
+mod lapsed;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::{Path, State};
 use axum::{Extension, Json};
 use bytes::Bytes;
-use drawbridge_certs::{Csr, Timestamp};
+use drawbridge_certs::{Csr, PublicKey, Timestamp};
 use drawbridge_revocation::{CredentialId, Draft, Kind, Phase, RenewError, Terms};
 use http::StatusCode;
 use serde::Deserialize;
 
+pub(crate) use self::expired::renew_expired;
+pub(crate) use self::lapsed::{Lapsed, way_back};
 use crate::error::{ApiError, parse_body};
 use crate::issuer::{CertificateRequest, Delivery};
-use crate::service::Shared;
+use crate::service::{Service, Shared};
 use crate::visitor::Visitor;
 
 #[derive(Deserialize)]
@@ -29,10 +34,7 @@ pub(crate) async fn rotate(
 ) -> Result<Json<Delivery>, ApiError> {
     let old = Arc::clone(visitor.admitted()?);
     if old.terms.kind != Kind::Bridge {
-        return Err(ApiError::forbidden(
-            "not_renewable",
-            "a workload's certificate, or an outside CA's, is not renewed here; get a new one the way it came",
-        ));
+        return Err(not_renewable());
     }
     if !service.issuer.is_id_of(&named, &old.terms.agent) {
         return Err(ApiError::forbidden(
@@ -42,25 +44,8 @@ pub(crate) async fn rotate(
     }
     service.rates.issuances.check(&old.line())?;
     let Request { csr } = parse_body(&body)?;
-    let csr = Csr::parse(csr.as_bytes())
-        .map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, "invalid_csr", error))?;
-
     let now = Timestamp::now();
-    // Whole seconds, or the rounding of each certificate's end would add up along the line.
-    let lifetime =
-        Duration::from_secs(old.terms.not_after.since(old.terms.issued_at).as_secs().max(1));
-    let limit = service.settings.renewal.authorisation_end(old.terms.authorised_at());
-    if limit <= old.terms.not_after {
-        let message = format!(
-            "the sponsor's authorisation ends at {limit}, and no renewal can outlast it; enroll again"
-        );
-        return Err(ApiError::forbidden("authorisation_expired", message));
-    }
-    let request = CertificateRequest {
-        grant: old.terms.grant(),
-        key: csr.public_key().clone(),
-        not_after: (now + lifetime).min(limit),
-    };
+    let request = service.successor_of(&old.terms, requested_key(&csr)?, now)?;
     let (certificate, id, terms) = service.issuer.sign(request, now).await?;
     let grace = service.settings.renewal.grace.duration();
     let renewed = service.registry().grant(visitor.cause(), move |draft| {
@@ -95,9 +80,47 @@ fn earlier_answer(
         .filter(|record| record.terms.as_ref().is_some_and(|terms| terms.key == wanted.key))
     {
         Some(record) if record.state.phase().is_admitted() => Delivery::kept(draft, &record),
-        _ => Err(ApiError::conflict(
-            "already_renewed",
-            "this certificate has already been renewed, for another key; if that was not you, have it revoked",
-        )),
+        _ => Err(already_renewed()),
     }
+}
+
+impl Service {
+    fn successor_of(
+        &self,
+        old: &Terms,
+        key: PublicKey,
+        now: Timestamp,
+    ) -> Result<CertificateRequest, ApiError> {
+        // Whole seconds, or the rounding of each certificate's end would add up along the line.
+        let lifetime = Duration::from_secs(old.not_after.since(old.issued_at).as_secs().max(1));
+        let limit = self.settings.renewal.authorisation_end(old.authorised_at());
+        if limit <= old.not_after.max(now) {
+            let advice = way_back(old.agent.as_str(), old.sponsor.as_str());
+            let message = format!(
+                "the sponsor's authorisation ends at {limit}, and no renewal can outlast it; enroll again, or {advice}"
+            );
+            return Err(ApiError::forbidden("authorisation_expired", message));
+        }
+        Ok(CertificateRequest { grant: old.grant(), key, not_after: (now + lifetime).min(limit) })
+    }
+}
+
+fn requested_key(csr: &str) -> Result<PublicKey, ApiError> {
+    let csr = Csr::parse(csr.as_bytes())
+        .map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, "invalid_csr", error))?;
+    Ok(csr.public_key().clone())
+}
+
+fn not_renewable() -> ApiError {
+    ApiError::forbidden(
+        "not_renewable",
+        "a workload's certificate, or an outside CA's, is not renewed here; get a new one the way it came",
+    )
+}
+
+fn already_renewed() -> ApiError {
+    ApiError::conflict(
+        "already_renewed",
+        "this certificate has already been renewed, for another key; if that was not you, have it revoked",
+    )
 }
