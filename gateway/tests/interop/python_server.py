@@ -5,12 +5,15 @@ Its argument is the transport: `sse` or `http`.
 
 import asyncio
 import itertools
+import logging
 import sys
 from typing import Any
 
 import uvicorn
 from mcp.server.mcpserver import Context, MCPServer
 
+# Tests read the log, which the SDK would wrap into columns if `rich` is installed.
+logging.basicConfig(level=logging.INFO, format="%(message)s")
 server = MCPServer("interop")
 acknowledged: asyncio.Queue[None] = asyncio.Queue()
 
