@@ -62,7 +62,8 @@ impl Pipeline {
             relay,
         };
 
-        // Checks the method, the host, the web origin and the path.
+        // Checks the method, the host, the web origin, and that the path has one meaning and is no
+        // other spelling of a protected one. Probes, the public keys and `doctor` need no host.
         let routed = match sender {
             Sender::Client => request::route(request, &policies.routes)?,
             Sender::Endpoint => request::route_relayed(request, &policies.routes)?,

@@ -98,11 +98,17 @@ fn a_2024_session_serves_its_own_agent_and_is_unknown_to_any_other() {
     let (client, other) = (gateway.client(&agent), gateway.client(&gateway.issue("other")));
     let (_stream, url) = open_legacy(&client, &origin, "/sse", "/messages/?session_id=inner");
     assert_eq!(url, "/messages/?session_id=inner");
-    for target in [&*url, "/messages/?session_id=INNER", "/Messages?a=1&session%5Fid=inner"] {
+    for target in [
+        &*url,
+        "/messages/?session_id=INNER",
+        "/messages/x?session_id=inner",
+        "/Messages?a=1&session%5Fid=inner",
+    ] {
         other.send(post(target, "{}")).is_error(404, "session_unknown");
     }
     client.send(post(&format!("{url}&session_id=theirs"), "{}")).is_error(404, "session_unknown");
     assert_eq!(origin.requests().len(), 1);
+    other.send(post("/other?file=drawbridge.toml", "{}")).is_ok();
     gateway.client(&gateway.issue("agent")).send(post(&url, "{}")).is_ok();
     assert_eq!(origin.last().target, "/messages/?session_id=inner");
 }

@@ -31,7 +31,7 @@ pub(crate) fn start_call(
     name: &str,
     id: &Value,
 ) -> Stream {
-    let call = post_json(&format!("{path}/sse"), changed(tool(name), &json!({ "id": id })));
+    let call = post_json(path, changed(tool(name), &json!({ "id": id }))).header("act-as", "sse");
     let stream = client.connect().open(in_session(call, session));
     stream.head.is_ok();
     stream
@@ -103,15 +103,15 @@ fn a_call_whose_client_has_left_is_cancelled_and_one_that_was_answered_is_not() 
     origin.push("data: {\"id\":\"answered\",\"result\":{}}\n\n");
     answered.read_through("result");
     // Its id comes last and in a later piece, as the TypeScript SDK sends a large call.
-    let (call, upload) = Call::upload("/mcp/left/sse");
+    let (call, upload) = Call::upload("/mcp");
     upload.send(format!(
         r#"{{"method":"tools/call","params":{{"name":"a","arguments":{{"text":"{}"#,
         "x".repeat(200_000)
     ));
     upload.send(r#""}},"id":"left"}"#);
     drop(upload);
-    drop(client.connect().open(in_session(call, &session)));
-    origin.request("/mcp/left/sse").wait_ended();
+    drop(client.connect().open(in_session(call.header("act-as", "sse"), &session)));
+    origin.last().wait_ended();
 
     gateway.revoke(&agent);
     wait_told(&origin, &[r#"s notifications/cancelled "left""#, "s DELETE"]);
@@ -240,18 +240,94 @@ fn only_the_end_of_an_agents_last_certificate_cancels_its_calls() {
 }
 
 #[test]
-fn a_flood_of_calls_cannot_hide_an_earlier_one() {
+fn a_call_that_cannot_be_named_is_stopped_by_ending_its_session() {
+    let call = |id: &str| {
+        format!(r#"{{"jsonrpc":"2.0",{id},"method":"tools/call","params":{{"name":"a"}}}}"#)
+    };
+    let batch = format!("[{}]", vec![call(r#""id":1"#); 1000].join(","));
+    for bodies in [
+        vec![call(r#""id":7,"ID":1"#)],
+        vec![call(r#""id":7,"id":8"#)],
+        vec![call(&format!(r#""id":"{}""#, "x".repeat(4 << 20)))],
+        vec![batch; 15],
+    ] {
+        let (origin, gateway, agent) = stage();
+        let client = gateway.client(&agent);
+        let session = open_session(&client, "/mcp", "s");
+        for body in bodies {
+            client
+                .connect()
+                .open(in_session(post_json("/mcp", body).header("act-as", "sse"), &session))
+                .head
+                .is_ok();
+        }
+        gateway.run(&format!("suspend {}", agent.serial)).succeeds();
+        wait_until("the session is ended", || {
+            origin.requests().iter().any(|seen| seen.method == Method::DELETE)
+        });
+    }
+}
+
+#[test]
+fn an_agent_cannot_redirect_or_forestall_the_cancellation_of_its_call() {
     let (origin, gateway, agent) = stage();
     let client = gateway.client(&agent);
     let session = open_session(&client, "/mcp", "s");
-    drop(start_call(&client, "/mcp", &session, "a", &json!("first")));
-    for number in 0..3 {
-        let id = json!(number.to_string().repeat(800 << 10));
-        drop(start_call(&client, "/mcp", &session, "a", &id));
+    drop(start_call(&client, "/mcp", &session, "a", &json!(7)));
+    let cancel = json!({ "jsonrpc": "2.0", "id": 8, "method": "notifications/cancelled", "params": { "requestId": 7 } });
+    client.send(in_session(post_json("/mcp", cancel), &session).header("reply-status", "202"));
+    client.send(in_session(get("/mcp/elsewhere").method(Method::DELETE), &session)).is_ok();
+    let bogus =
+        get("/mcp").header("mcp-session-id", &session).header("mcp-protocol-version", "bogus");
+    client.send(bogus.header("reply-status", "400"));
+
+    gateway.revoke(&agent);
+    wait_until("the session is ended", || told(&origin).contains(&"s DELETE".to_owned()));
+    assert!(told(&origin).contains(&"s notifications/cancelled 7".to_owned()));
+    for seen in own_requests(&origin) {
+        assert_eq!(
+            (&*seen.target, seen.header("mcp-protocol-version")),
+            ("/mcp", Some("2025-11-25"))
+        );
     }
-    wait_until("it is cancelled", || {
-        told(&origin).contains(&r#"s notifications/cancelled "first""#.to_owned())
+}
+
+#[test]
+fn a_call_that_its_client_has_cancelled_is_forgotten_and_one_that_is_polled_for_is_not() {
+    let (origin, gateway, agent) = stage();
+    let client = gateway.client(&agent);
+    let session = open_session(&client, "/mcp", "s");
+    drop(start_call(&client, "/mcp", &session, "a", &json!(1)));
+    let cancel = json!({ "jsonrpc": "2.0", "method": "notifications/cancelled", "params": { "requestId": 1 } });
+    client.send(in_session(post_json("/mcp", cancel), &session).header("reply-status", "202"));
+    let polled = start_call(&client, "/mcp", &session, "a", &json!(2));
+    origin.push(&format!("data: {{\"method\":\"log\",\"params\":\"{}\"}}\n\n", "x".repeat(70_000)));
+    origin.push("");
+    polled.finish().unwrap();
+    gateway.revoke(&agent);
+    wait_told(&origin, &["s notifications/cancelled 2", "s DELETE"]);
+}
+
+#[test]
+fn tasks_that_have_ended_make_room_and_running_ones_are_never_forgotten() {
+    let (origin, gateway, agent) = stage();
+    let client = gateway.client(&agent);
+    let stateless = [("mcp-protocol-version", "2026-07-28")];
+    let task = |id: String, status| json!({ "resultType": "task", "taskId": id, "status": status });
+    let long = |number: usize| format!("{number}{}", "x".repeat(60_000));
+    start_task(&client, &task("first".to_owned(), "working"), &stateless);
+    for number in 0..50 {
+        start_task(&client, &task(long(number), "completed"), &stateless);
+    }
+    gateway.run(&format!("suspend {}", agent.serial)).succeeds();
+    wait_told(&origin, &[r#"- tasks/cancel "first""#]);
+
+    let other = gateway.client(&gateway.issue("other"));
+    let mut replies = (0..50).map(|number| {
+        let call = post_json("/mcp", json!({ "id": 1, "result": task(long(number), "working") }));
+        other.send(call.header(stateless[0].0, stateless[0].1))
     });
+    replies.find(|reply| reply.status != 200).unwrap().is_error(429, "agent_limit");
 }
 
 /// The origin echoes, so the request carries the answer that it is to get.
@@ -311,13 +387,18 @@ fn a_task_is_bound_to_its_agent_and_its_origin() {
             client.send(poll()).is_ok();
         }
         other.send(poll()).is_error(404, "task_unknown");
+        other
+            .send(in_session(poll(), &open_session(&other, "/mcp", "s")))
+            .is_error(404, "task_unknown");
+        let twice = r#"{"id":1,"id":1,"method":"tasks/get","params":{"taskId":"t1"}}"#;
+        other.send(post_json("/mcp", twice)).is_error(400, "invalid_message");
         let (unread, upload) = Call::upload("/mcp");
         upload.send(rpc("tasks/get", &json!({ "taskId": "t1" })).to_string());
         drop(upload);
-        let unread =
-            unread.header("content-type", "application/json").header("mcp-method", "tasks/get");
-        other.send(unread.header("mcp-name", "t1")).is_error(404, "task_unknown");
-        assert!(origins.iter().any(|origin| origin.requests().len() == 5));
+        let unread = unread.header("content-type", "application/json");
+        other.send(unread).is_error(404, "task_unknown");
+        assert!(origins.iter().any(|origin| origin.requests().len() >= 5));
+        assert!(origins.iter().any(|origin| origin.requests().len() <= 1));
     }
 }
 

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::enrollment::steps::{Token, changed, config, new_key, post_json, rpc, stage, tool};
-use crate::kit::{Call, Client, Gateway, Origin, stage_with};
+use crate::kit::{Call, Client, Gateway, Origin, get, stage_with};
 
 const RULES: &str = "resource = [
   { uri = ['mail://inbox/ceo@example.com', 'file:///secret/*', 'https://wiki/hr', 'skill://hr/*', '*.key'], scope = 'secret' },
@@ -36,6 +36,7 @@ fn no_spelling_of_a_restricted_resource_passes_and_every_valid_uri_does() {
         "mail://inbox/ceo%40example.com",
         "mail://inbox/%63eo@example.com/",
         "file:/secret/a",
+        "file:///%73ecret/",
         "file://localhost/secret/a",
         "file:////secret//a",
         "file:///secret\\a",
@@ -180,4 +181,28 @@ fn a_reload_that_adds_a_quota_or_a_domain_applies_to_a_body_that_is_held_back() 
         assert_eq!(answer().unwrap().head.status, status);
         assert_eq!(token.listed(&gateway)["used_count"], used);
     }
+}
+
+#[test]
+fn the_origin_is_not_told_of_a_scope_that_was_taken_while_the_body_was_held_back() {
+    let (origin, gateway) = stage("");
+    let agent = gateway.issue_with("bot --sponsor alice --scope admin --scope read");
+    let mut connection = gateway.client(&agent).http2().connect();
+    let (held, upload) = Call::upload("/mcp");
+    let answer = connection.begin(held.header("content-type", "application/json"));
+    connection.get("/x").is_ok();
+    gateway.run(&format!("set-scopes {} --scope read", agent.serial)).succeeds();
+    upload.send(tool("ping").to_string());
+    drop(upload);
+    answer().unwrap().head.is_ok();
+    assert_eq!(origin.last().header("drawbridge-scopes"), Some("read"));
+}
+
+#[test]
+fn a_routes_first_rules_cut_a_stream_of_events_that_is_not_filtered() {
+    let (origin, gateway, agent) = stage_with("", "");
+    let stream =
+        gateway.client(&agent).connect().open(get("/sse").header("accept", "text/event-stream"));
+    gateway.reload(&format!("{}{RULES}", origin.routes())).succeeds();
+    stream.is_cut();
 }

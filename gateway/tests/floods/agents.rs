@@ -1,5 +1,6 @@
 //! One admitted agent that takes all it can, while another is served throughout.
 
+use crate::enrollment::steps::post_json;
 use crate::floods::siege::Siege;
 use crate::kit::{Call, Client, assert_contains, get, wait_until};
 
@@ -52,9 +53,7 @@ fn an_agent_holds_only_so_many_bytes_and_gets_them_back() {
     assert_named(&siege, "agent_limit");
     drop(held);
     let large = format!(r#"{{"method":"ping","a":"{}"}}"#, "x".repeat(5 << 20));
-    wait_until("its budget is back", || {
-        hog.send(crate::enrollment::steps::post_json("/rules", &large)).status == 200
-    });
+    wait_until("its budget is back", || hog.send(post_json("/rules", &large)).status == 200);
     siege.holds();
 }
 
@@ -67,10 +66,7 @@ fn all_agents_together_hold_only_so_many_bytes_and_small_requests_still_pass() {
     let mut second = siege.agent().raw();
     second.request("POST /rules", &["Content-Length: 100000", "Expect: 100-continue"]);
     second.reply().is_error(503, "overloaded");
-    siege
-        .agent()
-        .send(crate::enrollment::steps::post_json("/rules", r#"{"method":"ping"}"#))
-        .is_ok();
+    siege.agent().send(post_json("/rules", r#"{"method":"ping"}"#)).is_ok();
     siege.holds();
 }
 
@@ -103,5 +99,27 @@ fn streams_are_counted_across_an_agents_credentials_and_come_back() {
     siege.agent().get("/mcp").is_ok();
     streams.pop();
     wait_until("there is room again", || hog.get("/more").status == 200);
+    siege.holds();
+}
+
+#[test]
+fn filtered_replies_count_until_the_client_has_taken_them() {
+    let siege = Siege::start(DESCRIPTORS, "agent_limits.buffered = '16MiB'");
+    let hog = hog(&siege).http2();
+    let list = format!(
+        r#"{{"method":"tools/list","result":{{"tools":[],"text":"{}"}}}}"#,
+        "x".repeat(3 << 20)
+    );
+    let mut unread = Vec::new();
+    wait_until("it is refused", || {
+        assert!(unread.len() < 5, "the replies are held outside the budget");
+        let call = post_json("/rules", &list);
+        let answer = hog.connect().begin(call.header("reply-content-type", "application/json"));
+        let Ok(mut stream) = answer() else { return true };
+        let is_refused = stream.head.status == 429 || !stream.has_more();
+        unread.push(stream);
+        is_refused
+    });
+    assert_named(&siege, "agent_limit");
     siege.holds();
 }

@@ -197,6 +197,11 @@ impl Stream {
         Self { head: Reply { status, headers, body: Bytes::new() }, body }
     }
 
+    /// Takes one piece, if the stream has not ended or been cut.
+    pub(crate) fn has_more(&mut self) -> bool {
+        matches!(block_on(self.body.frame()), Some(Ok(_)))
+    }
+
     /// Reads until `end` has come, and returns all that was read.
     #[track_caller]
     pub(crate) fn read_through(&mut self, end: &str) -> String {

@@ -8,7 +8,8 @@
 //! | `ws` | Switches protocols, and echoes bytes |
 //! | any other | Reads the whole body, and echoes it |
 //!
-//! A request header `reply-NAME` becomes the response header `NAME`.
+//! A request header `act-as` stands in for the segment. `reply-status` sets the status, and any
+//! other `reply-NAME` becomes the response header `NAME`.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -231,7 +232,7 @@ impl Shared {
         });
         self.seen.lock().push(Arc::clone(&seen));
         let working = Working(Arc::clone(&seen));
-        let mut response = match request.uri().path().rsplit('/').next() {
+        let mut response = match seen.header("act-as").or(request.uri().path().rsplit('/').next()) {
             Some("sse") => working.read(request).await.map(|_| working.stream(events))?,
             Some("flood") => working.flood(),
             Some("ws") => self.tunnel(working, request),
@@ -243,7 +244,9 @@ impl Shared {
             }
         };
         for (name, value) in &seen.headers {
-            if let Some(name) = name.as_str().strip_prefix("reply-") {
+            if name == "reply-status" {
+                *response.status_mut() = value.as_bytes().try_into().unwrap();
+            } else if let Some(name) = name.as_str().strip_prefix("reply-") {
                 response.headers_mut().append(name.parse::<HeaderName>().unwrap(), value.clone());
             }
         }

@@ -37,7 +37,7 @@ pub(crate) use self::descriptors::Descriptor;
 pub(crate) use self::exchange::{Exchange, Recheck, RequestCredential, Upload};
 pub(crate) use self::incoming::Incoming;
 pub(crate) use self::origin_stream::OriginStream;
-pub(crate) use self::response::{Broken, Polled, ResponseBody, Source};
+pub(crate) use self::response::{Broken, Polled, ResponseBody, Source, next_piece};
 use self::settings::{AgentLimits, ClientAuth, Limits};
 pub(crate) use self::worker::Worker;
 use crate::code::Code;

@@ -38,7 +38,7 @@ impl Source {
     pub(crate) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
         match self {
             Self::Fixed(bytes) if bytes.is_empty() => Poll::Ready(None),
-            Self::Fixed(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
+            Self::Fixed(bytes) => Poll::Ready(Some(Ok(Frame::data(next_piece(bytes))))),
             Self::Stream(body) => body.as_mut().poll_frame(cx),
         }
     }
@@ -56,6 +56,20 @@ impl Source {
             Self::Stream(body) => body.size_hint(),
         }
     }
+}
+
+/// A large body leaves in copied pieces. Given whole, it would stay in a slow client's buffers after
+/// its exchange has ended, where no budget counts it and no revocation reaches it.
+pub(crate) fn next_piece(body: &mut Bytes) -> Bytes {
+    const PIECE_BYTES: usize = 64 << 10;
+    if body.len() <= PIECE_BYTES {
+        return std::mem::take(body);
+    }
+    let piece = Bytes::copy_from_slice(&body.split_to(PIECE_BYTES));
+    if body.len() <= PIECE_BYTES {
+        *body = Bytes::copy_from_slice(body);
+    }
+    piece
 }
 
 impl ResponseBody {

@@ -18,7 +18,7 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use crate::code::Code;
 use crate::net::budget::Resource;
-use crate::net::{Broken, Exchange, Polled, Source};
+use crate::net::{Broken, Exchange, Polled, Source, next_piece};
 use crate::request::message::{Kind, Subject};
 use crate::request::{Refusal, headers, without_lone_surrogates};
 
@@ -41,6 +41,8 @@ struct ListFilter {
     /// `None` once it has ended.
     source: Option<Source>,
     held: Held,
+    /// Filtered, and not taken by the client yet.
+    ready: Bytes,
     /// How much of the agent's budget it has taken.
     taken: usize,
     exchange: Rc<Exchange>,
@@ -78,6 +80,7 @@ pub(super) fn apply(
     let filter = ListFilter {
         source: Some(source),
         held: pending,
+        ready: Bytes::new(),
         taken: 0,
         exchange,
         allows: Box::new(allows),
@@ -90,12 +93,12 @@ impl Body for ListFilter {
     type Error = Broken;
 
     fn is_end_stream(&self) -> bool {
-        self.source.is_none()
+        self.source.is_none() && self.ready.is_empty()
     }
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let this = self.get_mut();
-        while let Some(source) = &mut this.source {
+        while let (true, Some(source)) = (this.ready.is_empty(), &mut this.source) {
             let data =
                 ready!(source.poll_frame(cx)).transpose()?.and_then(|frame| frame.into_data().ok());
             if data.is_none() {
@@ -120,24 +123,34 @@ impl Body for ListFilter {
                     (Vec::new(), text.len())
                 }
                 (Held::Json(text), None) => {
-                    let filtered = without_denied(&String::from_utf8_lossy(text), allows)?;
-                    (filtered.map_or_else(|| std::mem::take(text), String::into_bytes), 0)
+                    let text = std::mem::take(text);
+                    let filtered = without_denied(&String::from_utf8_lossy(&text), allows)?;
+                    (filtered.map_or(text, String::into_bytes), 0)
                 }
             };
             this.exchange.give_back(Resource::BufferedBytes, std::mem::take(&mut this.taken));
-            if this.exchange.take(Resource::BufferedBytes, waiting).is_err() {
+            if this.exchange.take(Resource::BufferedBytes, waiting + ready.len()).is_err() {
                 this.exchange.blame(Code::AgentLimit.name());
                 return Poll::Ready(Some(Err(Broken)));
             }
-            this.taken = waiting;
+            this.taken = waiting + ready.len();
             if waiting > MAX_MESSAGE_BYTES {
                 return Poll::Ready(Some(Err(Broken)));
             }
-            if !ready.is_empty() {
-                return Poll::Ready(Some(Ok(Frame::data(ready.into()))));
-            }
+            this.ready = ready.into();
         }
-        Poll::Ready(None)
+        let piece = next_piece(&mut this.ready);
+        if this.ready.is_empty() {
+            let held = match &this.held {
+                Held::Events(events) => events.held(),
+                Held::Json(text) => text.len(),
+            };
+            this.exchange.give_back(
+                Resource::BufferedBytes,
+                std::mem::replace(&mut this.taken, held).saturating_sub(held),
+            );
+        }
+        Poll::Ready((!piece.is_empty()).then(|| Ok(Frame::data(piece))))
     }
 }
 

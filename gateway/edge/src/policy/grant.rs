@@ -35,7 +35,7 @@ pub(super) struct Grant {
 
 pub(super) enum Content {
     Empty,
-    /// A body or a WebSocket that passes unseen, which no rule could vouch for.
+    /// A body, a WebSocket or a stream of events that passes unseen, which no rule could vouch for.
     Unread,
     Messages(Bytes),
 }

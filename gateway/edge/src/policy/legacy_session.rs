@@ -1,7 +1,7 @@
 //! Binds a session of the 2024-11-05 transport to its agent.
 //!
 //! That transport names a session by the URL to which its messages are posted, and the session
-//! lasts as long as its stream. While a stream is open, its path takes only the URLs that were
+//! lasts as long as its stream. While a stream is open, its path and all under it take only the URLs that were
 //! given to the agent that posts. In a fleet a message may reach a node that has no such stream, so
 //! there the client gets the URL encrypted, and nobody learns the origin's own id.
 
@@ -20,7 +20,9 @@ use super::session::unknown_session;
 use crate::request::{Refusal, path};
 
 /// Starts the value of an encrypted query.
-const MARK: &str = "=drawbridge.";
+const MARK: &str = "=drawbridge~sealed~";
+/// More segments than any endpoint has.
+const MAX_DEPTH: usize = 16;
 
 pub(crate) struct LegacySessions {
     key: Option<LessSafeKey>,
@@ -88,8 +90,13 @@ impl LegacySessions {
         let (path, query) = (uri.path(), uri.query());
         let token = query.and_then(|query| query.split_once(MARK)).map(|(_, token)| token);
         let is_endpoint = |origin: &Sha256| {
-            let is_open = |has_query| self.open.contains_key(&endpoint(path, has_query, *origin));
-            is_open(false) || (query.is_some() && is_open(true))
+            // A server may mount its endpoint as a prefix.
+            let parents = path.match_indices('/').take(MAX_DEPTH).map(|(end, _)| &path[..end]);
+            let is_open =
+                |path, has_query| self.open.contains_key(&endpoint(path, has_query, *origin));
+            parents
+                .chain([path])
+                .any(|path| is_open(path, false) || (query.is_some() && is_open(path, true)))
         };
         if token.is_none()
             && (self.streams.load(Ordering::Relaxed) == 0 || !origins.iter().any(is_endpoint))

@@ -1,9 +1,14 @@
 //! The third stage: whether this client may make this request. Only this module can make a
 //! [`Permit`], and nothing is sent on without one.
 //!
-//! The agent's budget comes first. On a route there follow, in order: the route's scope, the agent's
-//! rate, the body's size, the headers, the signature of the body, the rules, the owner of the MCP
-//! session or task, and last the quota ([`Permit::commit`]). Lists in the response are filtered.
+//! The agent's budget of connections and streams comes first. On a route there follow, in order:
+//! the route's scope, the agent's rate, the body's size, the headers (a transfer coding is checked,
+//! and what only the gateway may say is removed), the signature of the body, the rules, and the
+//! owner of the MCP session and of the task. Last come a recheck and the quota ([`Permit::commit`]).
+//! Lists in the response are filtered.
+//!
+//! The rest of the budget is taken where it is used: memory when a body is read, and a socket and
+//! room to remember the call in `upstream`.
 
 pub(crate) mod filter;
 mod grant;
@@ -21,7 +26,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use drawbridge_revocation::Terms;
-use http::{HeaderValue, Method, header};
+use http::{HeaderValue, header};
 
 use self::grant::{Content, Grant};
 pub(crate) use self::legacy_session::{Endpoint, LegacySessions, OpenEndpoint};
@@ -40,8 +45,6 @@ use crate::request::{
 
 /// Holds a CSR or a login assertion with ML-DSA keys several times over.
 const ANONYMOUS_BODY_BYTES: usize = 64 << 10;
-/// More than any request about a task needs.
-const TASK_REQUEST_BYTES: u64 = 16 << 10;
 
 /// The routes of one configuration, each with its policy.
 pub(crate) struct Policies {
@@ -113,14 +116,14 @@ async fn on_route<'a>(
         headers::strip_signature(&mut request.head.headers);
     }
 
-    let mut content =
-        if is_websocket || !exchange.is_uploaded() { Content::Unread } else { Content::Empty };
+    let is_unfiltered_stream = policy.rules.is_none() && headers::wants_events(&request.head);
+    let is_unread = is_websocket || is_unfiltered_stream || !exchange.is_uploaded();
+    let mut content = if is_unread { Content::Unread } else { Content::Empty };
     if let (None, Some(body)) = (&policy.rules, &mut request.body) {
         body.labels_log = true;
     }
-    let may_name_task = !authorizer.ownership.tasks.is_empty()
-        && request.head.method == Method::POST
-        && (1..=TASK_REQUEST_BYTES).contains(&request.declared_length());
+    let may_name_task = authorizer.ownership.tasks.has_any(route)
+        && headers::lists(&request.head.headers, &header::CONTENT_TYPE, "application/json");
     // An origin may act on what it has before the last byte comes, so a checked body waits here.
     let mut text = Bytes::new();
     if policy.rules.is_some() || has_signed_body || may_name_task {
@@ -137,7 +140,14 @@ async fn on_route<'a>(
         content = Content::Messages(text.clone());
         messages
     } else {
-        message::skim(&text)
+        let messages = message::skim(&text);
+        if may_name_task && messages.is_empty() && memchr::memmem::find(&text, b"task").is_some() {
+            return Err(Refusal::new(
+                Code::InvalidMessage,
+                "the body may name a task, and cannot be read",
+            ));
+        }
+        messages
     };
 
     let grant = Grant::new(authorizer, &admitted.routed, holder, content, decision);

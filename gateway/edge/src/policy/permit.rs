@@ -27,6 +27,8 @@ pub(crate) struct Permit<'a> {
     pinned_origin: Option<usize>,
     /// The origin's own URL, for a message in a session of the 2024-11-05 transport.
     legacy_target: Option<Uri>,
+    /// The holder as of [`Self::commit`], if its credential has changed since admission.
+    refreshed: Option<Rc<Holder>>,
     pub(super) is_websocket: bool,
 }
 
@@ -42,6 +44,7 @@ impl<'a> Permit<'a> {
             grant,
             pinned_origin: None,
             legacy_target: None,
+            refreshed: None,
             is_websocket: false,
         }
     }
@@ -68,7 +71,7 @@ impl<'a> Permit<'a> {
 
     /// `None` for an anonymous client.
     pub(crate) fn holder(&self) -> Option<&Rc<Holder>> {
-        self.admitted.credential().ok()
+        self.refreshed.as_ref().or(self.admitted.credential().ok())
     }
 
     /// The credential as it is now, or why there is none.
@@ -105,19 +108,23 @@ impl<'a> Permit<'a> {
 
     /// The last step before sending, once `origin` is reachable, so that one that is down costs no
     /// quota. The request is counted on disk before the origin can act on it.
-    pub(crate) async fn commit(&self, origin: Sha256) -> Result<(), Refusal> {
+    pub(crate) async fn commit(&mut self, origin: Sha256) -> Result<(), Refusal> {
         let Some(grant) = &self.grant else { return Ok(()) };
         grant.bind(origin, self.exchange());
         self.recheck()?;
         let spending = grant.decision.borrow().as_ref().map(|it| it.spending.clone());
-        match (self.holder(), spending) {
-            (Some(holder), Some(tools))
-                if !tools.is_empty() && holder.live.terms.allowance.is_some() =>
-            {
-                Box::pin(spend(&holder.live, &tools, self.exchange())).await
-            }
-            _ => Ok(()),
+        let Some(holder) = self.holder() else { return Ok(()) };
+        if let (Some(tools @ [_, ..]), Some(_)) =
+            (spending.as_deref(), &holder.live.terms.allowance)
+        {
+            Box::pin(spend(&holder.live, tools, self.exchange())).await?;
+            self.recheck()?;
         }
+        // The origin must not be told of a scope that was taken away while the request waited.
+        if holder.live.is_stale() {
+            self.refreshed = Some(Rc::new(Holder::new(self.credential()?, holder.leaf.clone())));
+        }
+        Ok(())
     }
 
     /// Binds a session that `origin` names in its response to this agent.
@@ -159,7 +166,8 @@ impl<'a> Permit<'a> {
             let (id, origin) = sessions.open(sealed, &route.origin_ids, owner)?;
             head.headers.insert(headers::SESSION, id);
             self.pinned_origin = Some(origin);
-        } else if !tasks.is_empty() {
+        }
+        if tasks.has_any(route) {
             let in_body: Vec<_> = messages.iter().map(Message::task).collect::<Result<_, _>>()?;
             let is_about_task = |method: &HeaderValue| method.as_bytes().starts_with(b"tasks/");
             let mut in_headers = Vec::new();
@@ -169,7 +177,7 @@ impl<'a> Permit<'a> {
                 );
             }
             for task in in_body.into_iter().flatten().chain(in_headers.iter().map(|task| &**task)) {
-                self.pinned_origin = tasks.origin_of(task, route, owner)?.or(self.pinned_origin);
+                self.pinned_origin = self.pinned_origin.or(tasks.origin_of(task, route, owner)?);
             }
         }
         Ok(())

@@ -132,14 +132,14 @@ impl Rules {
         let mut rule = None;
         for spelling in [located, uri] {
             let folded = uri::fold(spelling);
-            let as_directory = format!("{folded}/");
-            let mut rules = self.of_kind(Kind::Resource);
-            allow(
-                rules.find(|it| it.folded.matches(&folded)).or_else(|| {
-                    self.of_kind(Kind::Resource).find(|it| it.folded.matches(&as_directory))
-                }),
-                terms,
-            )?;
+            let first =
+                |name: &str| self.of_kind(Kind::Resource).find(|it| it.folded.matches(name));
+            // Folding drops a final slash, with which `secret/*` covers its own directory.
+            let as_directory = first(&format!("{folded}/"));
+            allow(first(&folded).or(as_directory), terms)?;
+            if as_directory.is_some() && uri::is_directory(spelling) {
+                allow(as_directory, terms)?;
+            }
             rule = Some(allow(self.find(Kind::Resource, spelling), terms)?);
         }
         allow(rule, terms)

@@ -32,6 +32,10 @@ pub(super) fn fold(uri: &str) -> String {
     folded
 }
 
+pub(super) fn is_directory(uri: &str) -> bool {
+    percent_decode_str(uri).decode_utf8_lossy().trim_end().ends_with(['/', '\\'])
+}
+
 /// Whether the URI has a dot segment, under however many escapes. A server would resolve it, and
 /// so leave the directory that a rule allows.
 pub(super) fn climbs(uri: &str) -> bool {

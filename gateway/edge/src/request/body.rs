@@ -35,7 +35,7 @@ struct Tee {
     listener: Listener,
 }
 
-type Listener = Box<dyn FnOnce(&[Message<'_>])>;
+type Listener = Box<dyn FnOnce(Option<&[Message<'_>]>)>;
 
 impl RequestBody {
     pub(crate) fn new(incoming: Incoming, exchange: &Rc<Exchange>) -> Self {
@@ -67,11 +67,11 @@ impl RequestBody {
         Ok(self.buffered.clone())
     }
 
-    /// Tells `listener` of the body's messages before the origin has the last byte. It is told
-    /// nothing of a body that is too large to hold.
-    pub(crate) fn listen(&mut self, listener: impl FnOnce(&[Message<'_>]) + 'static) {
+    /// Tells `listener` of the body's messages before the origin has the last byte. It gets
+    /// `None` for a body that cannot be read, or is too large to hold.
+    pub(crate) fn listen(&mut self, listener: impl FnOnce(Option<&[Message<'_>]>) + 'static) {
         if self.incoming.is_none() {
-            listener(&message::skim(&self.buffered));
+            tell(listener, &self.buffered);
         } else {
             self.tee = Some(Box::new(Tee { text: Vec::new(), listener: Box::new(listener) }));
         }
@@ -122,7 +122,7 @@ impl RequestBody {
         self.incoming = None;
         self.exchange.upload.set(Upload::Complete);
         if let Some(tee) = self.tee.take() {
-            (tee.listener)(&message::skim(&tee.text));
+            tell(tee.listener, &tee.text);
             self.exchange.give_back(Resource::BufferedBytes, tee.text.len());
         }
     }
@@ -135,7 +135,9 @@ impl RequestBody {
             tee.text.extend_from_slice(data);
         } else {
             self.exchange.give_back(Resource::BufferedBytes, tee.text.len());
-            self.tee = None;
+            if let Some(tee) = self.tee.take() {
+                (tee.listener)(None);
+            }
         }
     }
 }
@@ -146,6 +148,11 @@ impl Drop for RequestBody {
             self.exchange.unsent.set(Some(Box::new(unsent)));
         }
     }
+}
+
+fn tell(listener: impl FnOnce(Option<&[Message<'_>]>), body: &[u8]) {
+    let messages = message::skim(body);
+    listener((body.is_empty() || !messages.is_empty()).then_some(&messages));
 }
 
 /// The answer to a request whose body failed with `code`.

@@ -1,7 +1,9 @@
 //! Which headers cross the gateway, in each direction.
 
 use drawbridge_certs::aauth;
+use http::Method;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::request::Parts;
 
 use super::{Refusal, bearer};
 use crate::code::Code;
@@ -118,6 +120,10 @@ pub(crate) fn single<'a>(
 /// Whether a comma-separated header lists `token`, with or without parameters.
 pub(crate) fn lists(headers: &HeaderMap, name: &HeaderName, token: &str) -> bool {
     tokens(headers, name).any(|listed| listed.eq_ignore_ascii_case(token))
+}
+
+pub(crate) fn wants_events(head: &Parts) -> bool {
+    head.method == Method::GET && lists(&head.headers, &header::ACCEPT, "text/event-stream")
 }
 
 pub(crate) fn is_identity_coded(headers: &HeaderMap) -> bool {

@@ -133,6 +133,7 @@ impl<'a> Message<'a> {
                 && (GUARDED.contains(&method)
                     || !GUARDED.iter().any(|known| looks_like(method, known)))
         };
+        self.json.member("id").map_err(ambiguous)?;
         // A client also posts responses, which have no method.
         let has_good_method = self
             .json
@@ -179,11 +180,29 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// The request that a `notifications/cancelled` names, as JSON.
+    /// The request that a `notifications/cancelled` names, as JSON. It counts only if it is as
+    /// plain as the gateway's own would be, since an origin drops a malformed one in silence.
     pub(crate) fn cancelled(&self) -> Option<&str> {
-        match (self.method()?, self.at(&["params", "requestId"])) {
-            ("notifications/cancelled", Ok(Some(Json::Id(id)))) => Some(id.get()),
+        let (Json::Object(members), Ok(Some(Json::Object(params)))) =
+            (&self.json, self.at(&["params"]))
+        else {
+            return None;
+        };
+        let is_plain = members.len() == 3
+            && self.text(&["jsonrpc"]) == Some("2.0")
+            && self.method() == Some("notifications/cancelled")
+            && params.len() == 1 + usize::from(self.text(&["params", "reason"]).is_some());
+        match self.at(&["params", "requestId"]) {
+            Ok(Some(Json::Id(id))) if is_plain => Some(id.get()),
             _ => None,
+        }
+    }
+
+    /// `None` for a notification or a response. `Err` if an origin could read another id.
+    pub(crate) fn request_id(&self) -> Result<Option<&'a RawValue>, ()> {
+        match (self.json.member("method")?, self.json.member("id")?) {
+            (Some(_), Some(_)) => self.id().map(Some).ok_or(()),
+            _ => Ok(None),
         }
     }
 

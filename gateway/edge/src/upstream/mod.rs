@@ -43,6 +43,7 @@ pub(crate) async fn send(
     let fixed = |text| Response::new(Source::Fixed(Bytes::from_static(text)));
     match permit.target() {
         Target::Route(route) => {
+            upstreams.work.ensure_room(&permit)?;
             let origins = &upstreams.origins[route.index];
             let response = origin::forward(&mut permit, route, origins, upstreams).await?;
             Ok(keep_alive::apply(permit.filter_lists(response)?, route.settings.sse_keepalive))

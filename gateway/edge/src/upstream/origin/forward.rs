@@ -53,7 +53,7 @@ pub(in crate::upstream) async fn forward(
         permit.legacy_target().cloned().or_else(|| origin.mapping.forward(&permit.head().uri));
     let target = target.ok_or_else(|| Refusal::of_path("it is too long"))?;
     let may_open_session = opens_stream(permit.head());
-    let needs_plain_text = may_open_session && wants_events(permit.head());
+    let needs_plain_text = may_open_session && headers::wants_events(permit.head());
     let watch = upstreams.work.watch(permit, origin, &target);
     let mut request = outbound(permit, route);
     *request.uri_mut() = target.clone();
@@ -141,12 +141,15 @@ fn bind_legacy_session(
         let ours = ours.as_deref().and_then(|path| path::normalise(path).ok());
         let path = ours.as_deref().unwrap_or(&own_path);
         let endpoint = Endpoint { path, target: &theirs, origin: origin.id, owner };
-        let (plain, guard) = sessions.bind(&endpoint);
         if let Some(watch) = &watch {
             watch.follow_legacy_session(&theirs);
         }
+        if ours.is_none() {
+            return sessions.seal(&endpoint);
+        }
+        let (plain, guard) = sessions.bind(&endpoint);
         open.replace(guard);
-        if is_in_fleet || ours.is_none() { sessions.seal(&endpoint) } else { Some(plain) }
+        if is_in_fleet { sessions.seal(&endpoint) } else { Some(plain) }
     };
     response.headers_mut().remove(header::CONTENT_LENGTH);
     response.map(|source| Source::stream(EndpointEvent::new(source, rewrite)))
@@ -272,12 +275,7 @@ fn opens_stream(head: &Parts) -> bool {
 /// nothing to pin the origin with. So one agent's requests of this kind all go to the same.
 fn is_legacy_sse(head: &Parts) -> bool {
     let names_session = |query: &str| query.to_ascii_lowercase().contains("session");
-    head.uri.query().is_some_and(names_session) || wants_events(head)
-}
-
-fn wants_events(head: &Parts) -> bool {
-    head.method == Method::GET
-        && headers::lists(&head.headers, &header::ACCEPT, "text/event-stream")
+    head.uri.query().is_some_and(names_session) || headers::wants_events(head)
 }
 
 /// A fault of the client's must not count against the origin's health.

@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use self::stopper::Batch;
-use self::table::{Job, Table};
+use self::table::Table;
 pub(crate) use self::watch::Watch;
 use super::assertion::Signer;
 use crate::net::wire::Outbox;
@@ -36,7 +36,7 @@ use crate::policy::{Policies, TaskOwners};
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Reviews whose outcome a waiting command can still learn.
 const REMEMBERED_BATCHES: usize = 1024;
-/// Commands and cancellations that wait for the stopper's thread.
+/// Commands that wait for the stopper's thread.
 const QUEUE_LENGTH: usize = 1024;
 
 /// An upstream's way of cancelling work.
@@ -74,12 +74,8 @@ pub(crate) struct Work {
     batches: broadcast::Sender<Arc<Batch>>,
 }
 
-enum Order {
-    /// Review now, and say when the requests have been started.
-    Review(oneshot::Sender<()>),
-    /// Work that the table has no room for, and that must not run on unseen.
-    Cancel(Job),
-}
+/// Asks for a review now, and is answered once its requests have been started.
+type Order = oneshot::Sender<()>;
 
 /// Counts what is stopped from the moment it is made.
 pub struct Stopping {
@@ -133,7 +129,7 @@ impl Stopping {
         let deadline = tokio::time::Instant::now() + PATIENCE;
         let (started, reviewed) = oneshot::channel();
         let review = async {
-            let _ = self.orders.send(Order::Review(started)).await;
+            let _ = self.orders.send(started).await;
             reviewed.await
         };
         let _ = tokio::time::timeout_at(deadline, review).await;

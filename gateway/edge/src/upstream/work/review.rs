@@ -11,10 +11,10 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use drawbridge_certs::Sha256;
-use drawbridge_revocation::{Index, Kind, Live, Phase, Standing, State};
+use drawbridge_revocation::{Index, Kind, Live, Phase, Standing, State, Terms};
 
 use super::Routing;
-use super::table::{IDLE, Job, Name, Table, Transport};
+use super::table::{Call, IDLE, Job, Name, Table, Transport};
 use crate::admit::Holder;
 
 /// Renewals are followed as they happen, so a longer chain is never seen.
@@ -38,40 +38,51 @@ pub(super) fn review(
     let heirs = heirs(table, index);
     let mut jobs = Vec::new();
     table.retain(|owner, session| {
-        let address = Arc::clone(&session.address);
-        let is_allowed = |subjects: &[_], live: &Live| {
-            let route = routing.policies.routes.find(&address.host, &address.path).ok().flatten();
-            route.is_some_and(|route| routing.policies.allows(route, subjects, Some(&live.terms)))
-        };
+        let address = Arc::clone(session.surest_address());
         let is_revoked = follow(&mut session.credential, index) == Fate::Revoked;
-        let mut cancels = Vec::new();
+        let (mut cancels, mut must_end) = (Vec::new(), is_revoked);
         session.calls.retain_mut(|call| {
-            let has_changed = has_new_rules || call.credential.is_stale();
+            let before = call.credential.is_stale().then(|| Arc::clone(&call.credential.terms));
             let mut fate = follow(&mut call.credential, index);
             if let (Fate::Expired, Some(heir)) = (fate, heirs.get(&owner)) {
                 (call.credential, fate) = (Arc::clone(heir), Fate::Admitted);
             }
+            let has_changed = has_new_rules || before.is_some();
             let may_run = !is_revoked
                 && fate == Fate::Admitted
-                && (!has_changed || is_allowed(&call.subjects, &call.credential));
+                && (!has_changed || is_allowed(call, before.as_deref(), routing));
             if !may_run {
+                must_end |= matches!(call.name, Name::Unknown);
                 cancels.extend(call.cancel());
             }
-            may_run || matches!(call.name, Name::Task { .. })
+            match call.name {
+                // It stays bound to a revoked agent too, so that nobody else can read its result.
+                Name::Task { since, .. } => since.elapsed() < IDLE,
+                Name::Request(_) | Name::Unknown => may_run,
+            }
         });
-        let ends_session = is_revoked && address.transport == Transport::Session;
+        let ends_session = must_end && address.transport == Transport::Session;
         if ends_session || !cancels.is_empty() {
-            jobs.push(session.job(cancels, ends_session));
+            let caller = Arc::clone(&session.credential);
+            jobs.push(Job { address, caller, cancels, ends_session });
         }
-        // A revoked agent's tasks stay bound to it, so that nobody else can read their results.
-        let is_idle = session.used.elapsed() >= IDLE
-            && session
-                .calls
-                .iter()
-                .all(|call| matches!(call.name, Name::Task { is_running: false, .. }));
-        !ends_session && !is_idle
+        !ends_session && session.used.elapsed() < IDLE
     });
     jobs
+}
+
+/// `before` is what the call's credential held, if that has changed.
+fn is_allowed(call: &Call, before: Option<&Terms>, routing: &Routing) -> bool {
+    let (policies, terms) = (&routing.policies, &*call.credential.terms);
+    let Ok(Some(route)) = policies.routes.find(&call.address.host, &call.address.path) else {
+        return false;
+    };
+    let has_lost_a_scope =
+        before.is_some_and(|it| it.scopes.iter().any(|scope| !terms.scopes.contains(scope)));
+    // A call whose subject is not known may have needed any scope.
+    let is_in_doubt = call.subjects.is_none() && route.settings.has_rules() && has_lost_a_scope;
+    !is_in_doubt
+        && policies.allows(route, call.subjects.as_deref().unwrap_or_default(), Some(terms))
 }
 
 /// Moves `credential` on to the newest version of its renewal line that is still in the index.
@@ -111,8 +122,7 @@ fn heirs(table: &Table, index: &Index) -> HashMap<Sha256, Arc<Live>> {
     let mut names = HashSet::new();
     table.retain(|_, session| {
         for call in &session.calls {
-            let is_running = !matches!(call.name, Name::Task { is_running: false, .. });
-            if is_running
+            if call.is_running()
                 && call.credential.is_stale()
                 && follow(&mut Arc::clone(&call.credential), index) == Fate::Expired
             {

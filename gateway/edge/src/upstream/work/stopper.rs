@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use drawbridge_certs::{Sha256, random_bytes};
-use drawbridge_revocation::Registry;
+use drawbridge_revocation::{Live, Registry};
 use http::header::{self, HeaderValue};
 use http::{Method, Request, StatusCode};
 use parking_lot::Mutex;
@@ -19,7 +19,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::task::{JoinSet, LocalSet};
 use tokio_util::task::TaskTracker;
 
-use super::table::{Cancel, Job};
+use super::table::{Address, Cancel, Job};
 use super::{Destination, Order, Routing, Stopped, Work, review};
 use crate::admit::Holder;
 use crate::net::wire::Outbox;
@@ -33,8 +33,6 @@ const PER_ORIGIN: usize = 8;
 const IN_ALL: usize = 32;
 /// Sessions that wait their turn. Further ones are counted as unconfirmed.
 const MAX_WAITING: usize = 200_000;
-/// What merely makes room in the table waits only while the queue is this short.
-const MAX_WAITING_EVICTIONS: usize = 1024;
 /// The first revision in which a request says for itself what `initialize` used to.
 const STATELESS_VERSION: &str = "2026-07-28";
 const REASON: &str = "the gateway has withdrawn this agent's access";
@@ -84,43 +82,33 @@ async fn run(
     let (mut ticks, mut reviewed) = (tokio::time::interval(TICK), 0);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
-        let order = tokio::select! {
+        let asker = tokio::select! {
             order = orders.recv() => order,
             _ = ticks.tick() => None,
         };
         let Some(work) = work.upgrade() else { return };
-        let routing = Arc::clone(&work.routing.lock());
-        let asker = match order {
-            Some(Order::Cancel(job)) => {
-                stopper.start(vec![job], &routing, MAX_WAITING_EVICTIONS);
-                continue;
-            }
-            Some(Order::Review(asker)) => Some(asker),
-            None => None,
-        };
         let (changes, is_due) =
             (registry.index().changes(), work.is_due.swap(false, Ordering::SeqCst));
         if std::mem::replace(&mut reviewed, changes) != changes || is_due {
             let routing = Arc::clone(&work.routing.lock());
             let jobs = review::review(&work.table, registry.index(), &routing, is_due);
             if !jobs.is_empty() {
-                let _ = work.batches.send(stopper.start(jobs, &routing, MAX_WAITING));
+                let _ = work.batches.send(stopper.start(jobs, &routing));
             }
         }
         if let Some(asker) = asker {
             let _ = asker.send(());
         }
-        stopper.start(work.table.trim(), &routing, MAX_WAITING_EVICTIONS);
     }
 }
 
 impl Stopper {
-    fn start(self: &Rc<Self>, jobs: Vec<Job>, routing: &Routing, max_waiting: usize) -> Arc<Batch> {
+    fn start(self: &Rc<Self>, jobs: Vec<Job>, routing: &Routing) -> Arc<Batch> {
         let unconfirmed =
             jobs.iter().map(|job| job.cancels.len() + usize::from(job.ends_session)).sum();
         let outcome = Mutex::new(Stopped { unconfirmed, ..Stopped::default() });
         let batch = Arc::new(Batch { requests: TaskTracker::new(), outcome });
-        for job in jobs.into_iter().take(max_waiting.saturating_sub(self.waiting.get())) {
+        for job in jobs.into_iter().take(MAX_WAITING.saturating_sub(self.waiting.get())) {
             self.waiting.update(|waiting| waiting + 1);
             let destination = current_destination(&job, routing);
             batch.requests.spawn_local(Rc::clone(self).carry_out(
@@ -142,10 +130,12 @@ impl Stopper {
     ) {
         let cancels = std::mem::take(&mut job.cancels);
         let (job, mut sending) = (Rc::new(job), JoinSet::new());
-        for cancel in cancels {
+        for (address, cancel) in cancels {
             let (this, job, destination) =
                 (Rc::clone(&self), Rc::clone(&job), Arc::clone(&destination));
-            sending.spawn_local(async move { this.send(&job, Some(&cancel), &*destination).await });
+            sending.spawn_local(async move {
+                this.send(&job, &address, Some(&cancel), &*destination).await
+            });
         }
         while let Some(is_confirmed) = sending.join_next().await {
             if is_confirmed.unwrap_or(false) {
@@ -153,7 +143,7 @@ impl Stopper {
                 (outcome.calls, outcome.unconfirmed) = (outcome.calls + 1, outcome.unconfirmed - 1);
             }
         }
-        if job.ends_session && self.send(&job, None, &*destination).await {
+        if job.ends_session && self.send(&job, &job.address, None, &*destination).await {
             let mut outcome = batch.outcome.lock();
             (outcome.sessions, outcome.unconfirmed) =
                 (outcome.sessions + 1, outcome.unconfirmed - 1);
@@ -165,6 +155,7 @@ impl Stopper {
     async fn send(
         &self,
         job: &Job,
+        address: &Address,
         cancel: Option<&Cancel>,
         destination: &dyn Destination,
     ) -> bool {
@@ -176,7 +167,7 @@ impl Stopper {
         );
         let _turns = (own.acquire().await, self.in_all.acquire().await);
         let sent = Box::pin(destination.send(
-            request(job, cancel),
+            request(address, &job.caller, cancel),
             &job.caller,
             &self.signer,
             &self.outbox,
@@ -207,16 +198,16 @@ fn current_destination(job: &Job, routing: &Routing) -> Arc<dyn Destination> {
 }
 
 /// What the client itself would send. Without a `cancel` it is the DELETE that ends the session.
-fn request(job: &Job, cancel: Option<&Cancel>) -> Request<Bytes> {
+fn request(address: &Address, caller: &Arc<Live>, cancel: Option<&Cancel>) -> Request<Bytes> {
     let mut request = Request::new(Bytes::new());
-    *request.uri_mut() = job.address.target.clone();
+    *request.uri_mut() = address.target.clone();
     *request.method_mut() = if cancel.is_some() { Method::POST } else { Method::DELETE };
-    let mut sent = job.address.headers.clone();
-    sent.insert(header::HOST, job.address.host.clone());
+    let mut sent = address.headers.clone();
+    sent.insert(header::HOST, address.host.clone());
     sent.insert(header::ACCEPT, HeaderValue::from_static("application/json, text/event-stream"));
-    sent.insert(headers::FORWARDED_HOST, job.address.host.clone());
+    sent.insert(headers::FORWARDED_HOST, address.host.clone());
     sent.insert(headers::FORWARDED_PROTO, HeaderValue::from_static("https"));
-    Holder::new(Arc::clone(&job.caller), None).introduce(&mut sent);
+    Holder::new(Arc::clone(caller), None).introduce(&mut sent);
     *request.body_mut() = match cancel {
         None => String::new(),
         // The id is repeated as it was written, whatever its type and precision.

@@ -1,6 +1,7 @@
 //! The sessions, calls and tasks that each agent has at the origins, within a budget of memory.
+//! Nothing that may be running is forgotten to make room, or an agent could hide a call in a flood.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -17,9 +18,11 @@ use crate::request::message::Subject;
 /// About 2,000 sessions or 10,000 calls for an agent, and 64 times that in all.
 const AGENT_BYTES: usize = 2 << 20;
 const TOTAL_BYTES: usize = 64 * AGENT_BYTES;
-const SESSION_BYTES: usize = 768;
+/// What each agent may hold while the total is used up.
+const SCARCE_BYTES: usize = 64 << 10;
+const ADDRESS_BYTES: usize = 768;
 const CALL_BYTES: usize = 160;
-/// A session with nothing running is forgotten after this long without a request.
+/// A session is forgotten after this long without a request, and so is a task.
 pub(super) const IDLE: Duration = Duration::from_hours(24);
 
 #[derive(Default)]
@@ -31,14 +34,16 @@ pub(super) struct Table {
 }
 
 #[derive(Default)]
-pub(super) struct Agent {
+struct Agent {
     /// By [`Address::key`].
-    pub(super) sessions: HashMap<Sha256, Session>,
+    sessions: HashMap<Sha256, Session>,
     bytes: usize,
 }
 
 pub(super) struct Session {
+    /// That of the last request that the origin accepted, if it has accepted one.
     pub(super) address: Arc<Address>,
+    is_accepted: bool,
     /// The credential that used it last, or that one's successor.
     pub(super) credential: Arc<Live>,
     pub(super) used: Instant,
@@ -48,6 +53,7 @@ pub(super) struct Session {
 
 /// All that is needed to send a message into a session.
 pub(super) struct Address {
+    /// It covers the target too, so that a request elsewhere cannot redirect a cancellation.
     pub(super) key: Sha256,
     pub(super) transport: Transport,
     pub(super) destination: Arc<dyn Destination>,
@@ -74,23 +80,27 @@ pub(super) struct Call {
     /// Names the exchange that made it, since a client may give two calls one id.
     pub(super) ticket: u64,
     pub(super) name: Name,
-    /// What the call needs permission for.
-    pub(super) subjects: Vec<Subject>,
+    /// What the call needs permission for. `None` if that is not known.
+    pub(super) subjects: Option<Vec<Subject>>,
     pub(super) credential: Arc<Live>,
+    /// A cancellation goes the way that the call itself went.
+    pub(super) address: Arc<Address>,
 }
 
 pub(super) enum Name {
     /// Its id, as JSON.
     Request(Box<str>),
     /// A task that has ended stays bound to its agent, who has yet to fetch the result.
-    Task { id: Box<str>, is_running: bool, _binding: Option<TaskBinding> },
+    Task { id: Box<str>, is_running: bool, since: Instant, _binding: TaskBinding },
+    /// Its id could not be read or kept, so only the end of its session stops it.
+    Unknown,
 }
 
 /// What to tell the origin about one session.
 pub(super) struct Job {
     pub(super) address: Arc<Address>,
     pub(super) caller: Arc<Live>,
-    pub(super) cancels: Vec<Cancel>,
+    pub(super) cancels: Vec<(Arc<Address>, Cancel)>,
     pub(super) ends_session: bool,
 }
 
@@ -104,29 +114,46 @@ impl Table {
         self.tickets.fetch_add(1, Ordering::Relaxed)
     }
 
-    /// Changes a session, which is made first if it is new. Returns what had to make room.
-    pub(super) fn update(
+    /// Whether the agent may start more, once all that can go has made room.
+    pub(super) fn has_room(&self, owner: Sha256) -> bool {
+        let limit = self.limit();
+        if self.agents.get(&owner).is_none_or(|agent| agent.bytes <= limit) {
+            return true;
+        }
+        self.change(owner, |agent| agent.shrink(limit)).is_none_or(|bytes| bytes <= limit)
+    }
+
+    /// Adds calls to a session, which is made first if it is new. `is_accepted` says that the origin
+    /// has taken a request at this address.
+    pub(super) fn add(
         &self,
         owner: Sha256,
         address: &Arc<Address>,
         credential: &Arc<Live>,
-        change: impl FnOnce(&mut Vec<Call>),
-    ) -> Vec<Job> {
+        is_accepted: bool,
+        calls: Vec<Call>,
+    ) {
         let mut agent = self.agents.entry(owner).or_default();
         let before = agent.bytes;
-        let old = agent.sessions.remove(&address.key);
-        agent.bytes -= old.as_ref().map_or(0, Session::bytes);
-        let mut session = Session {
+        let mut session = agent.take(address.key).unwrap_or_else(|| Session {
             address: Arc::clone(address),
+            is_accepted,
             credential: Arc::clone(credential),
             used: Instant::now(),
-            calls: old.map(|old| old.calls).unwrap_or_default(),
-        };
-        change(&mut session.calls);
+            calls: Vec::new(),
+        });
+        (session.credential, session.used) = (Arc::clone(credential), Instant::now());
+        session.is_accepted |= is_accepted;
+        let is_usual = session.address.headers == address.headers;
+        if is_accepted && !is_usual {
+            session.address = Arc::clone(address);
+        }
+        let address = if is_usual { &session.address } else { address };
+        session
+            .calls
+            .extend(calls.into_iter().map(|call| Call { address: Arc::clone(address), ..call }));
         agent.put(session);
-        let evicted = agent.shrink(AGENT_BYTES);
         self.account(before, agent.bytes);
-        evicted
     }
 
     /// Changes a session if it is known. Returning `false` forgets it.
@@ -136,14 +163,13 @@ impl Table {
         key: Sha256,
         change: impl FnOnce(&mut Vec<Call>) -> bool,
     ) {
-        let Some(mut agent) = self.agents.get_mut(&owner) else { return };
-        let Some(mut session) = agent.sessions.remove(&key) else { return };
-        let before = agent.bytes;
-        agent.bytes -= session.bytes();
-        if change(&mut session.calls) {
-            agent.put(session);
-        }
-        self.account(before, agent.bytes);
+        self.change(owner, |agent| {
+            if let Some(mut session) = agent.take(key)
+                && change(&mut session.calls)
+            {
+                agent.put(session);
+            }
+        });
     }
 
     /// Visits every session. Returning `false` forgets it.
@@ -153,24 +179,23 @@ impl Table {
             agent
                 .sessions
                 .retain(|_, session| visit(*owner, session) && session.is_worth_keeping());
-            agent.bytes = agent.sessions.values().map(Session::bytes).sum();
+            agent.count();
             self.account(before, agent.bytes);
             !agent.sessions.is_empty()
         });
     }
 
-    /// Brings the total within its budget, at the expense of the agents that hold the most.
-    pub(super) fn trim(&self) -> Vec<Job> {
-        let (mut evicted, mut share) = (Vec::new(), AGENT_BYTES);
-        while self.bytes.load(Ordering::Relaxed) > TOTAL_BYTES && share > 0 {
-            share = share * 3 / 4;
-            for mut agent in self.agents.iter_mut() {
-                let before = agent.bytes;
-                evicted.extend(agent.shrink(share));
-                self.account(before, agent.bytes);
-            }
-        }
-        evicted
+    /// Returns what the agent holds afterwards.
+    fn change(&self, owner: Sha256, change: impl FnOnce(&mut Agent)) -> Option<usize> {
+        let mut agent = self.agents.get_mut(&owner)?;
+        let before = agent.bytes;
+        change(&mut agent);
+        self.account(before, agent.bytes);
+        Some(agent.bytes)
+    }
+
+    fn limit(&self) -> usize {
+        if self.bytes.load(Ordering::Relaxed) > TOTAL_BYTES { SCARCE_BYTES } else { AGENT_BYTES }
     }
 
     fn account(&self, before: usize, after: usize) {
@@ -179,6 +204,10 @@ impl Table {
 }
 
 impl Agent {
+    fn take(&mut self, key: Sha256) -> Option<Session> {
+        self.sessions.remove(&key).inspect(|session| self.bytes -= session.bytes())
+    }
+
     fn put(&mut self, session: Session) {
         if session.is_worth_keeping() {
             self.bytes += session.bytes();
@@ -186,66 +215,101 @@ impl Agent {
         }
     }
 
-    /// Forgets idle sessions first, and then the oldest calls. A call that is forgotten is
-    /// cancelled, or an agent could hide one behind a flood of others.
-    fn shrink(&mut self, limit: usize) -> Vec<Job> {
-        let mut evicted = Vec::new();
-        while self.bytes > limit {
-            let oldest = self
-                .sessions
-                .values()
-                .min_by_key(|it| (it.calls.first().map(|call| call.ticket), it.used));
-            let Some(mut session) =
-                oldest.map(|it| it.address.key).and_then(|key| self.sessions.remove(&key))
-            else {
-                break;
-            };
-            self.bytes -= session.bytes();
-            if !session.calls.is_empty() {
-                let cancels = Vec::from_iter(session.calls.remove(0).cancel());
-                if !cancels.is_empty() {
-                    evicted.push(session.job(cancels, false));
-                }
-                self.put(session);
-            }
+    fn count(&mut self) {
+        self.bytes = self.sessions.values().map(Session::bytes).sum();
+    }
+
+    /// Gives up the older half of what has ended or is idle. If that is not enough, the calls of
+    /// each session are remembered as one, whose id is unknown.
+    fn shrink(&mut self, limit: usize) {
+        let is_idle = |session: &Session| session.calls.is_empty();
+        let mut uses: Vec<_> =
+            self.sessions.values().filter(|it| is_idle(it)).map(|it| it.used).collect();
+        uses.sort_unstable();
+        let median = uses.get(uses.len() / 2);
+        self.sessions.retain(|_, session| !is_idle(session) || Some(&session.used) > median);
+        for session in self.sessions.values_mut() {
+            let mut spare =
+                session.calls.iter().filter(|call| !call.is_running()).count().div_ceil(2);
+            session.calls.retain(|call| {
+                call.is_running() || spare.checked_sub(1).map(|left| spare = left).is_none()
+            });
         }
-        evicted
+        self.count();
+        if self.bytes > limit {
+            self.sessions.values_mut().for_each(Session::merge_calls);
+            self.count();
+        }
     }
 }
 
 impl Session {
-    pub(super) fn job(&self, cancels: Vec<Cancel>, ends_session: bool) -> Job {
-        let (address, caller) = (Arc::clone(&self.address), Arc::clone(&self.credential));
-        Job { address, caller, cancels, ends_session }
+    /// Until the origin has accepted a request, a call that it is working on shows the way.
+    pub(super) fn surest_address(&self) -> &Arc<Address> {
+        match self.calls.first() {
+            Some(call) if !self.is_accepted => &call.address,
+            _ => &self.address,
+        }
+    }
+
+    fn merge_calls(&mut self) {
+        let mut credentials = HashSet::new();
+        self.calls.retain_mut(|call| {
+            if matches!(call.name, Name::Task { .. }) {
+                return true;
+            }
+            (call.name, call.subjects, call.ticket) = (Name::Unknown, None, u64::MAX);
+            credentials.insert(call.credential.id)
+        });
     }
 
     fn is_worth_keeping(&self) -> bool {
-        self.address.transport == Transport::Session || !self.calls.is_empty()
+        (self.is_accepted && self.address.transport == Transport::Session) || !self.calls.is_empty()
     }
 
     fn bytes(&self) -> usize {
-        let Address { path, target, headers, .. } = &*self.address;
-        let target = target.path_and_query().map_or(0, |target| target.as_str().len());
-        let texts = path.len() + target + headers.values().map(HeaderValue::len).sum::<usize>();
-        SESSION_BYTES + texts + self.calls.iter().map(Call::bytes).sum::<usize>()
+        let (mut bytes, mut last) = (self.address.bytes(), &self.address);
+        for call in &self.calls {
+            let is_counted =
+                Arc::ptr_eq(&call.address, &self.address) || Arc::ptr_eq(&call.address, last);
+            bytes += call.bytes() + if is_counted { 0 } else { call.address.bytes() };
+            last = &call.address;
+        }
+        bytes
+    }
+}
+
+impl Address {
+    fn bytes(&self) -> usize {
+        let target = self.target.path_and_query().map_or(0, |target| target.as_str().len());
+        let headers: usize = self.headers.values().map(HeaderValue::len).sum();
+        ADDRESS_BYTES + self.host.len() + self.path.len() + target + headers
     }
 }
 
 impl Call {
-    /// What stops the call, if it is running. It no longer counts as running after that.
-    pub(super) fn cancel(&mut self) -> Option<Cancel> {
-        match &mut self.name {
-            Name::Request(id) => Some(Cancel::Request(id.clone())),
+    pub(super) fn is_running(&self) -> bool {
+        !matches!(self.name, Name::Task { is_running: false, .. })
+    }
+
+    /// What stops the call, if it is running and has a name. A task no longer counts as running.
+    pub(super) fn cancel(&mut self) -> Option<(Arc<Address>, Cancel)> {
+        let cancel = match &mut self.name {
+            Name::Request(id) => Cancel::Request(id.clone()),
             Name::Task { id, is_running, .. } => {
-                std::mem::take(is_running).then(|| Cancel::Task(id.clone()))
+                std::mem::take(is_running).then(|| Cancel::Task(id.clone()))?
             }
-        }
+            Name::Unknown => return None,
+        };
+        Some((Arc::clone(&self.address), cancel))
     }
 
     fn bytes(&self) -> usize {
-        let (Name::Request(id) | Name::Task { id, .. }) = &self.name;
-        let subjects =
-            self.subjects.iter().map(|subject| size_of::<Subject>() + subject.name.len());
-        CALL_BYTES + id.len() + subjects.sum::<usize>()
+        let id = match &self.name {
+            Name::Request(id) | Name::Task { id, .. } => id.len(),
+            Name::Unknown => 0,
+        };
+        let subjects = self.subjects.iter().flatten();
+        CALL_BYTES + id + subjects.map(|it| size_of::<Subject>() + it.name.len()).sum::<usize>()
     }
 }

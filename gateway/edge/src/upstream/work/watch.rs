@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use bytes::Bytes;
 use drawbridge_certs::Sha256;
@@ -15,14 +16,19 @@ use http::{Method, Response, StatusCode, Uri};
 use hyper::body::{Body, SizeHint};
 
 use super::table::{Address, Call, Name, Transport};
-use super::{Destination, Order, Work};
+use super::{Destination, Work};
+use crate::code::Code;
 use crate::net::{Broken, Polled, Source};
 use crate::policy::Permit;
-use crate::request::headers;
 use crate::request::message::{self, Message, Subject};
+use crate::request::{Refusal, headers};
 
 /// A longer reply is not read. It ends its call with its stream, and names no task.
 const MAX_REPLY_BYTES: usize = 64 << 10;
+
+/// A call with a longer id, or that names more, is remembered without that.
+const MAX_ID_BYTES: usize = 256;
+const MAX_SUBJECT_BYTES: usize = 4 << 10;
 
 /// Follows one exchange.
 #[derive(Clone)]
@@ -38,7 +44,7 @@ struct Watched {
     method: Method,
     ticket: u64,
     /// What the request names, for a task that it may turn into.
-    subjects: RefCell<Vec<Subject>>,
+    subjects: RefCell<Option<Vec<Subject>>>,
     /// The calls that the client has itself cancelled, once the origin has taken that.
     cancelled: RefCell<Vec<Box<str>>>,
 }
@@ -54,6 +60,19 @@ struct Observed {
 }
 
 impl Work {
+    /// Refuses a request that could start work which there is no room to remember.
+    pub(crate) fn ensure_room(&self, permit: &Permit<'_>) -> Result<(), Refusal> {
+        let head = permit.head();
+        let is_watched =
+            || permit.pinned_origin().is_some() || head.headers.contains_key(headers::VERSION);
+        if head.method == Method::POST && is_watched() && !self.table.has_room(permit.owner()) {
+            let message =
+                "this agent has too many sessions with unanswered calls, or too many tasks";
+            return Err(Refusal::new(Code::AgentLimit, message));
+        }
+        Ok(())
+    }
+
     /// To be called just before a request is sent to `target`. `None` if it can start nothing that
     /// would outlive its socket.
     pub(crate) fn watch<D: Destination + 'static>(
@@ -67,9 +86,7 @@ impl Work {
             Transport::Legacy
         } else if head.headers.contains_key(headers::SESSION) {
             Transport::Session
-        } else if head.method == Method::GET
-            && headers::lists(&head.headers, &header::ACCEPT, "text/event-stream")
-        {
+        } else if headers::wants_events(head) {
             Transport::Legacy
         } else if head.method == Method::POST && head.headers.contains_key(headers::VERSION) {
             Transport::Stateless
@@ -78,9 +95,6 @@ impl Work {
         };
         let watch =
             self.begin(permit, Arc::clone(destination) as _, transport, target, &head.headers)?;
-        if transport == Transport::Session {
-            watch.update(|_| ());
-        }
         if let (Method::POST, Some(body)) = (watch.0.method.clone(), &mut permit.request().body) {
             let watch = watch.clone();
             body.listen(move |messages| watch.note_requests(messages));
@@ -106,7 +120,7 @@ impl Work {
                 response,
             )
         {
-            watch.update(|_| ());
+            watch.add(true, Vec::new());
         }
     }
 
@@ -127,8 +141,8 @@ impl Work {
             .filter_map(|name| Some((name.clone(), copy(named.get(name)?)?)))
             .collect();
         let target = target.to_string();
-        let name = kept.get(headers::SESSION).map_or(target.as_bytes(), HeaderValue::as_bytes);
-        let key = key(&*destination, name);
+        let session = kept.get(headers::SESSION).map_or(&[][..], HeaderValue::as_bytes);
+        let key = key(&*destination, &target, session);
         let address = Address {
             key,
             transport,
@@ -155,7 +169,7 @@ impl Work {
 impl Watch {
     /// For a stream of the 2024-11-05 transport, which carries the replies to posts to `target`.
     pub(crate) fn follow_legacy_session(&self, target: &Uri) {
-        self.0.key.set(key(&*self.0.address.destination, target.to_string().as_bytes()));
+        self.0.key.set(key(&*self.0.address.destination, &target.to_string(), &[]));
     }
 
     pub(crate) fn observe(self, response: Response<Source>) -> Response<Source> {
@@ -170,8 +184,11 @@ impl Watch {
         } else if !may_be_running {
             self.finish_own();
         } else if status.is_success() {
-            for id in self.0.cancelled.take() {
-                self.finish(&id);
+            if self.0.address.transport == Transport::Session {
+                self.add(true, Vec::new());
+            }
+            if status == StatusCode::ACCEPTED {
+                self.0.cancelled.take().iter().for_each(|id| self.finish(id));
             }
         }
         if is_gone || status != StatusCode::OK {
@@ -188,21 +205,37 @@ impl Watch {
         })
     }
 
-    fn note_requests(&self, messages: &[Message<'_>]) {
-        let Watched { address, credential, ticket, .. } = &*self.0;
-        let mut calls = Vec::new();
-        for message in messages {
+    /// `None` for a body that could not be read, though the origin may be able to.
+    fn note_requests(&self, messages: Option<&[Message<'_>]>) {
+        let (mut calls, mut all_subjects) = (Vec::new(), messages.map(|_| Vec::new()));
+        for message in messages.unwrap_or_default() {
             self.0.cancelled.borrow_mut().extend(message.cancelled().map(Box::from));
-            if let (Some(id), Some(_)) = (message.id(), message.method()) {
-                let subjects = message.subjects().unwrap_or_default();
-                self.0.subjects.borrow_mut().extend(subjects.iter().cloned());
-                let (name, credential) = (Name::Request(id.get().into()), Arc::clone(credential));
-                calls.push(Call { ticket: *ticket, name, subjects, credential });
-            }
+            let name = match message.request_id() {
+                Ok(None) => continue,
+                Ok(Some(id)) if id.get().len() <= MAX_ID_BYTES => Name::Request(id.get().into()),
+                _ => Name::Unknown,
+            };
+            let is_small = |all: &Vec<Subject>| {
+                all.iter().map(|it| it.name.len()).sum::<usize>() <= MAX_SUBJECT_BYTES
+            };
+            let subjects = message.subjects().ok().filter(is_small);
+            all_subjects = all_subjects
+                .zip(subjects.clone())
+                .map(|both| <[_; 2]>::from(both).concat())
+                .filter(is_small);
+            calls.push(self.call(name, subjects));
         }
-        if address.transport != Transport::Stateless && !calls.is_empty() {
-            self.update(|running| running.append(&mut calls));
+        self.0.subjects.replace(all_subjects);
+        calls.extend(messages.is_none().then(|| self.call(Name::Unknown, None)));
+        if self.0.address.transport != Transport::Stateless && !calls.is_empty() {
+            self.add(false, calls);
         }
+    }
+
+    fn call(&self, name: Name, subjects: Option<Vec<Subject>>) -> Call {
+        let Watched { ticket, credential, address, .. } = &*self.0;
+        let (credential, address) = (Arc::clone(credential), Arc::clone(address));
+        Call { ticket: *ticket, name, subjects, credential, address }
     }
 
     /// Whether the text could be read.
@@ -230,14 +263,16 @@ impl Watch {
     }
 
     fn note_task(&self, task: &str, is_new: bool, runs: bool) {
-        let Watched { work, owner, address, credential, ticket, subjects, .. } = &*self.0;
+        let Watched { work, owner, address, subjects, .. } = &*self.0;
         if is_new {
-            let binding = (address.transport == Transport::Stateless)
-                .then(|| work.tasks.bind(task, address.destination.id(), *owner))
-                .flatten();
-            let name = Name::Task { id: task.into(), is_running: runs, _binding: binding };
-            let (subjects, credential) = (subjects.borrow().clone(), Arc::clone(credential));
-            self.update(|calls| calls.push(Call { ticket: *ticket, name, subjects, credential }));
+            let binding = work.tasks.bind(task, address.destination.id(), *owner);
+            let name = Name::Task {
+                id: task.into(),
+                is_running: runs,
+                since: Instant::now(),
+                _binding: binding,
+            };
+            self.add(true, vec![self.call(name, subjects.borrow().clone())]);
         } else if !runs {
             self.edit(|calls| {
                 for call in calls {
@@ -271,11 +306,9 @@ impl Watch {
         }
     }
 
-    fn update(&self, change: impl FnOnce(&mut Vec<Call>)) {
+    fn add(&self, is_accepted: bool, calls: Vec<Call>) {
         let Watched { work, owner, address, credential, .. } = &*self.0;
-        for job in work.table.update(*owner, address, credential, change) {
-            let _ = work.orders.try_send(Order::Cancel(job));
-        }
+        work.table.add(*owner, address, credential, is_accepted, calls);
         // Asked afterwards: either the review that follows a change sees this entry, or this does.
         if credential.is_stale() {
             work.is_due.store(true, Ordering::SeqCst);
@@ -294,7 +327,7 @@ impl Observed {
         {
             self.append(&data[..end]);
             let line = self.text.replace(Vec::new());
-            let is_read = line.is_some_and(|line| {
+            let is_read = line.is_none_or(|line| {
                 line.strip_prefix(b"data:").is_none_or(|it| self.watch.note_replies(it))
             });
             self.is_unsure |= !is_read;
@@ -308,7 +341,13 @@ impl Observed {
             Some(text) if text.len() + data.len() <= MAX_REPLY_BYTES => {
                 text.extend_from_slice(data);
             }
-            _ => self.text = None,
+            Some(text) => {
+                // A notification names its method before its long part, and ends no call.
+                let start: Vec<_> = text.iter().chain(data).take(MAX_ID_BYTES).copied().collect();
+                self.is_unsure |= memchr::memmem::find(&start, br#""method""#).is_none();
+                self.text = None;
+            }
+            None => {}
         }
     }
 
@@ -347,7 +386,6 @@ impl Body for Observed {
     }
 }
 
-/// `name` is the session's id, or else the URL to which its messages go.
-fn key(destination: &dyn Destination, name: &[u8]) -> Sha256 {
-    Sha256::of_parts(&[&destination.id().0, name])
+fn key(destination: &dyn Destination, target: &str, session: &[u8]) -> Sha256 {
+    Sha256::of_parts(&[&destination.id().0, target.as_bytes(), session])
 }
