@@ -54,6 +54,7 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
     let narrowed = a.issue_with("narrowed --sponsor alice --scope read --scope send");
     let token = Token::mint(&a, "--scope create --max-uses 1");
     let door = Token::mint(&a, "");
+    let paused = a.issue("paused");
     let spender = token.enroll(&a, "spender", &new_key());
     a.stop(Signal::TERM).succeeds();
     b.stop(Signal::TERM).succeeds();
@@ -71,6 +72,7 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
     a.revoke(&door.enroll(&a, "unwanted", &new_key()));
     a.run(&format!("suspend {}", suspended.serial)).succeeds();
     a.run("revoke --agent banned --reason key-compromise").succeeds();
+    a.run("suspend --agent paused").succeeds();
     a.run(&format!("set-scopes {} --scope read", renewed[1].serial)).succeeds();
     a.client(&spender).send(call("create")).is_ok();
     let lost = a.issue("lost");
@@ -98,6 +100,8 @@ fn a_fork_is_found_behind_a_compaction_and_a_repair_from_its_other_side_keeps_ev
             node.answer_to(agent).is_refused("certificate_revoked");
         }
         node.client(&suspended).get("/").is_refused("certificate_suspended");
+        node.client(&paused).get("/").is_refused("certificate_suspended");
+        node.run("issue paused --sponsor alice --out again").fails("is suspended");
         node.client(&narrowed).send(call("send")).is_refused("scope_denied");
         node.client(&spender).send(call("create")).is_refused("enrollment_token_exhausted");
         node.client(&lost).get("/").is_refused("certificate_unknown");

@@ -240,6 +240,8 @@ fn a_resumption_lifts_only_the_suspension_that_it_named() {
     assert_admitted(&gateway, &free);
     token.ask_certificate(&gateway, "late", &key).is_refused("agent_suspended");
     token.ask_certificate(&gateway, "late-free", &key).is_ok();
+    gateway.run("resume --agent late").succeeds();
+    token.ask_certificate(&gateway, "late", &key).is_ok();
 }
 
 #[test]

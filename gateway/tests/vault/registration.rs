@@ -246,3 +246,13 @@ fn a_required_dpop_proof_is_required_here_too() {
     }
     stage.agent("bot", "register --bits 2048").succeeds();
 }
+
+#[test]
+fn a_superseded_certificate_registers_no_key() {
+    let stage = Stage::new();
+    stage.enroll("bot");
+    let next = crate::enrollment::steps::new_key();
+    crate::enrollment::steps::renew(&stage, "bot", &stage.identity("bot"), &next);
+    stage.agent("bot", "register --bits 2048").fails("has been renewed");
+    stage.caller("bot").get("/public-key").is_error(404, "key_not_registered");
+}

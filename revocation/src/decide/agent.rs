@@ -4,7 +4,7 @@
 //! Live credentials are found in memory. `newest` holds the last credential of each of the agent's
 //! lines, which [`Registry`](crate::Registry) finds on disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use drawbridge_certs::{AgentName, Scope};
 
@@ -105,7 +105,12 @@ impl Draft<'_> {
         for record in one_of_each_line([self.live_of(name), self.dormant(newest)?].concat()) {
             changed.extend(self.resume_line(&record)?);
         }
-        self.amend_purged_enrollments(name, |kept| _ = kept.resume())?;
+        for (token, name, mut kept) in self.purged_enrollments(name)? {
+            if self.remove_hold(&Hold::Line(kept.line))? | kept.resume() {
+                self.put_enrollment(token, &name, &kept);
+                self.log(&Action::Resume(Suspension::Agent(name)), &[]);
+            }
+        }
         Ok(distinct(changed))
     }
 
@@ -147,7 +152,10 @@ impl Draft<'_> {
             self.log(&Action::Widen(limit.rescoping()), &[]);
         }
         self.widen(own, wanted)?;
-        Ok(self.amend_purged_enrollments(name, |kept| kept.scopes = wanted.to_vec())?)
+        for (token, name, kept) in self.purged_enrollments(name)? {
+            self.put_enrollment(token, &name, &Enrollment { scopes: limit.scopes.clone(), ..kept });
+        }
+        Ok(())
     }
 
     pub(super) fn hold_agent(&mut self, name: &AgentName, dormant: &[Record]) -> Vec<Mention> {
@@ -201,25 +209,30 @@ impl Draft<'_> {
         let is_unknown = newest.is_empty()
             && self.is_name_taken(name) == Ok(false)
             && self.is_in_force(&Hold::Agent(name.clone())) == Ok(false)
-            && self.live_of(name).is_empty();
+            && self.live_of(name).is_empty()
+            && self.purged_enrollments(name).is_ok_and(|found| found.is_empty());
         if is_unknown { Err(AgentError::Unknown(name.clone())) } else { Ok(()) }
     }
 
-    /// An enrollment outlives its records, for as long as its token can be redeemed.
-    fn amend_purged_enrollments(
-        &mut self,
+    /// An enrollment outlives its records, for as long as its token can be redeemed. A restore can
+    /// also bring one whose records this store never had.
+    fn purged_enrollments(
+        &self,
         name: &AgentName,
-        change: impl Fn(&mut Enrollment),
-    ) -> Result<(), StoreError> {
+    ) -> Result<Vec<(CredentialId, AgentName, Enrollment)>, StoreError> {
+        let spellings: BTreeSet<_> =
+            name.folded().parse().into_iter().chain([name.clone()]).collect();
+        let mut found = Vec::new();
         for token in self.ledger.index.live_where(|live| live.terms.kind == Kind::EnrollmentToken) {
-            if let Some(mut kept) = self.enrollment(token.id, name)?
-                && self.phase(kept.line).is_none()
-            {
-                change(&mut kept);
-                self.put_enrollment(token.id, name, &kept);
+            for name in &spellings {
+                if let Some(kept) = self.enrollment(token.id, name)?
+                    && self.phase(kept.line).is_none()
+                {
+                    found.push((token.id, name.clone(), kept));
+                }
             }
         }
-        Ok(())
+        Ok(found)
     }
 }
 

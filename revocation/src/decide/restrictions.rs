@@ -123,9 +123,13 @@ impl Draft<'_> {
     pub(crate) fn impose(&mut self, theirs: &Restrictions) {
         for hold in theirs.holds.values() {
             match hold {
+                _ if self.is_in_force(hold) == Ok(true) => {}
                 Hold::Agent(agent) => _ = self.hold_agent(agent, &[]),
                 Hold::Line(line) if self.phase(*line) == Some(Phase::Revoked) => {}
-                Hold::Line(line) => _ = self.hold_line(*line, self.family(*line)),
+                Hold::Line(line) => {
+                    let family = self.live_family(*line).unwrap_or_else(|_| self.family(*line));
+                    self.hold_line(*line, family);
+                }
             }
         }
         for limit in theirs.limits.values() {

@@ -9,7 +9,7 @@ use drawbridge_certs::vault::{
     AgentKey, MAX_VAULTS_PER_AGENT, Recipient, SignerType, VaultId, WrappedKey,
 };
 use drawbridge_revocation::internal::{Action, detail};
-use drawbridge_revocation::{Draft, Mention};
+use drawbridge_revocation::{Draft, IssueError, Mention, Phase};
 use http::StatusCode;
 
 use super::refusal::{Refusal, bad_request};
@@ -95,6 +95,10 @@ impl Wanted {
         let (action, rotations, replaced): (fn(_) -> _, _, _) = match &standing.holder.active {
             Some(old) if old.record.key.public_key == key.public_key => {
                 return Ok(old.record.key.clone());
+            }
+            // A key outlasts the certificate, and renewal is meant to end the old one's reach.
+            _ if draft.phase(standing.live.id) == Some(Phase::Superseded) => {
+                return Err(IssueError::Ancestor(Phase::Superseded).into());
             }
             Some(old) => {
                 let replaced = self.ensure_rotation(draft, &standing, old)?;

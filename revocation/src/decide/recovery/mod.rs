@@ -176,7 +176,7 @@ impl Draft<'_> {
     }
 
     /// Like [`Self::family`], for a command that adds no credential and may have changed many.
-    fn live_family(&self, line: CredentialId) -> Result<Vec<Record>, StoreError> {
+    pub(super) fn live_family(&self, line: CredentialId) -> Result<Vec<Record>, StoreError> {
         self.live_among(self.ledger.family(line).chain([line]))
     }
 
