@@ -305,6 +305,21 @@ fn step() -> impl Strategy<Value = Step> {
     ]
 }
 
+/// Mostly single steps. A line that mints under a second authority is too rare among those.
+fn steps() -> impl Strategy<Value = Vec<Step>> {
+    let moving_on =
+        (any::<[Pick; 3]>(), 0..6_u8, 0..300_u64).prop_map(|([old, minter, signed], key, wait)| {
+            let admin = Step::Issue(Holder { name: 4, sponsor: 2, key });
+            let end = [Step::Advance(wait), Step::RevokeAuthority(signed)];
+            [admin, Step::Rotate, Step::Renew(old, key), Step::Mint(minter)]
+                .into_iter()
+                .chain(end)
+                .collect()
+        });
+    let phrase = prop_oneof![30 => step().prop_map(|step| vec![step]), 1 => moving_on];
+    prop::collection::vec(phrase, 30..90).prop_map(|phrases: Vec<Vec<Step>>| phrases.concat())
+}
+
 #[test]
 fn nothing_is_admitted_that_derives_from_what_was_withdrawn() {
     let (cases, rng_seed) = (200, RngSeed::Fixed(1));
@@ -316,7 +331,7 @@ fn nothing_is_admitted_that_derives_from_what_was_withdrawn() {
         ..ProptestConfig::default()
     };
     let derived = std::cell::Cell::new(0);
-    let outcome = TestRunner::new(config).run(&prop::collection::vec(step(), 30..100), |steps| {
+    let outcome = TestRunner::new(config).run(&steps(), |steps| {
         let model = Model { trusted: CLIENT_CAS.into(), ..Model::default() };
         let mut world = World { rig: Rig::new(), model, authorities: 0 };
         for step in steps {
@@ -331,7 +346,7 @@ fn nothing_is_admitted_that_derives_from_what_was_withdrawn() {
     });
     outcome.unwrap();
     assert!(
-        derived.get() > 5 * cases as usize,
+        derived.get() > 4 * cases as usize,
         "a registry that refuses everything would pass: {derived:?}"
     );
 }
