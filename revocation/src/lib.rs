@@ -48,9 +48,9 @@ pub use decide::recovery::{
     Kinship, Knowledge, Recovery, RecoveryStage, Replayed, Restore, Witness,
 };
 pub use decide::{
-    Agent, AgentError, BanPolicy, Enrollment, HoldError, IssueError, LookupError, MAX_SCOPES,
-    Quota, RenewError, Report, Rescope, Revoke, RevokeError, ScopeError, Selection, SpendError,
-    UnknownSerials, Watch,
+    Agent, AgentError, BanPolicy, Enrollment, HoldError, Holds, IssueError, LookupError,
+    MAX_SCOPES, Quota, RenewError, Report, Rescope, Revoke, RevokeError, ScopeError, Selection,
+    SpendError, UnknownSerials, Watch,
 };
 pub use draft::{Document, Draft};
 pub use fence::Fence;

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context as _;
 use axum::Router;
-use drawbridge_authority::console::{Calls, Console, Traffic};
-use drawbridge_revocation::calls::{Call, CallStore, Filter, MAX_PAGE, Order, Outcome};
+use drawbridge_authority::console::{Console, Traffic};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -44,32 +43,21 @@ pub(super) fn serve(gateway: &Arc<Gateway>, listener: std::net::TcpListener) -> 
     console.verify_audit_with(move || {
         checkpoints::verify_running(&audited, Vec::new()).map_err(|error| format!("{error:#}"))
     });
+    if let Some(calls) = &gateway.calls {
+        console.read_calls_from(calls.store.clone());
+    }
+    let described = Arc::clone(gateway);
+    console
+        .describe_servers_with(move || Box::pin(super::servers::describe(Arc::clone(&described))));
     tokio::spawn(accept(TcpListener::from_std(listener)?, Arc::clone(gateway), console.router()));
     Ok(())
 }
 
 fn traffic(gateway: &Gateway) -> Traffic {
-    let newest = |store: &CallStore| {
-        let filter = Filter { routed_agents_only: true, ..Filter::default() };
-        let page = store.page(
-            &Filter { since: Some(gateway.started), ..filter },
-            Order::Newest,
-            None,
-            MAX_PAGE,
-        );
-        page.map(|page| page.lines).unwrap_or_default()
-    };
-    let lines = gateway.calls.iter().flat_map(|calls| newest(&calls.store));
-    let calls = lines.filter_map(|line| {
-        let call: Call = serde_json::from_str(line.get()).ok()?;
-        let denied = u64::from(call.outcome == Outcome::Denied);
-        let (agent, tool) = (call.agent?.parse().ok()?, call.tool.unwrap_or_default());
-        Some(Calls { agent, tool, allowed: 1 - denied, denied })
-    });
     Traffic {
         since: gateway.started,
         connections: gateway.metrics.open_connections().try_into().unwrap_or(0),
-        calls: calls.collect(),
+        calls: Vec::new(),
     }
 }
 

@@ -8,6 +8,7 @@ mod gateway;
 mod hints;
 mod notify;
 mod restart;
+mod servers;
 mod signals;
 mod trust;
 mod upkeep;

@@ -170,6 +170,7 @@ fn an_answer_about_calls_says_which_node_it_covers() {
     let answer = a.run("calls --agent agent --json");
     assert_eq!(column(&answer.succeeds().json(), "path"), ["/on-a"]);
     assert_contains(&answer.stderr, "covers the node a only, and not b");
+    assert_contains(&Browser::operator(&a).get(&a, "calls").text(), "node a only, and not b");
     let coverage = a.json("calls --totals")["coverage"].take();
     assert_eq!((&coverage["node"], &coverage["missing_nodes"]), (&json!("a"), &json!(["b"])));
 }

@@ -6,7 +6,7 @@ from urllib.parse import urlencode, urljoin
 from playwright.sync_api import expect
 
 from agent_kit import enroll, identity_in
-from harness import BINARY, run
+from harness import BINARY, run, wait_for
 from oidc_kit import RULES, click, expect_alert
 
 
@@ -73,8 +73,19 @@ def test_a_sponsor_sees_and_revokes_only_their_own(organisation, spawn, tmp_path
         for word in ("foreign", "sample-agent", namesake.serial, 'class="count"'):
             assert word not in shown.text()
     assert "1 of 1" in pages[1].text()
-    for name in ("enrollments", "bans", "audit", "mint"):
+    for name in ("enrollments", "bans", "audit", "mint", "people", "invite", "servers"):
         assert load(page, name).status == 403
+    gateway.request("/mcp/own-path", own)
+    wait_for(lambda: "own-path" in gateway.cli("calls").stdout, "the call")
+    assert gateway.json("calls", "--tool", "foreign_tool")
+    for name in ("calls", "calls.csv", "agent"):
+        shown = page.request.get(urljoin(page.url, f"{name}?name=mine")).text()
+        assert ("own-path" in shown, "foreign" in shown) == (True, False)
+    assert load(page, "offboard", sponsor="bob@example.com").status == 403
+    assert page.request.get(urljoin(page.url, "agent?name=foreign-bot")).status == 404
+    for action in ("suspend-agent", "resume-agent", "agent-scopes", "offboard", "invite"):
+        refusal = submit(page, action, name="mine", sponsor="bob", person="bob")
+        assert (refusal.status, "only an admin" in refusal.text()) == (403, True)
 
     for other in (target(organisation, identity) for identity in (bobs, by_address, namesake)):
         assert load(page, "credential", **other).status == 404

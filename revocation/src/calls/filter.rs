@@ -133,7 +133,7 @@ impl<'a> Scan<'a> {
                 action.tool.as_ref() == Some(wanted) || action.tools().any(|tool| tool == wanted)
             };
             tool.as_ref().is_none_or(has_tool)
-                && (route.is_none() || *route == action.route)
+                && route.as_ref().is_none_or(|wanted| action.is_on_route(wanted))
                 && outcome.is_none_or(|wanted| wanted == action.outcome)
                 && (!routed_agents_only || action.route.is_some())
         })

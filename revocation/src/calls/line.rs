@@ -187,6 +187,12 @@ impl Call {
         serde_json::from_slice(&[b"{", fields, b"}"].concat()).ok()
     }
 
+    /// A route's name is its path, after its host if it has one. The path alone finds it too.
+    pub(super) fn is_on_route(&self, wanted: &str) -> bool {
+        let path = |name: &str| name.find('/').is_some_and(|start| &name[start..] == wanted);
+        self.route.as_deref().is_some_and(|name| name == wanted || path(name))
+    }
+
     /// A batch of MCP messages names each of its tools.
     pub(super) fn tools(&self) -> impl Iterator<Item = &str> {
         self.tool.iter().flat_map(|tools| tools.split(' '))

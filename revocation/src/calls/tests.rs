@@ -209,6 +209,13 @@ fn a_follower_gets_a_long_backlog_in_parts_and_each_call_once() {
 }
 
 #[test]
+fn a_route_is_found_by_its_path_with_or_without_its_host() {
+    let call = Call { route: Some("a.example/git/mcp".to_owned()), ..Call::default() };
+    let wanted = ["/git/mcp", "a.example/git/mcp", "b.example/git/mcp", "/mcp"];
+    assert_eq!(wanted.map(|route| call.is_on_route(route)), [true, true, false, false]);
+}
+
+#[test]
 fn a_cell_stays_text_in_a_spreadsheet() {
     for (tool, cell) in [
         ("=1+1", r#""'=1+1""#),

@@ -24,6 +24,7 @@ pub(crate) use self::compromise::Trace;
 pub use self::enrollment::{Enrollment, Quota, SpendError};
 pub use self::hold::HoldError;
 pub use self::issue::{IssueError, MAX_SCOPES, RenewError};
+pub use self::restrictions::Holds;
 pub(crate) use self::restrictions::Restrictions;
 pub use self::revoke::{BanPolicy, Report, Revoke, RevokeError, Selection, UnknownSerials};
 pub use self::roles::Roles;

@@ -12,6 +12,7 @@ use super::recovery::HOLD;
 use crate::audit::detail::Rescoping;
 use crate::draft::{Document, Draft, read_documents};
 use crate::record::{CredentialId, Kind, Record, Terms};
+use crate::registry::Registry;
 use crate::state::{Phase, State};
 use crate::store::{Reader, StoreError};
 
@@ -40,6 +41,24 @@ pub(super) struct ScopeLimit {
 pub(crate) struct Restrictions {
     holds: BTreeMap<String, Hold>,
     limits: BTreeMap<String, ScopeLimit>,
+}
+
+/// Every suspension that stands, for a list of many agents. Reading it does not occupy the actor.
+#[derive(Default)]
+pub struct Holds(BTreeMap<String, Hold>);
+
+impl Registry {
+    pub async fn holds(&self) -> Result<Holds, StoreError> {
+        self.documents("").await.map(Holds)
+    }
+}
+
+impl Holds {
+    /// Like [`Draft::is_suspended`], for an agent's credential.
+    pub fn cover(&self, id: CredentialId, terms: &Terms) -> bool {
+        let lines = terms.families().chain([id]).map(Hold::Line);
+        lines.chain([Hold::Agent(terms.agent.clone())]).any(|it| self.0.contains_key(&it.name()))
+    }
 }
 
 impl Draft<'_> {

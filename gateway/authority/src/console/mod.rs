@@ -3,11 +3,14 @@
 //! A request passes `guard`, which makes a `Viewer` of its session. The `pages` can read and
 //! change things only through that viewer.
 
+mod compat;
 mod failure;
 mod form;
 mod guard;
 mod notice;
 mod pages;
+#[doc(hidden)]
+pub mod servers;
 mod sessions;
 mod url;
 mod viewer;
@@ -18,13 +21,16 @@ use axum::Router;
 use axum::middleware::from_fn_with_state;
 use axum::response::Redirect;
 use axum::routing::get;
-use drawbridge_certs::{AgentName, Sponsor, Timestamp};
+use drawbridge_certs::{Sponsor, Timestamp};
 use drawbridge_revocation::AuditHead;
+use drawbridge_revocation::calls::CallStore;
+use futures_util::future::BoxFuture;
 use http::header;
 use maud::Markup;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
+pub use self::compat::Calls;
 use self::failure::Failure;
 use self::sessions::{Sessions, User};
 pub use self::url::ConsoleUrl;
@@ -32,7 +38,7 @@ use crate::error::ApiError;
 use crate::oidc::{self, Person};
 use crate::service::Service;
 
-/// Searches that run at once. Each may read every record, on a thread of its own.
+/// Searches of the registry that run at once, and again of the call store. Each may read every record, on a thread of its own.
 const SCANS: usize = 2;
 const ASSETS: [(&str, &str, &str); 3] = [
     ("/console.css", "text/css; charset=utf-8", include_str!("assets/console.css")),
@@ -41,6 +47,7 @@ const ASSETS: [(&str, &str, &str); 3] = [
 ];
 
 type Verifier = Arc<dyn Fn() -> Result<AuditHead, String> + Send + Sync>;
+type Servers = Box<dyn Fn() -> BoxFuture<'static, Vec<servers::Server>> + Send + Sync>;
 
 pub struct Console {
     service: Arc<Service>,
@@ -52,22 +59,18 @@ pub struct Console {
     sessions: Sessions,
     traffic: Box<dyn Fn() -> Traffic + Send + Sync>,
     scans: Arc<Semaphore>,
+    call_scans: Arc<Semaphore>,
     verifier: OnceLock<Verifier>,
+    calls: OnceLock<CallStore>,
+    servers: OnceLock<Servers>,
 }
 
 /// What the edge has seen.
 pub struct Traffic {
     pub since: Timestamp,
     pub connections: u64,
+    /// Shown only by a console that has no call store.
     pub calls: Vec<Calls>,
-}
-
-pub struct Calls {
-    pub agent: AgentName,
-    /// Empty for requests that name none. It is the agent's own text.
-    pub tool: String,
-    pub allowed: u64,
-    pub denied: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,7 +96,10 @@ impl Console {
             url,
             traffic: Box::new(traffic),
             scans: Arc::new(Semaphore::new(SCANS)),
+            call_scans: Arc::new(Semaphore::new(SCANS)),
             verifier: OnceLock::new(),
+            calls: OnceLock::new(),
+            servers: OnceLock::new(),
         });
         console.service.console.get_or_init(|| Arc::downgrade(&console));
         console
@@ -105,6 +111,19 @@ impl Console {
         verify: impl Fn() -> Result<AuditHead, String> + Send + Sync + 'static,
     ) {
         self.verifier.get_or_init(|| Arc::new(verify));
+    }
+
+    #[doc(hidden)]
+    pub fn read_calls_from(&self, store: CallStore) {
+        self.calls.get_or_init(|| store);
+    }
+
+    #[doc(hidden)]
+    pub fn describe_servers_with(
+        &self,
+        describe: impl Fn() -> BoxFuture<'static, Vec<servers::Server>> + Send + Sync + 'static,
+    ) {
+        self.servers.get_or_init(|| Box::new(describe));
     }
 
     pub fn url(&self) -> &ConsoleUrl {

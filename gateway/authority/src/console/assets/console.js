@@ -63,7 +63,7 @@ function replace(region, fresh) {
 }
 
 function target(control) {
-  return control.form?.outerHTML ?? control.href;
+  return control.form?.outerHTML ?? control.getAttribute("href");
 }
 
 function report(state, text) {
@@ -101,7 +101,7 @@ function step(by) {
 }
 
 const shortcuts = new Map([
-  ["/", () => document.querySelector("input[type=search]")?.select()],
+  ["/", () => document.querySelector("[role=search] input")?.select()],
   ["?", () => document.getElementById("keys").togglePopover()],
   ["j", () => step(1)],
   ["k", () => step(-1)],
@@ -110,7 +110,7 @@ let previousKey = "";
 
 document.addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
-  if (event.target.matches("input")) {
+  if (event.target.matches("input, select")) {
     if (event.key === "Escape") event.target.blur();
     return;
   }
@@ -131,8 +131,8 @@ for (const button of all("[data-copy]")) {
   });
 }
 
-// A reload then shows the list, instead of minting again.
-if (document.getElementById("secret")) history.replaceState(null, "", "tokens");
+// A reload then shows the list, instead of making another token or invitation.
+for (const secret of all("#secret")) history.replaceState(null, "", secret.dataset.after);
 
 enhance(document);
 document.getElementById("help").hidden = false;

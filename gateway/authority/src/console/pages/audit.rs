@@ -3,36 +3,32 @@
 use axum::response::{Redirect, Response};
 use drawbridge_revocation::{AuditEvent, Mention};
 use maud::{Markup, html};
-use serde::{Deserialize, Serialize};
 
 use super::layout::{Section, page};
 use super::parts::{
-    ago, empty, fingerprint, form, grouped, heading, link, mention, search_box, text,
+    agent_link, ago, empty, fingerprint, form, grouped, heading, hidden, link, mention, search_box,
+    text,
 };
 use crate::console::failure::Failure;
 use crate::console::form::Fields;
-use crate::console::viewer::Viewer;
+use crate::console::viewer::{EventSearch, Viewer};
 
 const PAGE: usize = 50;
 const NAMED_PER_EVENT: usize = 3;
 
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default)]
-pub(super) struct Place {
-    q: String,
-    from: Option<u64>,
-}
-
 pub(super) async fn show(
     viewer: Viewer,
-    Fields(Place { q, from }): Fields<Place>,
+    Fields(search): Fields<EventSearch>,
 ) -> Result<Response, Failure> {
-    let (events, older) = viewer.events(&q, from, PAGE).await?;
-    let at = |from| link("audit", &Place { q: q.clone(), from });
+    let (events, older) = viewer.events(&search, PAGE).await?;
+    let at = |from| link("audit", &EventSearch { from, ..search.clone() });
     let verify = form(&viewer, "verify", &html! { button { "Verify the chain" } });
     let content = html! {
         (heading("Audit trail", "Every change, newest first. Each is chained to the one before by a hash.", &verify))
-        div.toolbar { (search_box(&q, "Action, agent, caller, serial or reason", &html! {})) }
+        div.toolbar { (search_box(&search.q, "Action, agent, caller, serial or reason", &html! { @if let Some(agent) = &search.agent { (hidden("agent", agent)) } })) }
+        @if let Some(agent) = &search.agent {
+            p.caveat { "Only the history of " a href=(agent_link(agent)) { (text(agent)) } ". " a href="audit" { "Show everything" } }
+        }
         div #results data-live {
             div.card.flush {
                 @match (events.is_empty(), older) {
@@ -42,7 +38,7 @@ pub(super) async fn show(
                 }
             }
             nav.pager aria-label="Pages" {
-                @if from.is_some() { a.button href=(at(None)) { "Newest" } }
+                @if search.from.is_some() { a.button href=(at(None)) { "Newest" } }
                 @if older.is_some() { a.button href=(at(older)) rel="next" { "Older" } }
             }
         }
@@ -63,14 +59,14 @@ pub(super) async fn verify(viewer: Viewer) -> Result<Redirect, Failure> {
 
 pub(super) fn table(events: &[AuditEvent]) -> Markup {
     html! {
-        table {
-            thead { tr { th { "Action" } th { "Concerns" } th { "By" } th.number { "When" } th.number { "Event" } } }
+        table.compact.events {
+            thead { tr { th { "Action" } th { "Concerns" } th.minor { "By" } th.number { "When" } th.number.minor { "Event" } } }
             tbody { @for event in events { tr {
                 td.lead { span.action data-action=(event.action) { (event.action) } }
                 td.wide { (concerns(event)) }
-                td.whole data-label="By" { (text(event.caller.as_str())) }
-                td.number data-label="When" { (ago(event.time)) }
-                td.number.muted data-label="Event" { (grouped(event.number)) }
+                td.whole.minor { (text(event.caller.as_str())) }
+                td.number { (ago(event.time)) }
+                td.number.muted.minor { (grouped(event.number)) }
             } } }
         }
     }

@@ -1,25 +1,28 @@
-//! One credential: its facts, its calls, suspending and resuming it, and its scopes.
+//! One credential: its facts, suspending and resuming it, and its scopes.
 
 use axum::response::{Redirect, Response};
-use drawbridge_certs::{IssuerId, Scope, Serial};
+use drawbridge_certs::{IssuerId, Serial};
 use drawbridge_revocation::{CredentialId, Kind, Phase, Record, State, Terms};
 use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::layout::{Section, page};
 use super::parts::{
-    self, chips, counted, field, fingerprint, form_for, heading, link, short, text, time_left, utc,
+    self, agent_link, chips, counted, fingerprint, form_for, heading, link, short, text, time_left,
+    utc,
 };
-use super::{chart, tokens};
+use super::picker::{self, Picked};
+use super::tokens;
 use crate::console::failure::Failure;
-use crate::console::form::{Fields, list};
+use crate::console::form::Fields;
 use crate::console::viewer::{Search, StateFilter, Viewer};
 
 #[derive(Deserialize)]
 pub(super) struct NewScopes {
     issuer: IssuerId,
     serial: Serial,
-    scopes: String,
+    #[serde(flatten)]
+    picked: Picked,
 }
 
 pub(super) async fn show(
@@ -30,14 +33,12 @@ pub(super) async fn show(
     let (name, phase, section) = (parts::name(&record), record.state.phase(), section(&record));
     let activity = if section == Section::Tokens {
         token_usage(&viewer, &record).await?
-    } else if viewer.is_admin() {
-        let mut calls = viewer.traffic().await?.calls;
-        calls.retain(|calls| calls.agent.as_str() == name);
-        chart::by_tool(&calls)
     } else {
         html! {}
     };
+    let choices = viewer.choices().await;
     let actions = html! {
+        @if section == Section::Agents && record.terms.is_some() { a.button href=(agent_link(&name)) { "Its agent" } }
         @if viewer.is_admin() {
             a.button href=(link("audit", &[("q", id.serial)])) { "History" }
             @if phase == Phase::Suspended { (form_for(&viewer, "resume", id, &html! { button { "Resume" } })) }
@@ -50,15 +51,12 @@ pub(super) async fn show(
         div.columns {
             section #facts.card data-live { (facts(&viewer, &record)) }
             div.stack {
-                div #activity data-live { (activity) }
+                @if section == Section::Tokens { div #activity data-live { (activity) } }
                 @if let Some(terms) = record.terms.as_ref().filter(|_| phase.is_live() && viewer.is_admin()) {
-                    @let scopes: Vec<_> = terms.scopes.iter().map(Scope::as_str).collect();
                     section.card { (form_for(&viewer, "scopes", id, &html! {
-                        div.fields {
-                            (field("Scopes", "scopes", &scopes.join(" "), "none; separate with spaces"))
-                            button { "Save" }
-                        }
+                        (picker::scopes(&choices, &Picked::holding(&terms.scopes, &choices)))
                         p.muted { "A change applies to the next request, on open connections too." }
+                        div.actions { button { "Save" } }
                     })) }
                 }
             }
@@ -94,7 +92,7 @@ pub(super) async fn set_scopes(
     Fields(typed): Fields<NewScopes>,
 ) -> Result<Redirect, Failure> {
     let id = CredentialId { issuer: typed.issuer, serial: typed.serial };
-    viewer.set_scopes(&viewer.credential(id).await?, list("Scopes", &typed.scopes)?).await?;
+    viewer.set_scopes(&viewer.credential(id).await?, typed.picked.scopes()?).await?;
     Ok(viewer.done(&link("credential", &id), html! { p { "The scopes are saved." } }))
 }
 
@@ -110,7 +108,7 @@ async fn token_usage(viewer: &Viewer, token: &Record) -> Result<Markup, Failure>
     let minted = Search::new(&token.id.serial.to_string(), StateFilter::All);
     Ok(html! {
         section.card {
-            header { h2 { "Usage" } a href=(link("agents", &minted)) { "Its agents" } }
+            header { h2 { "Usage" } span { a href=(link("agents", &minted)) { "Its agents" } " · " a href=(link("calls", &[("token", token.id.serial)])) { "Their calls" } } }
             dl.facts {
                 dt { "Agents" } dd { (tokens::usage(quota.agents, quota.max_agents)) }
                 dt { "Uses" } dd { (tokens::usage(quota.used, quota.max_uses)) }

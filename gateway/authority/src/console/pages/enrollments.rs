@@ -1,18 +1,21 @@
 //! Enrollments that wait for a decision.
 
 use axum::response::{IntoResponse, Redirect, Response};
+use drawbridge_certs::text::printable;
 use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::layout::{Section, page, refused};
 use super::parts::{
     ago, counted, empty, field, fingerprint, form, heading, hidden, link, required_field, short,
-    text, until,
+    text, until, warnings,
 };
+use super::picker::{self, Picked};
+use crate::GrantOptions;
 use crate::approval::{Approval, Pending};
 use crate::console::failure::Failure;
-use crate::console::form::{Fields, list, optional, required};
-use crate::console::viewer::Viewer;
+use crate::console::form::{Fields, optional, required};
+use crate::console::viewer::{Choices, Viewer};
 
 /// The oldest. Deciding them brings up the next.
 const SHOWN: usize = 100;
@@ -23,13 +26,16 @@ const SHOWN: usize = 100;
 pub(super) struct Decision {
     id: String,
     agent: String,
-    scopes: String,
+    sponsor: String,
     ttl: String,
+    offline: String,
     reason: String,
+    #[serde(flatten)]
+    picked: Picked,
 }
 
 pub(super) async fn show(viewer: Viewer) -> Result<Response, Failure> {
-    let content = requests(&viewer, &viewer.pending().await?, None);
+    let content = requests(&viewer, &viewer.pending().await?, None).await;
     Ok(page(&viewer, Section::Enrollments, "Enrollments", content).await)
 }
 
@@ -40,16 +46,23 @@ pub(super) async fn approve(
     let attempt = async {
         let approval = Approval {
             agent: required("Agent name", &typed.agent)?,
-            scopes: list("Scopes", &typed.scopes)?,
+            scopes: typed.picked.scopes()?,
             ttl: optional("Lifetime", &typed.ttl)?,
         };
-        let issued = viewer.approve(&typed.id, approval).await?;
+        let options =
+            GrantOptions::new(typed.picked.roles()?, optional("Offline window", &typed.offline)?);
+        let sponsor = optional("Sponsor", &typed.sponsor)?;
+        let (issued, doubts) =
+            viewer.approve(&typed.id, sponsor.clone(), approval, &options).await?;
         Ok(viewer.done("enrollments", html! {
             p {
-                "Approved " strong { (text(typed.agent.trim())) } ", with you as its sponsor. "
+                "Approved " strong { (text(typed.agent.trim())) } ", with "
+                @match &sponsor { Some(sponsor) => (text(sponsor)), None => "you" }
+                " as its sponsor. "
                 @if issued.cert_pem.is_empty() { "Its AAuth enrollment is " } @else { "Its certificate is " }
                 a href=(link("agents", &[("q", issued.serial)])) { code { (short(issued.serial)) } } "."
             }
+            (warnings(&doubts))
         }))
     };
     conclude(&viewer, &typed, attempt.await).await
@@ -82,16 +95,17 @@ async fn conclude(
     if pending.iter().any(|request| request.id == typed.id) {
         pending.retain(|request| request.id == typed.id);
     }
-    Ok(refused(viewer, Section::Enrollments, &failure, requests(viewer, &pending, Some(typed)))
-        .await)
+    let content = requests(viewer, &pending, Some(typed)).await;
+    Ok(refused(viewer, Section::Enrollments, &failure, content).await)
 }
 
-fn requests(viewer: &Viewer, pending: &[Pending], typed: Option<&Decision>) -> Markup {
+async fn requests(viewer: &Viewer, pending: &[Pending], typed: Option<&Decision>) -> Markup {
+    let choices = viewer.choices().await;
     html! {
         (heading("Enrollments", "Only the key is verified. Compare its fingerprint with the requester before you approve.", &html! {}))
         div #requests.stack data-live="keep" {
             @for request in pending.iter().take(SHOWN) {
-                (card(viewer, request, typed.filter(|typed| typed.id == request.id)))
+                (card(viewer, &choices, request, typed.filter(|typed| typed.id == request.id)))
             }
         }
         div #remainder data-live {
@@ -107,7 +121,7 @@ fn requests(viewer: &Viewer, pending: &[Pending], typed: Option<&Decision>) -> M
     }
 }
 
-fn card(viewer: &Viewer, request: &Pending, typed: Option<&Decision>) -> Markup {
+fn card(viewer: &Viewer, choices: &Choices, request: &Pending, typed: Option<&Decision>) -> Markup {
     let suggested = request.agent_name.as_ref().map(ToString::to_string).unwrap_or_default();
     let fresh = Decision { agent: suggested, ..Decision::default() };
     let typed = typed.unwrap_or(&fresh);
@@ -128,12 +142,17 @@ fn card(viewer: &Viewer, request: &Pending, typed: Option<&Decision>) -> Markup 
             div.decision {
                 (form(viewer, "approve", &html! {
                     (hidden("id", &request.id))
-                    div.fields {
+                    @let suggestions = format!("requester-{}", request.id);
+                    div.pair {
                         (required_field("Agent name", "agent", &typed.agent))
-                        (field("Lifetime", "ttl", &typed.ttl, if request.aauth.is_some() { "the longest allowed" } else { "8h" }))
+                        // The requester's address is only offered, since nobody has verified it.
+                        label { span { "Sponsor" } input name="sponsor" value=(typed.sponsor) list=(suggestions) placeholder={ "you, " (viewer.name()) } spellcheck="false"; }
                     }
+                    datalist id=(suggestions) { option value=(printable(&request.requester_email)) {} }
+                    (picker::roles_and_scopes(choices, &typed.picked))
                     div.fields {
-                        (field("Scopes", "scopes", &typed.scopes, "none; separate with spaces"))
+                        (field("Lifetime", "ttl", &typed.ttl, if request.aauth.is_some() { "the longest allowed" } else { "8h" }))
+                        @if request.aauth.is_none() { (field("Offline window", "offline", &typed.offline, "7d")) }
                         button.primary { "Approve" }
                     }
                 }))

@@ -14,6 +14,9 @@ pub(super) enum Section {
     Overview,
     Enrollments,
     Agents,
+    People,
+    Calls,
+    Servers,
     Tokens,
     Vaults,
     Bans,
@@ -21,10 +24,13 @@ pub(super) enum Section {
 }
 
 /// With the link, the label, and the key that follows `g`.
-const SECTIONS: [(Section, &str, &str, char); 7] = [
+const SECTIONS: [(Section, &str, &str, char); 10] = [
     (Section::Overview, "./", "Overview", 'o'),
-    (Section::Enrollments, "enrollments", "Enrollments", 'e'),
     (Section::Agents, "agents", "Agents", 'a'),
+    (Section::People, "people", "People", 'p'),
+    (Section::Calls, "calls", "Calls", 'c'),
+    (Section::Servers, "servers", "Servers", 's'),
+    (Section::Enrollments, "enrollments", "Enrollments", 'e'),
     (Section::Tokens, "tokens", "Tokens", 't'),
     (Section::Vaults, "vaults", "Vaults", 'v'),
     (Section::Bans, "bans", "Bans", 'b'),

@@ -2,13 +2,15 @@
 
 use axum::response::{IntoResponse, Redirect, Response};
 use drawbridge_revocation::Phase;
-use maud::{Markup, html};
+use drawbridge_revocation::calls::Filter;
+use maud::html;
 
+use super::calls::{self, CallSearch};
 use super::layout::{Section, page};
-use super::parts::{counted, empty, grouped, heading, text, utc};
+use super::parts::{counted, empty, grouped, heading, text, tile, utc};
 use super::{audit, chart, fleet};
 use crate::console::failure::Failure;
-use crate::console::viewer::Viewer;
+use crate::console::viewer::{EventSearch, Viewer};
 
 const RECENT_EVENTS: usize = 5;
 
@@ -17,23 +19,20 @@ pub(super) async fn show(viewer: Viewer) -> Result<Response, Failure> {
         return Ok(Redirect::to("agents").into_response());
     }
     let (pending, traffic) = (viewer.pending().await?, viewer.traffic().await?);
-    let (events, _) = viewer.events("", None, RECENT_EVENTS).await?;
-    let counts = viewer.counts()?;
+    let (events, _) = viewer.events(&EventSearch::default(), RECENT_EVENTS).await?;
+    let (counts, status) = (viewer.counts()?, viewer.fleet()?);
     let count = |phase| grouped(counts.get(&phase).unwrap_or(&0));
-    let allowed: u64 = traffic.calls.iter().map(|calls| calls.allowed).sum();
-    let denied: u64 = traffic.calls.iter().map(|calls| calls.denied).sum();
-    let share = (denied * 1000).checked_div(allowed + denied).unwrap_or(0);
-    let (status, since) = (viewer.fleet()?, utc(traffic.since));
-    let (lead, place) = match &status {
-        Some(_) => (
-            format!("Calls are those of this node alone, since it started at {since}."),
-            "to this node now",
-        ),
-        None => (
-            format!("Calls are counted since the gateway started, at {since}."),
-            "to the gateway now",
-        ),
+    let search = CallSearch::default();
+    let visible = viewer.calls(Filter { routed_agents_only: true, ..search.filter()? }).await?;
+    let (totals, lead) = match &visible {
+        Some(visible) => {
+            (visible.totals(chart::PERIODS).await?, "Calls are those of the last 24 hours.".into())
+        }
+        None => (traffic.totals(), format!("The gateway started at {}.", utc(traffic.since))),
     };
+    let has_calls = visible.is_some() || !traffic.calls.is_empty();
+    let share = (totals.all.denied * 1000).checked_div(totals.all.total()).unwrap_or(0);
+    let place = if status.is_some() { "to this node now" } else { "to the gateway now" };
     let content = html! {
         (heading("Overview", &lead, &html! {}))
         div #overview.stack data-live {
@@ -46,25 +45,29 @@ pub(super) async fn show(viewer: Viewer) -> Result<Response, Failure> {
                     a.button.primary href="enrollments" { "Review" }
                 }
             }
+            @if let Some(visible) = &visible { (calls::caveats(&visible.coverage())) }
             div.tiles {
                 (tile("Active credentials", &count(Phase::Active), &format!("{} suspended, {} revoked", count(Phase::Suspended), count(Phase::Revoked))))
                 (tile("Open connections", &grouped(traffic.connections), place))
-                (tile("Calls allowed", &grouped(allowed), "by all agents"))
-                (tile("Calls denied", &grouped(denied), &format!("{}.{}% of all calls", share / 10, share % 10)))
+                @if has_calls {
+                    (tile("Calls allowed", &grouped(totals.all.allowed), "by all agents"))
+                    (tile("Calls denied", &grouped(totals.all.denied), &format!("{}.{}% of all calls", share / 10, share % 10)))
+                }
             }
             @if let Some(status) = &status { (fleet::nodes(status)) }
-            div.columns { (chart::by_agent(&traffic.calls)) (chart::by_tool(&traffic.calls)) }
+            @if has_calls {
+                div.thirds {
+                    @if let Some(visible) = &visible { (chart::timeline(&totals, visible.filter(), &search)) }
+                    (chart::by_agent(&totals, &search)) (chart::by_tool(&totals, &search))
+                }
+            } @else { (calls::not_kept()) }
             section.card.flush {
                 header { h2 { "Latest changes" } a href="audit" { "Audit trail" } }
                 @if events.is_empty() {
-                    (empty("Nothing has happened yet", &html! { p { a href="mint" { "Mint a token" } " to let your first agent in." } }))
+                    (empty("Nothing has happened yet", &html! { p { a href="invite" { "Invite someone" } " to let your first agent in." } }))
                 } @else { (audit::table(&events)) }
             }
         }
     };
     Ok(page(&viewer, Section::Overview, "Overview", content).await)
-}
-
-fn tile(label: &str, figure: &str, note: &str) -> Markup {
-    html! { div.card.tile { h2 { (label) } p.figure { (figure) } p.muted { (note) } } }
 }

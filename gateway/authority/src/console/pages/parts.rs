@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use drawbridge_certs::text::printable;
-use drawbridge_certs::{Serial, Sha256, Timestamp};
+use drawbridge_certs::{Scope, Serial, Sha256, Timestamp};
 use drawbridge_revocation::{CredentialId, Kind, Mention, Phase, Record};
 use maud::{Markup, html};
 use serde::Serialize;
@@ -78,7 +78,56 @@ pub(super) fn link(page: &str, query: &impl Serialize) -> String {
 }
 
 pub(super) fn state(phase: Phase) -> Markup {
-    html! { span class={ "state " (phase) } { (phase) } }
+    badge("state", phase.name())
+}
+
+/// The class `state` is for what a page or a row is about, and `phase` for the rest.
+pub(super) fn badge(class: &str, word: &str) -> Markup {
+    html! { span class={ (class) " " (word) } { (word) } }
+}
+
+pub(super) fn tile(label: &str, figure: &str, note: &str) -> Markup {
+    html! { div.card.tile { h2 { (label) } p.figure { (figure) } p.muted { (note) } } }
+}
+
+pub(super) fn warnings(warnings: &[String]) -> Markup {
+    html! { @for warning in warnings { p.warning { strong { "Warning: " } (text(warning)) } } }
+}
+
+/// Shown once. The script makes a reload lead to the page `after`, and not repeat the form.
+pub(super) fn secret(value: &str, after: &str) -> Markup {
+    html! {
+        div.fields {
+            code #secret data-after=(after) { (value) }
+            button type="button" data-copy="secret" hidden { "Copy" }
+        }
+    }
+}
+
+/// For a cell that keeps to one line. Pointing at it shows the rest.
+pub(super) fn clipped(words: impl Display) -> Markup {
+    let words = words.to_string();
+    html! { bdi title=(printable(&words)) { (printable(&words)) } }
+}
+
+pub(super) fn agent_link(name: impl Display) -> String {
+    link("agent", &[("name", name.to_string())])
+}
+
+/// As many as fit on one line of a table.
+pub(super) fn few_chips(scopes: &[Scope]) -> Markup {
+    const SHOWN: usize = 2;
+    let all: Vec<_> = scopes.iter().map(Scope::as_str).collect();
+    html! {
+        span.few title=(all.join(" ")) {
+            (chips(&scopes[..SHOWN.min(scopes.len())], "none"))
+            @if scopes.len() > SHOWN { span.muted { "+" (scopes.len() - SHOWN) } }
+        }
+    }
+}
+
+pub(super) fn seen(at: Option<Timestamp>) -> Markup {
+    html! { @match at { Some(at) => (ago(at)), None => span.muted title="This gateway has no record of a request" { "–" } } }
 }
 
 pub(super) fn chips(items: &[impl Display], none: &str) -> Markup {

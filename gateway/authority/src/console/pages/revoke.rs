@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::credential::section;
 use super::layout::{Section, page};
-use super::parts::{counted, field, form, grouped, heading, link, mention, name, text};
+use super::parts::{agent_link, counted, field, form, grouped, heading, link, mention, name, text};
 use crate::console::failure::Failure;
 use crate::console::form::Fields;
 use crate::console::viewer::{Reach, Viewer};
@@ -28,7 +28,7 @@ pub(super) struct Target {
 #[derive(Deserialize)]
 pub(super) struct Confirmation {
     #[serde(default)]
-    reason: String,
+    pub(super) reason: String,
 }
 
 pub(super) async fn preview(
@@ -36,30 +36,13 @@ pub(super) async fn preview(
     Fields(target): Fields<Target>,
 ) -> Result<Response, Failure> {
     let record = viewer.credential(target.id()).await?;
-    let Withdrawn { outcome: report, connections_closed, .. } =
-        viewer.revoke(&record, target.reach, "", Effect::DryRun).await?;
+    let planned = viewer.revoke(&record, target.reach, "", Effect::DryRun).await?;
     let title = format!("Revoke {}", name(&record));
     let content = html! {
         (heading(&title, "This is a preview. Nothing has changed yet, and a revocation cannot be undone.", &html! {}))
         div.stack.narrow {
             (reaches(&viewer, &record, target.reach))
-            section #preview.card.flush {
-                header { h2 {
-                    "This will revoke " (counted(report.changed, "credential"))
-                    " and close " (counted(connections_closed, "connection"))
-                } }
-                (hits(&report))
-            }
-            @if let Some(subject) = &report.banned {
-                div.notice.warning { p { "It also bans " strong { (text(subject)) } " from getting new credentials, until you lift the ban." } }
-            }
-            div.card { (form(&viewer, &link("revoke", &target), &html! {
-                (field("Reason", "reason", "", "for the audit trail"))
-                div.actions {
-                    button.danger disabled[report.changed == 0 && report.banned.is_none()] { "Revoke" }
-                    a.button href=(link("credential", &record.id)) { "Cancel" }
-                }
-            })) }
+            (confirm(&viewer, &planned, "Revoke", &link("revoke", &target), &target.page(&record)))
         }
     };
     Ok(page(&viewer, section(&record), &title, content).await)
@@ -71,22 +54,72 @@ pub(super) async fn revoke(
     Fields(Confirmation { reason }): Fields<Confirmation>,
 ) -> Result<Redirect, Failure> {
     let record = viewer.credential(target.id()).await?;
-    let Withdrawn { outcome: report, connections_closed, fleet } =
-        viewer.revoke(&record, target.reach, &reason, Effect::Apply).await?;
-    Ok(viewer.done(&link("credential", &record.id), html! {
+    let done = viewer.revoke(&record, target.reach, &reason, Effect::Apply).await?;
+    Ok(viewer.done(&target.page(&record), outcome(&done)))
+}
+
+/// The preview that revokes as much of an agent as the viewer may.
+pub(super) fn of_agent(viewer: &Viewer, record: &Record) -> String {
+    let CredentialId { issuer, serial } = record.id;
+    let reach = if viewer.is_admin() { Reach::Agent } else { Reach::Credential };
+    link("revoke", &Target { issuer, serial, reach })
+}
+
+/// What a dry run found, and the form that makes it real.
+pub(super) fn confirm(
+    viewer: &Viewer,
+    planned: &Withdrawn<Report>,
+    verb: &str,
+    action: &str,
+    cancel: &str,
+) -> Markup {
+    let Withdrawn { outcome: report, connections_closed, .. } = planned;
+    html! {
+        section #preview.card.flush {
+            header { h2 {
+                "This will revoke " (counted(report.changed, "credential"))
+                " and close " (counted(*connections_closed, "connection"))
+            } }
+            (hits(report))
+        }
+        @if let Some(subject) = &report.banned {
+            div.notice.warning { p { "It also bans " strong { (text(subject)) } " from getting new credentials, until you lift the ban." } }
+        }
+        div.card { (form(viewer, action, &html! {
+            (field("Reason", "reason", "", "for the audit trail"))
+            div.actions {
+                button.danger disabled[report.changed == 0 && report.banned.is_none()] { (verb) }
+                a.button href=(cancel) { "Cancel" }
+            }
+        })) }
+    }
+}
+
+pub(super) fn outcome(done: &Withdrawn<Report>) -> Markup {
+    let Withdrawn { outcome: report, connections_closed, fleet } = done;
+    html! {
         p {
             @if report.changed == 0 { "It was already revoked." } @else {
-                "Revoked " (counted(report.changed, "credential")) " and closed " (counted(connections_closed, "connection")) "."
+                "Revoked " (counted(report.changed, "credential")) " and closed " (counted(*connections_closed, "connection")) "."
             }
             @if let Some(subject) = &report.banned { " Banned " (text(subject)) "." }
         }
         (super::fleet::confirmation(fleet.as_deref()))
-    }))
+    }
 }
 
 impl Target {
     fn id(&self) -> CredentialId {
         CredentialId { issuer: self.issuer, serial: self.serial }
+    }
+
+    /// The page of what is revoked.
+    fn page(&self, record: &Record) -> String {
+        if self.reach == Reach::Agent {
+            agent_link(name(record))
+        } else {
+            link("credential", &record.id)
+        }
     }
 }
 
@@ -119,14 +152,14 @@ fn reaches(viewer: &Viewer, record: &Record, chosen: Reach) -> Markup {
 fn hits(report: &Report) -> Markup {
     html! {
         @if report.changed > 0 {
-            table {
-                thead { tr { th { "Name" } th { "Sponsor" } th { "Serial" } } }
+            table.compact {
+                thead { tr { th { "Name" } th { "Sponsor" } th.minor { "Serial" } } }
                 tbody {
                     @for hit in report.credentials.iter().take(report.changed.min(LISTED)) {
                         tr {
-                            td.lead { (mention(hit)) }
-                            td data-label="Sponsor" { @if let Some(sponsor) = &hit.sponsor { (text(sponsor)) } }
-                            td data-label="Serial" { code { (hit.serial) } }
+                            td.lead.clip { (mention(hit)) }
+                            td.clip { @if let Some(sponsor) = &hit.sponsor { (text(sponsor)) } }
+                            td.minor { code.serial { (hit.serial) } }
                         }
                     }
                 }

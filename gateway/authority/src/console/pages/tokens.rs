@@ -6,7 +6,11 @@ use serde::Deserialize;
 
 use super::layout::{Section, page, refused};
 use super::listing::{columns, listing, row};
-use super::parts::{chips, empty, field, form, grouped, heading, required_field, text};
+use super::parts::{
+    empty, few_chips, field, form, grouped, heading, required_field, secret, text, warnings,
+};
+use super::picker::{self, Picked};
+use crate::GrantOptions;
 use crate::console::failure::Failure;
 use crate::console::form::{Fields, list, optional, required};
 use crate::console::viewer::{List, Search, Viewer};
@@ -16,12 +20,15 @@ use crate::tokens::{MintRequest, Minted};
 #[serde(default)]
 pub(super) struct Typed {
     label: String,
-    scopes: String,
+    sponsor: String,
     domains: String,
     max_uses: String,
     max_agents: String,
     expires: String,
     ttl: String,
+    offline: String,
+    #[serde(flatten)]
+    picked: Picked,
 }
 
 pub(super) async fn show(
@@ -32,15 +39,18 @@ pub(super) async fn show(
     let mut rows = Vec::new();
     for record in &found.records {
         let quota = viewer.quota(record).await?;
-        rows.push(row(record, &html! {
-            td data-label="Scopes" { @if let Some(terms) = &record.terms { (chips(&terms.scopes, "none")) } }
-            td.number data-label="Agents" { (usage(quota.agents, quota.max_agents)) }
-            td.number data-label="Uses" { (usage(quota.used, quota.max_uses)) }
-        }));
+        rows.push(row(
+            record,
+            &html! {
+                td.extra { @if let Some(terms) = &record.terms { (few_chips(&terms.scopes)) } }
+                td.number.minor data-label="Agents" { (usage(quota.agents, quota.max_agents)) }
+                td.number.minor data-label="Uses" { (usage(quota.used, quota.max_uses)) }
+            },
+        ));
     }
     let table = html! {
-        table {
-            (columns("Token", &html! { th { "Scopes" } th.number { "Agents" } th.number { "Uses" } }))
+        table.compact {
+            (columns("Token", &html! { th.extra { "Scopes" } th.number.minor { "Agents" } th.number.minor { "Uses" } }))
             tbody { @for row in rows { (row) } }
         }
     };
@@ -61,15 +71,23 @@ pub(super) async fn show(
 
 pub(super) async fn ask(viewer: Viewer) -> Result<Response, Failure> {
     viewer.ensure_admin()?;
-    Ok(page(&viewer, Section::Tokens, "New token", questions(&viewer, &Typed::default())).await)
+    Ok(page(&viewer, Section::Tokens, "New token", questions(&viewer, &Typed::default()).await)
+        .await)
 }
 
 pub(super) async fn mint(viewer: Viewer, Fields(typed): Fields<Typed>) -> Response {
-    match async { viewer.mint(typed.request()?).await }.await {
+    let attempt = async {
+        let options =
+            GrantOptions::new(typed.picked.roles()?, optional("Offline window", &typed.offline)?);
+        viewer.mint(optional("Sponsor", &typed.sponsor)?, typed.request()?, &options).await
+    };
+    match attempt.await {
         // Not left as a notice for the next page, which the cookie alone could fetch.
-        Ok(minted) => page(&viewer, Section::Tokens, "New token", reveal(&viewer, &minted)).await,
+        Ok((minted, doubts)) => {
+            page(&viewer, Section::Tokens, "New token", reveal(&viewer, &minted, &doubts)).await
+        }
         Err(failure) => {
-            refused(&viewer, Section::Tokens, &failure, questions(&viewer, &typed)).await
+            refused(&viewer, Section::Tokens, &failure, questions(&viewer, &typed).await).await
         }
     }
 }
@@ -82,7 +100,7 @@ impl Typed {
     fn request(&self) -> Result<MintRequest, Failure> {
         Ok(MintRequest {
             label: required("Label", &self.label)?,
-            scopes: list("Scopes", &self.scopes)?,
+            scopes: self.picked.scopes()?,
             allowed_domains: list("Allowed domains", &self.domains)?,
             max_uses: optional("Max uses", &self.max_uses)?,
             max_agents: optional("Max agents", &self.max_agents)?,
@@ -95,19 +113,24 @@ impl Typed {
     }
 }
 
-fn questions(viewer: &Viewer, typed: &Typed) -> Markup {
+async fn questions(viewer: &Viewer, typed: &Typed) -> Markup {
+    let choices = viewer.choices().await;
     html! {
-        (heading("New token", "You become the sponsor of every agent that enrolls with it.", &html! {}))
+        (heading("New token", "Its sponsor answers for every agent that enrolls with it.", &html! {}))
         div.card.narrow {
             (form(viewer, "mint", &html! {
-                (required_field("Label", "label", &typed.label))
-                (field("Scopes", "scopes", &typed.scopes, "none; separate with spaces"))
+                div.columns {
+                    (required_field("Label", "label", &typed.label))
+                    (field("Sponsor", "sponsor", &typed.sponsor, &format!("you, {}", viewer.name())))
+                }
+                (picker::roles_and_scopes(&choices, &typed.picked))
                 (field("Allowed domains", "domains", &typed.domains, "any; separate with spaces"))
                 div.columns {
                     (field("Max agents", "max_agents", &typed.max_agents, "no limit"))
                     (field("Max uses", "max_uses", &typed.max_uses, "no limit"))
                     (field("Token expires in", "expires", &typed.expires, "24h"))
                     (field("Certificate lifetime", "ttl", &typed.ttl, "8h"))
+                    (field("Offline window", "offline", &typed.offline, "none"))
                 }
                 p.muted { "A use is one call of a tool that spends, by any of the token’s agents." }
                 div.actions { button.primary { "Mint token" } a.button href="tokens" { "Cancel" } }
@@ -116,16 +139,14 @@ fn questions(viewer: &Viewer, typed: &Typed) -> Markup {
     }
 }
 
-fn reveal(viewer: &Viewer, minted: &Minted) -> Markup {
+fn reveal(viewer: &Viewer, minted: &Minted, doubts: &[String]) -> Markup {
     html! {
         (heading("New token", "Copy it now: it is not shown again.", &html! { a.button href="tokens" { "Done" } }))
         div.notice.good role="status" { div.stack {
             p { "Minted " strong { (text(&minted.details.label)) } "." }
-            div.fields {
-                code #secret { (minted.token) }
-                button type="button" data-copy="secret" hidden { "Copy" }
-            }
+            (secret(&minted.token, "tokens"))
             p { "An agent enrolls with " code { "drawbridge enroll " (viewer.gateway_url()) " --ca ca.crt --out identity --token TOKEN" } }
+            (warnings(doubts))
         } }
     }
 }

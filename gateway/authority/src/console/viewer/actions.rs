@@ -1,6 +1,6 @@
 //! The changes that a viewer can make. Each is audited as `console:NAME`.
 
-use drawbridge_certs::Scope;
+use drawbridge_certs::{AgentName, Scope, Sponsor};
 use drawbridge_revocation::{
     Ban, BanPolicy, Caller, Cause, CredentialId, Effect, Kind, Mention, Record, Report, Rescope,
     Revoke, Selection, Subject, UnknownSerials, Withdrawn,
@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Failure, Viewer};
 use crate::approval::Approval;
+use crate::grants::GrantOptions;
 use crate::issuer::Delivery;
 use crate::signatory::Signatory;
-use crate::tokens::{MintRequest, Minted};
+use crate::tokens::{InviteRequest, Invited, MintRequest, Minted};
 
 /// How far a revocation goes from the credential that it starts at.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,14 +51,19 @@ impl Reach {
 }
 
 impl Viewer {
+    /// Like the other grants, it also returns warnings.
     pub(in crate::console) async fn approve(
         &self,
         id: &str,
+        sponsor: Option<Sponsor>,
         approval: Approval,
-    ) -> Result<Delivery, Failure> {
+        options: &GrantOptions,
+    ) -> Result<(Delivery, Vec<String>), Failure> {
         self.ensure_admin()?;
-        let service = &self.console.service;
-        Ok(service.approve(self.caller().into(), self.signatory(), id, approval).await?)
+        let (service, sponsor) = (&self.console.service, self.signatory(sponsor));
+        let warnings = service.review_grant(None, &sponsor.name, &approval.scopes, options).await?;
+        let approved = service.approve_with(self.caller().into(), sponsor, id, approval, options);
+        Ok((approved.await?, warnings))
     }
 
     pub(in crate::console) async fn reject(&self, id: &str, reason: &str) -> Result<(), Failure> {
@@ -65,10 +71,26 @@ impl Viewer {
         Ok(self.console.service.reject(self.caller(), id, reason).await?)
     }
 
-    pub(in crate::console) async fn mint(&self, request: MintRequest) -> Result<Minted, Failure> {
+    pub(in crate::console) async fn mint(
+        &self,
+        sponsor: Option<Sponsor>,
+        request: MintRequest,
+        options: &GrantOptions,
+    ) -> Result<(Minted, Vec<String>), Failure> {
         self.ensure_admin()?;
-        let service = &self.console.service;
-        Ok(service.mint(self.caller().into(), self.signatory(), request, None).await?)
+        let (service, sponsor) = (&self.console.service, self.signatory(sponsor));
+        let warnings = service.review_grant(None, &sponsor.name, &request.scopes, options).await?;
+        Ok((service.mint_with(self.caller().into(), sponsor, request, options).await?, warnings))
+    }
+
+    pub(in crate::console) async fn invite(
+        &self,
+        person: Sponsor,
+        request: InviteRequest,
+    ) -> Result<Invited, Failure> {
+        self.ensure_admin()?;
+        let person = self.signatory(Some(person));
+        Ok(self.console.service.invite(self.caller().into(), person, request).await?)
     }
 
     /// What renews or derives from a credential has its sponsor id. A name, a key or an address
@@ -96,6 +118,46 @@ impl Viewer {
             since: None,
         };
         Ok(self.registry().revoke(self.cause(reason)?, request, effect).await?)
+    }
+
+    /// Revokes all that a person sponsors, and bans them.
+    pub(in crate::console) async fn offboard(
+        &self,
+        sponsor: &Sponsor,
+        reason: &str,
+        effect: Effect,
+    ) -> Result<Withdrawn<Report>, Failure> {
+        self.ensure_admin()?;
+        let subject = Subject::Sponsor(sponsor.clone());
+        let selection = Selection::Holder { subject, ban: BanPolicy::Ban, expired: Vec::new() };
+        let request = Revoke { selection, detail: None, since: None };
+        Ok(self.registry().revoke(self.cause(reason)?, request, effect).await?)
+    }
+
+    pub(in crate::console) async fn suspend_agent(
+        &self,
+        name: &AgentName,
+    ) -> Result<Withdrawn<Vec<Mention>>, Failure> {
+        self.ensure_admin()?;
+        Ok(self.registry().suspend_agent(self.caller().into(), name).await?)
+    }
+
+    pub(in crate::console) async fn resume_agent(&self, name: &AgentName) -> Result<(), Failure> {
+        self.ensure_admin()?;
+        self.registry().resume_agent(self.caller().into(), name).await?;
+        Ok(())
+    }
+
+    /// Returns warnings.
+    pub(in crate::console) async fn set_agent_scopes(
+        &self,
+        name: &AgentName,
+        scopes: Vec<Scope>,
+    ) -> Result<Vec<String>, Failure> {
+        self.ensure_admin()?;
+        let warnings = self.console.service.unused_scopes(&scopes);
+        self.registry().set_agent_scopes(self.caller().into(), name, scopes).await?;
+        Ok(warnings)
     }
 
     pub(in crate::console) async fn suspend(
@@ -142,8 +204,12 @@ impl Viewer {
         lifted.await?.then_some(subject).ok_or_else(gone)
     }
 
-    fn signatory(&self) -> Signatory {
-        Signatory { name: self.name().clone(), id: self.session.user.id() }
+    /// Only the viewer has signed in, so another sponsor is known by name alone.
+    fn signatory(&self, sponsor: Option<Sponsor>) -> Signatory {
+        match sponsor {
+            Some(other) if other != *self.name() => other.into(),
+            _ => Signatory { name: self.name().clone(), id: self.session.user.id() },
+        }
     }
 
     fn caller(&self) -> Caller {

@@ -3,7 +3,12 @@
 //! makes an admin may do everything. Any other sponsor may see and revoke what is their own.
 
 mod actions;
+mod agents;
+mod calls;
+mod people;
 mod search;
+mod servers;
+mod sorting;
 mod vault;
 
 use std::collections::BTreeMap;
@@ -19,7 +24,11 @@ use http::request::Parts;
 use maud::Markup;
 
 pub(super) use self::actions::Reach;
-pub(super) use self::search::{Found, List, Search, StateFilter};
+pub(super) use self::agents::{AgentColumn, AgentDetails, AgentRow, AgentSearch, AgentState};
+pub(super) use self::people::{PeopleSearch, PersonColumn, PersonRow};
+pub(super) use self::search::{EventSearch, Found, List, Search, StateFilter};
+pub(super) use self::servers::{Choices, ServerAccess, Users};
+pub(super) use self::sorting::{Listed, Order};
 use super::failure::Failure;
 use super::sessions::{Session, User};
 use super::{Console, Traffic};
@@ -85,7 +94,7 @@ impl Viewer {
         if self.is_admin() { Ok(()) } else { Err(Failure::forbidden(cause)) }
     }
 
-    /// The sponsor of all that this viewer approves or mints.
+    /// The sponsor of what this viewer approves or mints, unless they name another.
     pub(super) fn name(&self) -> &Sponsor {
         self.session.user.name()
     }
@@ -131,7 +140,6 @@ impl Viewer {
         Ok(self.console.service.pending().await?)
     }
 
-    /// Calls are counted by name, which agents of different sponsors can share.
     pub(super) async fn traffic(&self) -> Result<Traffic, Failure> {
         self.ensure_admin()?;
         let console = Arc::clone(&self.console);

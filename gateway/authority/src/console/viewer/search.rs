@@ -11,14 +11,15 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Failure, Rights, Viewer};
 
-const PAGE: usize = 50;
+pub(super) const PAGE: usize = 50;
 /// One request reads no more audit events than this. The next page goes on from there.
 const EVENTS_PER_SEARCH: u64 = 20_000;
+const EVENTS_PER_READ: usize = 250;
 const MAX_WORDS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::console) enum List {
-    Agents,
+    Credentials,
     Tokens,
 }
 
@@ -42,6 +43,17 @@ pub(in crate::console) enum StateFilter {
     Expired,
     Revoked,
     All,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(in crate::console) struct EventSearch {
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub(in crate::console) q: String,
+    /// Matched whole, which the words of `q` are not.
+    pub(in crate::console) agent: Option<AgentName>,
+    /// The number of the newest event to look at.
+    pub(in crate::console) from: Option<u64>,
 }
 
 /// One page, in the order of the names.
@@ -71,7 +83,8 @@ struct Sieve {
 }
 
 /// Each must occur in some field, in any case.
-struct Words(Vec<String>);
+#[derive(Clone)]
+pub(super) struct Words(Vec<String>);
 
 impl Viewer {
     pub(in crate::console) async fn search(
@@ -122,26 +135,30 @@ impl Viewer {
         })
     }
 
-    /// Up to `limit` events, newest first, from the one numbered `from`. Also returns where the
-    /// next page starts.
+    /// Up to `limit` events, newest first. Also returns where the next page starts.
     pub(in crate::console) async fn events(
         &self,
-        query: &str,
-        from: Option<u64>,
+        search: &EventSearch,
         limit: usize,
     ) -> Result<(Vec<AuditEvent>, Option<u64>), Failure> {
         self.ensure_admin()?;
         let _turn = self.turn_to_scan().await?;
-        let words = Words::new(query);
-        let mut next = self.registry().audit_head().number.min(from.unwrap_or(u64::MAX));
+        let words = Words::new(&search.q);
+        let is_wanted = |event: &AuditEvent| {
+            words.are_in(|| event_text(event))
+                && search.agent.as_ref().is_none_or(|agent| concerns(event, agent))
+        };
+        let is_narrow = !words.is_empty() || search.agent.is_some();
+        let step = if is_narrow { EVENTS_PER_READ } else { limit };
+        let mut next = self.registry().audit_head().number.min(search.from.unwrap_or(u64::MAX));
         let floor = next.saturating_sub(EVENTS_PER_SEARCH);
         let mut found = Vec::new();
         while next > floor && found.len() < limit {
-            let (newest, after) = (next, next.saturating_sub(limit as u64));
-            let events = self.registry().events(after, limit).await?;
+            let (newest, after) = (next, next.saturating_sub(step as u64));
+            let events = self.registry().events(after, step).await?;
             let matching = events.into_iter().rev().filter(|event| event.number <= newest);
             let room = limit - found.len();
-            found.extend(matching.filter(|event| words.are_in(|| event_text(event))).take(room));
+            found.extend(matching.filter(is_wanted).take(room));
             let last = found.last().filter(|_| found.len() == limit);
             next = last.map_or(after, |event| event.number.saturating_sub(1));
         }
@@ -157,6 +174,21 @@ impl Search {
     /// The first page of a search.
     pub(in crate::console) fn new(q: &str, state: StateFilter) -> Self {
         Self { q: q.to_owned(), state, ..Self::default() }
+    }
+}
+
+impl StateFilter {
+    pub(in crate::console) const ALL: [Self; 5] =
+        [Self::Live, Self::Suspended, Self::Expired, Self::Revoked, Self::All];
+
+    pub(in crate::console) fn name(self) -> &'static str {
+        match self {
+            Self::Live => "live",
+            Self::Suspended => "suspended",
+            Self::Expired => "expired",
+            Self::Revoked => "revoked",
+            Self::All => "all",
+        }
     }
 }
 
@@ -193,7 +225,7 @@ impl Sieve {
 }
 
 impl Words {
-    fn new(query: &str) -> Self {
+    pub(super) fn new(query: &str) -> Self {
         // A serial is also found as OpenSSL prints it.
         let normal = |word: &str| match word.parse::<Serial>() {
             Ok(serial) if word.len() >= 32 => serial.to_string(),
@@ -202,7 +234,11 @@ impl Words {
         Self(query.split_whitespace().take(MAX_WORDS).map(normal).collect())
     }
 
-    fn are_in(&self, fields: impl FnOnce() -> Vec<String>) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn are_in(&self, fields: impl FnOnce() -> Vec<String>) -> bool {
         self.0.is_empty() || {
             let text = fields().join(" ").to_lowercase();
             self.0.iter().all(|word| text.contains(word))
@@ -214,15 +250,27 @@ fn place(name: Option<AgentName>, id: CredentialId) -> Place {
     (name.is_none(), name, id)
 }
 
-fn record_text(record: &Record) -> Vec<String> {
+pub(super) fn record_text(record: &Record) -> Vec<String> {
     let mut fields = vec![record.id.serial.to_string()];
     if let Some(terms) = &record.terms {
         fields.extend([terms.agent.to_string(), terms.sponsor.to_string()]);
         fields.extend(terms.scopes.iter().map(ToString::to_string));
+        fields.extend(terms.roles().iter().map(ToString::to_string));
         fields.extend(terms.key.map(|key| key.to_string()));
         fields.extend(terms.allowance.as_ref().map(|allowance| allowance.token.serial.to_string()));
     }
     fields
+}
+
+/// A ban or a suspension between two credentials names the agent only in its detail.
+fn concerns(event: &AuditEvent, agent: &AgentName) -> bool {
+    let name = agent.folded();
+    let mut mentioned = event.credentials.iter().filter_map(|mention| mention.agent.as_ref());
+    let detail = event.detail.as_deref().unwrap_or_default().to_lowercase();
+    let named = format!("agent {name}");
+    mentioned.any(|other| other.folded() == name)
+        || detail == named
+        || detail.ends_with(&format!(", for {named}"))
 }
 
 fn event_text(event: &AuditEvent) -> Vec<String> {
