@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from mcp import Client, MCPError, StdioServerParameters
+from playwright.sync_api import expect
 
 from agent_kit import start_origin
 from harness import BINARY, PATIENCE, environment, run, wait_for
@@ -80,6 +81,11 @@ def test_invite_join_sleep_be_seen_and_be_offboarded(
 
     calls = gateway.json("calls", "--agent", "kim", "--tool", "echo")
     assert [call["sponsor"] for call in calls if call["status"] == 200] == [KIM]
+    page = browser.new_page()
+    page.goto(gateway.json("console")["url"])
+    page.get_by_role("navigation").get_by_role("link", name="Calls").first.click()
+    expect(page.get_by_role("row").filter(has_text="echo").first).to_contain_text("kim")
+    page.close()
 
     assert "certificate_expired" not in capfd.readouterr().err
     assert "certificate_revoked" in run(BINARY, "renew", check=False).stderr
