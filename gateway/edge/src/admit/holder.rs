@@ -35,12 +35,16 @@ impl Holder {
     pub(crate) fn new(live: Arc<Live>, leaf: Option<Bytes>) -> Self {
         let terms = &live.terms;
         let scopes: Vec<_> = terms.scopes.iter().map(Scope::as_str).collect();
-        let headers = side_by_side([
+        let headers = [
             (headers::AGENT, terms.agent.as_str()),
             (headers::SPONSOR, terms.sponsor.as_str()),
             (headers::SERIAL, &live.id.serial.to_string()),
             (headers::SCOPES, &scopes.join(" ")),
-        ]);
+        ]
+        .map(|(name, text)| {
+            let value = HeaderValue::try_from(utf8_percent_encode(text, ESCAPED).to_string());
+            (name, value.expect("every byte that a header may not hold is escaped"))
+        });
         let notice = (live.deadline().since(terms.issued_at) / 10).min(MAX_NOTICE);
         Self {
             attribution: Rc::new(Attribution::admitted(&live)),
@@ -78,17 +82,4 @@ impl Holder {
             headers.insert(name, value.clone());
         }
     }
-}
-
-/// Escapes the values into one buffer, so that a request touches one counter and not four.
-fn side_by_side<const N: usize>(
-    headers: [(HeaderName, &str); N],
-) -> [(HeaderName, HeaderValue); N] {
-    let escaped =
-        headers.map(|(name, text)| (name, utf8_percent_encode(text, ESCAPED).to_string()));
-    let mut buffer = Bytes::from(escaped.iter().map(|(_, text)| text.as_str()).collect::<String>());
-    escaped.map(|(name, text)| {
-        let value = HeaderValue::from_maybe_shared(buffer.split_to(text.len()));
-        (name, value.expect("every byte that a header may not hold is escaped"))
-    })
 }

@@ -40,7 +40,13 @@ impl RequestIds {
     fn next(&self) -> HeaderValue {
         let mut digits = self.0.borrow_mut();
         if digits.is_empty() {
-            *digits = hex::encode(random_bytes::<{ IDS_PER_BATCH * ID_DIGITS / 2 }>()).into();
+            let mut batch = vec![0; IDS_PER_BATCH * ID_DIGITS];
+            // It cannot fail: the slice is exactly twice as long as its input.
+            let _ = hex::encode_to_slice(
+                random_bytes::<{ IDS_PER_BATCH * ID_DIGITS / 2 }>(),
+                &mut batch,
+            );
+            *digits = batch.into();
         }
         HeaderValue::from_maybe_shared(digits.split_to(ID_DIGITS))
             .expect("hex digits make a header value")

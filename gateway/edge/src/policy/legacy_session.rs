@@ -88,7 +88,9 @@ impl LegacySessions {
         owner: Sha256,
     ) -> Result<Option<(Uri, usize)>, Refusal> {
         let (path, query) = (uri.path(), uri.query());
-        let token = query.and_then(|query| query.split_once(MARK)).map(|(_, token)| token);
+        let token = query
+            .filter(|query| query.contains('~'))
+            .and_then(|query| Some(query.split_once(MARK)?.1));
         let is_endpoint = |origin: &Sha256| {
             // A server may mount its endpoint as a prefix.
             let parents = path.match_indices('/').take(MAX_DEPTH).map(|(end, _)| &path[..end]);

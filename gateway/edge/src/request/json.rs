@@ -94,10 +94,11 @@ impl Json<'_> {
 /// Whether a lenient reader could take `name` for `key`. Unicode folds `ſ` to `s`, and a C string
 /// ends at its first NUL.
 pub(super) fn looks_like(name: &str, key: &str) -> bool {
-    let name = name.split('\0').next().unwrap_or(name);
     if name.is_ascii() && key.is_ascii() {
-        return name.eq_ignore_ascii_case(key);
+        let Some((start, rest)) = name.split_at_checked(key.len()) else { return false };
+        return rest.bytes().next().is_none_or(|next| next == 0) && start.eq_ignore_ascii_case(key);
     }
+    let name = name.split('\0').next().unwrap_or(name);
     name.to_uppercase().to_lowercase() == key.to_uppercase().to_lowercase()
 }
 

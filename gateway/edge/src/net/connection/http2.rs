@@ -19,7 +19,7 @@ use http_body_util::BodyExt as _;
 use hyper::body::{Body as _, Frame};
 
 use super::Connection;
-use super::gather::Gathering;
+use super::coalesce::Coalescing;
 use super::socket::ClientSocket;
 use super::supervisor::{Order, Supervisor};
 use crate::net::gate::Gate;
@@ -50,7 +50,7 @@ pub(super) async fn serve(
     supervisor: &mut Supervisor,
 ) -> Option<ClientSocket> {
     let limits = connection.worker.config().limits.clone();
-    let socket = Gathering::new(socket);
+    let socket = Coalescing::new(socket);
     let mut handshake = Box::pin(
         Builder::new()
             .max_concurrent_streams(limits.streams.get())

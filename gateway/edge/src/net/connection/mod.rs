@@ -1,7 +1,7 @@
 //! A client's connection, from the handshake to the close.
 
+mod coalesce;
 mod fenced;
-mod gather;
 mod handshake;
 mod http1;
 mod http2;

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use drawbridge_revocation::{Kind, Live};
 use http::Request;
 
-use super::{Connection, gather, http1, http2};
+use super::{Connection, coalesce, http1, http2};
 use crate::net::exchange::{Delivery, Exchange};
 use crate::net::strangers::{CONNECTION_BYTES, Presence};
 
 /// What rustls buffers at most of records that wait for the socket, and the next one's frames.
-const TLS_BYTES: usize = (64 << 10) + gather::RECORD_BYTES;
+const TLS_BYTES: usize = (64 << 10) + coalesce::RECORD_BYTES;
 /// The frame buffers and header tables of HTTP/2.
 const MULTIPLEXING_BYTES: usize = 32 << 10;
 /// A request's futures, and its link to the origin.

@@ -84,7 +84,7 @@ impl Work {
         let head = permit.head();
         let transport = if permit.legacy_target().is_some() {
             Transport::Legacy
-        } else if head.headers.contains_key(headers::SESSION) {
+        } else if permit.pinned_origin().is_some() && head.headers.contains_key(headers::SESSION) {
             Transport::Session
         } else if headers::wants_events(head) {
             Transport::Legacy

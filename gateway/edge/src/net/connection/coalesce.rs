@@ -17,16 +17,16 @@ pub(super) const RECORD_BYTES: usize = 16 << 10;
 
 /// One handle goes to h2. The other must call [`Self::poll_send`] each time h2 has run.
 #[derive(Clone)]
-pub(super) struct Gathering(Rc<RefCell<Gathered>>);
+pub(super) struct Coalescing(Rc<RefCell<Coalesced>>);
 
-struct Gathered {
+struct Coalesced {
     socket: ClientSocket,
     frames: Vec<u8>,
 }
 
-impl Gathering {
+impl Coalescing {
     pub(super) fn new(socket: ClientSocket) -> Self {
-        Self(Rc::new(RefCell::new(Gathered { socket, frames: Vec::new() })))
+        Self(Rc::new(RefCell::new(Coalesced { socket, frames: Vec::new() })))
     }
 
     /// `cx` must be h2's, since the socket wakes only the last who waited to write.
@@ -37,7 +37,7 @@ impl Gathering {
     }
 }
 
-impl Gathered {
+impl Coalesced {
     fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.frames.is_empty() {
             match ready!(Pin::new(&mut self.socket).poll_write(cx, &self.frames))? {
@@ -51,7 +51,7 @@ impl Gathered {
     }
 }
 
-impl AsyncRead for Gathering {
+impl AsyncRead for Coalescing {
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -61,7 +61,7 @@ impl AsyncRead for Gathering {
     }
 }
 
-impl AsyncWrite for Gathering {
+impl AsyncWrite for Coalescing {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
