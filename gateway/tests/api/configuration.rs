@@ -40,7 +40,7 @@ fn each_mistake_is_named_and_where_it_can_be_by_its_line() {
         (route("/mcp/*", "unix:a"), "line 2"),
         (route("/a/../b", "unix:a"), "dot segment"),
         (route("/", "ftp://a.test"), "line 3"),
-        (route("/", "http://a.test/mcp"), "takes no path"),
+        (route("/", "http://a.test/a/../mcp"), "the path of the origin http://a.test is refused"),
         (String::new(), "nothing to serve"),
     ];
     for (config, message) in cases {

@@ -70,7 +70,9 @@ def test_no_uri_that_an_sdk_takes_for_a_restricted_one_is_allowed(serve, echo, n
 
     def is_allowed(uri):
         message = json.dumps({"id": 1, "method": "resources/read", "params": {"uri": uri}})
-        return gateway.request("/", None, message, {"Content-Type": "application/json"}).status == 200
+        return (
+            gateway.request("/", None, message, {"Content-Type": "application/json"}).status == 200
+        )
 
     # A template's parameters are decoded after the URL has been parsed.
     readings = zip(uris, json.loads(parser.output()), map(as_pydantic_reads, uris), strict=True)

@@ -73,7 +73,11 @@ def test_a_task_of_the_reference_server_is_cancelled(serve, spawn):
         return [json.loads(line) for line in re.findall("data: ({.*)", answer.body)]
 
     client = {"name": "interop", "version": "1"}
-    ask("initialize", {"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": client}, id=1)
+    ask(
+        "initialize",
+        {"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": client},
+        id=1,
+    )
     ask("notifications/initialized", {})
     call = {"name": "simulate-research-query", "arguments": {"topic": "moats"}, "task": {}}
     task = ask("tools/call", call, id=2)[-1]["result"]["task"]["taskId"]
