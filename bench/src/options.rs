@@ -38,6 +38,9 @@ pub(crate) struct Options {
     /// Run nothing; write the docs from the results kept so far
     #[arg(long, exclusive = true)]
     pub(crate) write_docs: bool,
+    /// Be the server of the stdio scenario
+    #[arg(long, exclusive = true, hide = true)]
+    pub(crate) stdio_server: bool,
 }
 
 impl Options {

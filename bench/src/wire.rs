@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::{Buf, BytesMut};
 use httparse::{EMPTY_HEADER, Header, Request, Response, Status};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -66,6 +66,23 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
             self.fill(SMALL_READ).await?;
         }
         Ok(self.input.split_to(length))
+    }
+
+    /// A body in chunks, with no trailers.
+    pub(crate) async fn chunked_body(&mut self) -> Result<BytesMut> {
+        let mut body = BytesMut::new();
+        loop {
+            let size = self.head(|input| match httparse::parse_chunk_size(input) {
+                Ok(Status::Complete(found)) => Ok(Some(found)),
+                Ok(Status::Partial) => Ok(None),
+                Err(_) => bail!("a chunk has no size"),
+            });
+            let size = usize::try_from(size.await?)?;
+            body.extend_from_slice(&self.body(size + "\r\n".len()).await?[..size]);
+            if size == 0 {
+                return Ok(body);
+            }
+        }
     }
 
     /// Discards a body in constant memory, waiting for `pause` before each read.

@@ -87,6 +87,11 @@ impl DataDir {
         self.0.join("calls")
     }
 
+    /// Of stdio servers.
+    pub(crate) fn homes(&self) -> PathBuf {
+        self.0.join("homes")
+    }
+
     pub(crate) fn socket(&self) -> PathBuf {
         self.0.join(SOCKET)
     }

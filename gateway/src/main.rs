@@ -8,6 +8,7 @@ mod config;
 mod data_dir;
 mod demo;
 mod fleet;
+mod launcher;
 mod recovery;
 mod serve;
 mod webhook;
@@ -19,6 +20,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    if let Some(status) = launcher::run(&arguments) {
+        return status;
+    }
     match cli::Invocation::recognise(&arguments) {
         Some(by_git) => by_git.run(),
         None => cli::Cli::read(&arguments).run(),

@@ -16,5 +16,7 @@ mod oidc;
 mod recovery;
 mod restart;
 mod signing;
+#[cfg(target_os = "linux")]
+mod stdio;
 mod team;
 mod vault;

@@ -56,6 +56,7 @@ pub struct Live {
 pub struct Attachment {
     severed: CancellationToken,
     _counted: TaskTrackerToken,
+    _process: Option<TaskTrackerToken>,
 }
 
 /// Shared by the versions of a credential for as long as it stays admitted.
@@ -63,6 +64,8 @@ pub struct Attachment {
 struct Presence {
     severed: CancellationToken,
     attached: TaskTracker,
+    /// Those of `attached` that are no connections.
+    processes: TaskTracker,
 }
 
 impl Index {
@@ -239,11 +242,18 @@ impl Live {
     pub fn attach(&self) -> Attachment {
         let counted = self.presence().attached.token();
         std::sync::atomic::fence(Ordering::SeqCst);
-        Attachment { severed: self.presence().severed.clone(), _counted: counted }
+        Attachment { severed: self.presence().severed.clone(), _counted: counted, _process: None }
+    }
+
+    /// For a process that works for the credential. A revocation waits for it, but does not count
+    /// it among the connections.
+    #[doc(hidden)]
+    pub fn attach_process(&self) -> Attachment {
+        Attachment { _process: Some(self.presence().processes.token()), ..self.attach() }
     }
 
     pub fn attachments(&self) -> usize {
-        self.presence.get().map_or(0, |presence| presence.attached.len())
+        self.presence.get().map_or(0, Presence::connections)
     }
 
     pub fn record(&self) -> Record {
@@ -274,9 +284,13 @@ pub(crate) struct Severed {
 }
 
 impl Presence {
+    fn connections(&self) -> usize {
+        self.attached.len().saturating_sub(self.processes.len())
+    }
+
     fn sever(&self) -> Severed {
         std::sync::atomic::fence(Ordering::SeqCst);
-        let count = self.attached.len();
+        let count = self.connections();
         self.attached.close();
         self.severed.cancel();
         Severed { count, remaining: self.attached.clone() }

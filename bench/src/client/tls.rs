@@ -19,7 +19,7 @@ use webpki::aws_lc_rs::ECDSA_P256_SHA256;
 
 use super::{Agent, HOST};
 
-pub(super) type Stream = TlsStream<TcpStream>;
+pub(crate) type Stream = TlsStream<TcpStream>;
 
 /// Any other key or signature, in a certificate or the handshake, fails the connection.
 static P256_ONLY: WebPkiSupportedAlgorithms = WebPkiSupportedAlgorithms {
@@ -48,7 +48,7 @@ pub(crate) fn connector(
     Ok(Arc::new(config).into())
 }
 
-pub(super) async fn connect(port: u16, agent: &Agent, alpn: &[u8]) -> Result<Stream> {
+pub(crate) async fn connect(port: u16, agent: &Agent, alpn: &[u8]) -> Result<Stream> {
     let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await?;
     socket.set_nodelay(true)?;
     let stream = agent.tls.with_alpn(vec![alpn.to_vec()]).connect(HOST.try_into()?, socket).await?;

@@ -1,4 +1,4 @@
-//! What differs between the four proxies.
+//! What differs between the programs that are compared.
 
 use std::fmt;
 use std::path::Path;
@@ -16,6 +16,13 @@ pub(crate) enum Kind {
     Nginx,
     Haproxy,
     Envoy,
+    /// These three take part only in the stdio scenario, which starts them itself.
+    #[value(skip)]
+    Supergateway,
+    #[value(skip)]
+    McpProxyNpm,
+    #[value(skip)]
+    McpProxyPypi,
 }
 
 macro_rules! templates {
@@ -23,6 +30,9 @@ macro_rules! templates {
 }
 
 impl Kind {
+    pub(crate) const BRIDGES: [Self; 4] =
+        [Self::Drawbridge, Self::Supergateway, Self::McpProxyNpm, Self::McpProxyPypi];
+
     /// The names and templates of the configuration files.
     pub(super) fn files(self) -> &'static [(&'static str, &'static str)] {
         match self {
@@ -30,6 +40,7 @@ impl Kind {
             Self::Nginx => templates!("nginx.conf"),
             Self::Haproxy => templates!("haproxy.cfg"),
             Self::Envoy => templates!("envoy.yaml", "envoy-trust.yaml"),
+            Self::Supergateway | Self::McpProxyNpm | Self::McpProxyPypi => &[],
         }
     }
 
@@ -40,6 +51,7 @@ impl Kind {
             Self::Nginx => "-p . -c nginx.conf",
             Self::Haproxy => "-W -db -f haproxy.cfg",
             Self::Envoy => "-c envoy.yaml --concurrency 1 --disable-hot-restart --log-level warn",
+            Self::Supergateway | Self::McpProxyNpm | Self::McpProxyPypi => "",
         }
     }
 
@@ -48,16 +60,16 @@ impl Kind {
         match self {
             Self::Nginx => Some(Signal::HUP),
             Self::Haproxy => Some(Signal::USR2),
-            Self::Drawbridge | Self::Envoy => None,
+            _ => None,
         }
     }
 
     /// The program's name and version, with those of its TLS library if it tells.
     pub(crate) async fn version(self, program: &Path) -> Result<String> {
         let flag = match self {
-            Self::Drawbridge | Self::Envoy => "--version",
             Self::Nginx => "-V",
             Self::Haproxy => "-vv",
+            _ => "--version",
         };
         let output = Command::new(program).arg(flag).output().await;
         let output = output.with_context(|| format!("running {}", program.display()))?;
@@ -79,6 +91,9 @@ impl fmt::Display for Kind {
             Self::Nginx => "nginx",
             Self::Haproxy => "HAProxy",
             Self::Envoy => "Envoy",
+            Self::Supergateway => "supergateway",
+            Self::McpProxyNpm => "mcp-proxy (npm)",
+            Self::McpProxyPypi => "mcp-proxy (PyPI)",
         })
     }
 }

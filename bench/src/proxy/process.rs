@@ -28,7 +28,7 @@ impl Group {
         Ok(kill_process(self.pid(), signal)?)
     }
 
-    pub(super) fn exit_status(&mut self) -> Result<Option<ExitStatus>> {
+    pub(crate) fn exit_status(&mut self) -> Result<Option<ExitStatus>> {
         Ok(self.leader.try_wait()?)
     }
 
@@ -78,12 +78,16 @@ impl Group {
         Ok(tasks.collect())
     }
 
+    /// The group, and the children of its leader that have left it, as Drawbridge's supervisors
+    /// do. The stdio server, which is this very program, is no part of any bridge.
     fn members(&self) -> Result<Vec<(Process, Stat)>> {
+        let (leader, server) = (self.pid().as_raw_pid(), std::env::current_exe()?);
         // Unrelated processes may exit while the list is read.
         let all = all_processes()?.flatten();
         Ok(all
             .filter_map(|process| process.stat().ok().map(|stat| (process, stat)))
-            .filter(|(_, stat)| stat.pgrp == self.pid().as_raw_pid() && stat.state != 'Z')
+            .filter(|(_, stat)| (stat.pgrp == leader || stat.ppid == leader) && stat.state != 'Z')
+            .filter(|(process, _)| !process.exe().is_ok_and(|program| program == server))
             .collect())
     }
 }

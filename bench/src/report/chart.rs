@@ -8,8 +8,8 @@ const MARGIN: usize = 16;
 const PANEL_WIDTH: usize = 450;
 const PANEL_HEIGHT: usize = 146;
 const BAR_PITCH: usize = 22;
-const BAR_LEFT: f64 = 84.0;
-const LONGEST_BAR: f64 = 280.0;
+const BAR_LEFT: f64 = 108.0;
+const LONGEST_BAR: f64 = 256.0;
 
 /// The chart paints its own background, because a page's theme need not be the system's.
 const STYLE: &str = "\
@@ -28,7 +28,7 @@ pub(super) fn render<'a>(rows: impl Iterator<Item = &'a Row>) -> String {
     let height = panels.len().div_ceil(COLUMNS) * PANEL_HEIGHT + MARGIN;
     format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" viewBox="0 0 {width} {height}" role="img">
-<title>Drawbridge beside nginx, HAProxy and Envoy</title>
+<title>Drawbridge beside its peers</title>
 <style>{STYLE}</style>
 <rect class="page" width="{width}" height="{height}" rx="6"/>
 {}

@@ -11,8 +11,13 @@ use crate::scenario::Scenario;
 
 pub(super) fn render(results: &Results) -> String {
     let (compared, alone) = results.rows().partition::<Vec<_>, _>(|row| row.has_peers());
-    let mut blocks =
-        vec![table(&compared, Kind::value_variants()), table(&alone, &[Kind::Drawbridge])];
+    let (bridged, proxied): (Vec<_>, Vec<_>) =
+        compared.into_iter().partition(|row| row.samples.contains_key(&Kind::Supergateway));
+    let mut blocks = vec![
+        table(&proxied, Kind::value_variants()),
+        table(&bridged, &Kind::BRIDGES),
+        table(&alone, &[Kind::Drawbridge]),
+    ];
 
     let mut runs = BTreeMap::<&str, Vec<&Scenario>>::new();
     for (scenario, sheet) in &results.0 {

@@ -7,6 +7,7 @@ mod cores;
 mod credentials;
 mod fleet;
 mod revocation;
+pub(crate) mod stdio;
 mod traffic;
 
 use std::fmt;
@@ -56,6 +57,8 @@ pub(crate) enum Scenario {
     Bodies,
     /// Workers, pinned and unpinned
     Cores,
+    /// Calls to a stdio server, beside supergateway and mcp-proxy
+    Stdio,
     /// Three gateways on etcd: revocation, request rate and commit rate
     Fleet,
     /// Memory over a long run of connect, call, revoke
@@ -94,6 +97,7 @@ impl Scenario {
             Self::Calls => calls::run(lab, sheet).await,
             Self::Bodies => bodies::run(lab, sheet).await,
             Self::Cores => cores::run(lab, sheet).await,
+            Self::Stdio => stdio::run(lab, sheet).await,
             Self::Fleet => fleet::run(lab, sheet).await,
             Self::Churn => churn::run(lab, sheet).await,
         }

@@ -57,6 +57,10 @@ pub enum UriError {
 }
 
 impl TokenUri {
+    pub fn pin_file(&self) -> Option<&std::path::Path> {
+        self.token.pin_file.as_deref()
+    }
+
     /// Whether the text is meant as one, well-formed or not.
     pub(crate) fn is_meant(text: &str) -> bool {
         without_scheme(text).is_some()

@@ -145,6 +145,8 @@ impl From<Inputs> for internal::Inputs {
         Self {
             routes: old.routes.into_iter().map(Into::into).collect(),
             agent_limits: internal::AgentLimits::default(),
+            programs: Vec::new(),
+            stdio_limits: internal::StdioLimits::default(),
             limits: old.limits,
             proxy_protocol: old.proxy_protocol,
             server: old.server,

@@ -19,6 +19,7 @@ use crate::request::Routes;
 use crate::request::settings::{Access, RoutePath, RouteSettings};
 use crate::request::site::Site;
 use crate::upstream::Origins;
+use crate::upstream::stdio::{Program, Servers, Stdio, StdioLimits};
 use crate::upstream::work::Routing;
 
 /// hyper cannot work with a smaller read buffer.
@@ -28,6 +29,9 @@ const MAX_HEADER_SIZE: u64 = 1 << 20;
 #[derive(Clone)]
 pub struct Inputs {
     pub routes: Vec<RouteSettings>,
+    /// By route, for those with a `command`.
+    pub programs: Vec<Option<Program>>,
+    pub stdio_limits: StdioLimits,
     pub limits: Limits,
     pub agent_limits: AgentLimits,
     pub proxy_protocol: ProxyProtocol,
@@ -54,6 +58,8 @@ pub struct Config {
     /// By route.
     pub(crate) origins: Vec<Origins>,
     pub(crate) origin_count: usize,
+    /// By route.
+    pub(crate) stdio: Vec<Option<Arc<Stdio>>>,
 }
 
 /// What outlives every reload.
@@ -61,6 +67,7 @@ pub struct Config {
 pub struct Lasting {
     pub metrics: Metrics,
     ticketer: Arc<dyn ProducesTickets>,
+    pub(crate) servers: Arc<Servers>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -84,9 +91,13 @@ impl Config {
         Self::build(inputs, lasting, None).map(drop)
     }
 
-    pub(crate) fn routing(&self) -> Routing {
+    pub(crate) fn routing(&self, lasting: &Lasting) -> Routing {
         let destinations = self.origins.iter().map(Origins::destinations).collect();
-        Routing { policies: Arc::clone(&self.policies), destinations }
+        Routing {
+            policies: Arc::clone(&self.policies),
+            destinations,
+            servers: Arc::clone(&lasting.servers),
+        }
     }
 
     pub(crate) fn build(
@@ -122,6 +133,9 @@ impl Config {
             origins.push(Origins::new(route, &mut origin_count).map_err(refuse)?);
             policies.by_route.push(Policy::new(route).map_err(refuse)?);
         }
+        let stdio = inputs.routes.iter().enumerate().map(|(index, route)| {
+            Some(Stdio::new(&lasting.servers, route, inputs.programs.get(index)?.as_ref()?))
+        });
         let net = net::Config {
             limits: inputs.limits.clone(),
             agent_limits: inputs.agent_limits.clone(),
@@ -132,7 +146,14 @@ impl Config {
             unrouted: lasting.metrics.route("none"),
         };
         let outside = inputs.outside.clone();
-        Ok(Self { net: net.into(), outside, policies: policies.into(), origins, origin_count })
+        Ok(Self {
+            net: net.into(),
+            outside,
+            policies: policies.into(),
+            origins,
+            origin_count,
+            stdio: stdio.collect(),
+        })
     }
 }
 
@@ -144,7 +165,11 @@ impl AsRef<Arc<net::Config>> for Config {
 
 impl Lasting {
     pub fn new(metrics: Metrics) -> Result<Self, ConfigError> {
-        Ok(Self { metrics, ticketer: rustls::crypto::aws_lc_rs::Ticketer::new()? })
+        Ok(Self {
+            metrics,
+            ticketer: rustls::crypto::aws_lc_rs::Ticketer::new()?,
+            servers: Arc::default(),
+        })
     }
 }
 

@@ -37,6 +37,7 @@ pub mod internal {
         OriginOauth, PromptRule, ResourceRule, RouteHost, RouteSettings, ToolRule, UnknownMethods,
     };
     pub use crate::request::{OriginUrl, Secret};
+    pub use crate::upstream::stdio::{Program, StdioLimits, plan};
     pub use crate::upstream::work::{Stopped, Stopping};
     pub use crate::upstream::{Health, OriginStatus};
 }

@@ -54,6 +54,7 @@ impl Pipeline {
         };
         let upstreams = Upstreams {
             origins: &config.origins,
+            stdio: &config.stdio,
             pool,
             endpoints,
             policies,

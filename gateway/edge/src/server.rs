@@ -53,8 +53,9 @@ impl Edge {
         let ownership = Arc::new(Ownership::new(&resources.session_secret));
         let signer = Signer::new(&resources.session_secret, url);
         let signer = Arc::new(signer.ok_or_else(|| io::Error::other("no key can be derived"))?);
+        lasting.servers.configure(&config.stdio, inputs.stdio_limits);
         let work = Work::start(
-            config.routing(),
+            config.routing(&lasting),
             Arc::clone(&ownership.tasks),
             registry.clone(),
             Arc::clone(&signer),
@@ -85,7 +86,8 @@ impl Edge {
     #[doc(hidden)]
     pub async fn reconfigure(&self, inputs: &Inputs) -> Result<(), ConfigError> {
         let config = Config::build(inputs, &self.lasting, Some(&self.listener.shared.registry))?;
-        self.work.reconfigure(config.routing());
+        self.work.reconfigure(config.routing(&self.lasting));
+        self.lasting.servers.configure(&config.stdio, inputs.stdio_limits);
         self.listener.reload(config).await;
         Ok(())
     }
@@ -96,7 +98,7 @@ impl Edge {
         self.work.stopping()
     }
 
-    /// Every route's origins, in the order of the configuration.
+    /// Every route's origins in the order of the configuration, and then the stdio servers.
     #[doc(hidden)]
     pub async fn origins(&self) -> Vec<OriginStatus> {
         let config = self.listener.config();
@@ -106,6 +108,7 @@ impl Edge {
         for probe in probes {
             all.extend(probe.await);
         }
+        all.extend(config.stdio.iter().flatten().map(|server| server.status()));
         all
     }
 
@@ -116,6 +119,8 @@ impl Edge {
 
     /// Cuts whatever is still open, and writes out the access log.
     pub async fn stop(&self) {
+        // First, because the workers are what waits for these processes.
+        self.lasting.servers.stop().await;
         self.listener.stop().await;
     }
 

@@ -44,7 +44,11 @@ pub(super) fn run(args: &CheckArgs, config: Option<&Path>, format: Format) -> an
         say!("{} is valid", path.display());
         let rows = settings.route.iter().map(|route| {
             let access = if route.access == Access::Public { "public" } else { "protected" };
-            [route.name(), access.to_owned(), joined(&route.origin).unwrap_or_default()]
+            [
+                route.name(),
+                access.to_owned(),
+                joined(&route.origin).or(route.command.first().cloned()).unwrap_or_default(),
+            ]
         });
         output::table("  ", rows);
     });

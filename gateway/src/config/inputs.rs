@@ -67,6 +67,8 @@ impl Settings {
         let oidc_path = self.oidc.is_in_use().then_some(oidc::PATH);
         Ok(Inputs {
             routes: self.route.clone(),
+            programs: self.programs()?,
+            stdio_limits: self.stdio,
             limits: self.limits.clone(),
             agent_limits: self.agent_limits.clone(),
             proxy_protocol: self.proxy_protocol.clone(),

@@ -9,6 +9,7 @@ mod file;
 mod fleet;
 mod inputs;
 mod sni;
+mod stdio;
 mod verifiers;
 
 use std::net::Ipv4Addr;
@@ -18,7 +19,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, bail};
 use drawbridge_authority::{oidc, settings as ways_in};
 use drawbridge_certs::{KeyType, Realm, Scope, Span, Sponsor, TokenUri};
-use drawbridge_edge::internal::{AgentLimits, OriginUrl, RouteSettings};
+use drawbridge_edge::internal::{AgentLimits, OriginUrl, RouteSettings, StdioLimits};
 use drawbridge_edge::settings::{Access, ByteSize, ClientAuth, Limits, ProxyProtocol, RoutePath};
 use drawbridge_edge::{Destination, OriginAddress};
 use drawbridge_revocation::Roles;
@@ -34,6 +35,8 @@ pub(crate) use self::fleet::Compact;
 pub(crate) use self::fleet::FleetSettings;
 pub(crate) use self::inputs::with_bridges_of;
 use self::sni::SniSettings;
+use self::stdio::Locations;
+pub(crate) use self::stdio::MCP_PATH;
 use self::verifiers::VerifierSettings;
 use crate::data_dir::DataDir;
 use crate::webhook::{Receiver, WebhookSettings};
@@ -62,6 +65,9 @@ pub(crate) struct Settings {
     pub(crate) console: ConsoleSettings,
     limits: Limits,
     agent_limits: AgentLimits,
+    stdio: StdioLimits,
+    #[serde(skip)]
+    locations: Locations,
     proxy_protocol: ProxyProtocol,
     enrollment: ways_in::Enrollment,
     approval: ways_in::Approval,
@@ -140,6 +146,17 @@ pub(crate) struct Overrides {
     /// Also admit clients of the CAs in this file
     #[arg(long, value_name = "FILE")]
     client_ca: Option<PathBuf>,
+    /// Pass this variable on to the stdio server
+    #[arg(long, value_name = "NAME", requires = "command")]
+    env: Vec<String>,
+    /// Let the stdio server write here
+    #[arg(long, value_name = "PATH", requires = "command")]
+    writable: Vec<PathBuf>,
+    /// Start this stdio server for each agent, and protect it at /mcp
+    #[arg(last = true, value_name = "COMMAND", conflicts_with = "origin")]
+    pub(crate) command: Vec<String>,
+    #[arg(skip)]
+    pub(crate) data_dir: Option<DataDir>,
     /// The routes of the built-in origin.
     #[arg(skip)]
     pub(crate) demo_routes: Vec<RouteSettings>,
@@ -158,6 +175,8 @@ impl Settings {
             }
             None => Self::default(),
         };
+        settings.locations =
+            Locations { file: file.map(Path::to_owned), data_dir: overrides.data_dir.clone() };
         settings.apply(overrides)?;
         settings.validate()?;
         Ok(settings)
@@ -248,6 +267,7 @@ impl Settings {
         let anchor = |path: &mut PathBuf| *path = directory.join(&*path);
         self.files().for_each(anchor);
         self.data_dir.iter_mut().for_each(anchor);
+        self.route.iter_mut().flat_map(|route| &mut route.writable).for_each(anchor);
         self.aauth.iter_mut().for_each(|aauth| aauth.anchor(directory));
         self.fleet.iter_mut().flat_map(FleetSettings::files).for_each(anchor);
         self.access_log
@@ -262,8 +282,9 @@ impl Settings {
     }
 
     fn apply(&mut self, overrides: &Overrides) -> anyhow::Result<()> {
-        let Overrides { listen, origin, public, tls_cert, tls_key, client_ca, mut demo_routes } =
-            overrides.clone();
+        let Overrides {
+            listen, origin, public, tls_cert, tls_key, client_ca, mut demo_routes, ..
+        } = overrides.clone();
         self.listen = listen.unwrap_or(self.listen);
         self.tls.certificate = tls_cert.or(self.tls.certificate.take());
         self.tls.key = tls_key.or(self.tls.key.take());
@@ -276,6 +297,9 @@ impl Settings {
         self.route.extend(demo_routes);
         if let Some((origin, _)) = origin {
             self.set_route(RouteSettings::new(RoutePath::root(), origin, Access::Protected));
+        }
+        if let Some(route) = overrides.command_route()? {
+            self.set_route(route);
         }
         for path in public {
             let covering =
@@ -316,7 +340,7 @@ impl Settings {
         let faults = [
             (
                 self.route.is_empty(),
-                "there is nothing to serve: add a [[route]] to the configuration, or give `serve` --origin URL or --demo",
+                "there is nothing to serve: add a [[route]] to the configuration, or give `serve` --origin URL or --demo, or a stdio server after --",
             ),
             (
                 self.route.iter().flat_map(|route| &route.origin).any(is_own),
@@ -389,6 +413,8 @@ impl Default for Settings {
             console: ConsoleSettings::default(),
             limits: Limits::default(),
             agent_limits: AgentLimits::default(),
+            stdio: StdioLimits::default(),
+            locations: Locations::default(),
             proxy_protocol: ProxyProtocol::default(),
             enrollment: ways_in::Enrollment::default(),
             approval: ways_in::Approval::default(),

@@ -36,7 +36,7 @@ use self::gateway::Loaded;
 pub(crate) use self::gateway::{Gateway, RolesPending};
 use self::signals::{Next, Signals};
 use self::welcome::Sample;
-use crate::config::{ListenAddress, Overrides, PublicUrl, Settings};
+use crate::config::{self, ListenAddress, Overrides, PublicUrl, Settings};
 use crate::data_dir::{DataDir, History, Opened};
 use crate::fleet::{self, Membership};
 use crate::recovery::Pause;
@@ -51,7 +51,7 @@ pub(crate) struct ServeArgs {
     #[command(flatten)]
     overrides: Overrides,
     /// Run a built-in MCP server and landing page, and issue a sample identity
-    #[arg(long, conflicts_with = "origin")]
+    #[arg(long, conflicts_with_all = ["origin", "command"])]
     demo: bool,
 }
 
@@ -65,6 +65,7 @@ pub(crate) async fn run(
     let mut signals = Signals::register()?;
 
     let ServeArgs { mut overrides, demo } = args;
+    overrides.data_dir = Some(data_dir.clone());
     if demo {
         overrides.demo_routes = demo::start().await?;
     }
@@ -165,6 +166,9 @@ fn sample(demo: bool, overrides: &Overrides, config_file: Option<&Path>) -> Opti
     match &overrides.origin {
         _ if demo => Some(Sample::Demo),
         Some((_, path)) if config_file.is_none() => Some(Sample::OwnOrigin { path: path.clone() }),
+        None if config_file.is_none() && !overrides.command.is_empty() => {
+            Some(Sample::OwnOrigin { path: config::MCP_PATH.to_owned() })
+        }
         _ => None,
     }
 }

@@ -58,3 +58,22 @@ fn an_aauth_agent_enrolls_refreshes_and_is_revoked_on_any_node() {
     assert_fault(&agent.get(&site, "/api"), "revoked_jwt");
     agent.refresh(&site).is_refused("certificate_revoked");
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_stdio_session_lives_on_one_node_and_a_revocation_on_another_kills_it() {
+    use crate::stdio::{ROUTE, Session};
+
+    let fleet = Fleet::on(Etcd::start(1), LONG_LEASE);
+    let [a, b] = ["a", "b"].map(|name| {
+        let node = fleet.start(home(), name, ROUTE);
+        node.wait_serving();
+        node
+    });
+    let agent = a.issue("agent");
+    let session = Session::open(&a.client(&agent));
+    session.ping(&b.client(&agent)).is_error(404, "session_unknown");
+    session.ping(&a.client(&agent)).is_ok();
+    b.revoke(&agent);
+    assert_eq!(session.processes(), 0);
+}

@@ -4,6 +4,7 @@ import json
 
 from agent_kit import start_origin
 from harness import BINARY, NODE_BIN, run
+from stdio_kit import EVERYTHING, route
 
 # Unless these pass directly, the comparison means little.
 NEEDED = {"tools-call-with-progress", "tools-call-elicitation", "resources-read-binary"}
@@ -30,3 +31,22 @@ def test_nothing_is_lost_on_the_way(serve, spawn, tmp_path):
     print(f"{len(direct)} checks pass directly, and {len(proxied)} through connect")
     assert direct - proxied == set()
     assert "localhost-host-rebinding-rejected" in proxied
+
+
+def test_a_stdio_server_passes_all_that_it_passes_over_http(serve, spawn, tmp_path):
+    # Given a number, the server listens on every interface. Given a name, on a Unix socket.
+    server = spawn(EVERYTHING[0], "streamableHttp", env={"PORT": "everything.sock"})
+    server.expect("on port everything.sock")
+    passed = {}
+    for name, gateway in [
+        ("http", serve("--origin", "unix:everything.sock")),
+        ("stdio", serve(config=route(EVERYTHING))),
+    ]:
+        identity = gateway.issue("alice").directory
+        proxy = spawn(
+            BINARY, "connect", f"{gateway.url}/mcp", "--identity", identity, "--listen", "0"
+        )
+        passed[name] = passed_checks(proxy.expect(r"Listening on (\S+)")[1], tmp_path / name)
+    print({name: len(checks) for name, checks in passed.items()})
+    assert passed["http"] >= {"server-sse-streams-functional", "resources-subscribe", "tools-list"}
+    assert passed["http"] - passed["stdio"] == set()

@@ -150,7 +150,9 @@ impl Ledger {
         }
         let deadline = record.and_then(|record| self.note(record));
         self.deadlines.extend(deadline);
-        let Some(severed) = severed.filter(|severed| severed.count > 0) else { return 0 };
+        let Some(severed) = severed.filter(|severed| !severed.remaining.is_empty()) else {
+            return 0;
+        };
         self.closing.push(severed.remaining);
         severed.count
     }

@@ -8,6 +8,7 @@ const ORIGIN_SHARE: usize = 8;
 const MAX_ORIGIN_RESERVE: usize = 1024;
 
 /// The budget of sockets, toward clients and origins together.
+#[derive(Clone)]
 pub(crate) struct Descriptors {
     left: Arc<AtomicUsize>,
     reserve: usize,

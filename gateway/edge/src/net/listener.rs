@@ -41,7 +41,7 @@ pub(crate) struct Shared {
     pub(crate) metrics: Metrics,
     pub(crate) registry: Registry,
     pub(crate) log: AccessLog,
-    pub(super) descriptors: Descriptors,
+    pub(crate) descriptors: Descriptors,
     pub(super) budgets: Arc<Budgets>,
     strangers: Arc<Strangers>,
     is_serving: AtomicBool,

@@ -33,7 +33,7 @@ use rustls_pki_types::CertificateDer;
 use tokio::time::Instant;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
-pub(crate) use self::descriptors::Descriptor;
+pub(crate) use self::descriptors::{Descriptor, Descriptors};
 pub(crate) use self::exchange::{Exchange, Recheck, RequestCredential, Upload};
 pub(crate) use self::incoming::Incoming;
 pub(crate) use self::origin_stream::OriginStream;

@@ -61,11 +61,13 @@ impl Routes {
         if !matches!(settings.denial_status, None | Some(200 | 403)) {
             return Err("`denial_status` is 200, or 403 for the usual statuses".to_owned());
         }
+        settings.check_upstream()?;
         let urls = settings.origin.iter().map(ToString::to_string);
+        let command = (!settings.command.is_empty()).then(|| settings.command_id());
         self.listed.push(Route {
             settings: settings.clone(),
             index: self.listed.len(),
-            origin_ids: urls.map(|url| Sha256::of(url.as_bytes())).collect(),
+            origin_ids: urls.map(|url| Sha256::of(url.as_bytes())).chain(command).collect(),
             metrics: metrics.route(&settings.name()).into(),
             folded_path,
         });

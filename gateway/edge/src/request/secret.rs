@@ -20,7 +20,7 @@ pub enum Secret {
 
 impl Secret {
     /// An error names the file or the variable, and never the value.
-    pub(crate) fn read(&self) -> Result<String, String> {
+    pub fn read(&self) -> Result<String, String> {
         let (value, source) = match self {
             Self::Text(text) => return Ok(text.clone()),
             Self::File { file } => {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use drawbridge_certs::text::quoted;
-use drawbridge_certs::{Scope, Span};
+use drawbridge_certs::{Scope, Sha256, Span};
 use serde::{Deserialize, Deserializer, de};
 
 use super::{OriginAddress, OriginUrl, Secret, path};
@@ -21,8 +21,16 @@ pub struct RouteSettings {
     pub exact: bool,
     /// Without one, the route serves every host of the gateway.
     pub host: Option<RouteHost>,
-    #[serde(deserialize_with = "one_or_more")]
+    #[serde(default, deserialize_with = "one_or_more")]
     pub origin: Vec<OriginUrl>,
+    /// A stdio server that takes the place of `origin`: its program, and then its arguments.
+    #[serde(default)]
+    pub command: Vec<String>,
+    #[serde(default)]
+    pub env: BTreeMap<String, Secret>,
+    #[serde(default)]
+    pub writable: Vec<PathBuf>,
+    pub confine: Option<bool>,
     #[serde(default)]
     pub access: Access,
     #[serde(default = "default_accept")]
@@ -178,13 +186,21 @@ pub enum OriginHeader {
 
 impl RouteSettings {
     pub fn new(path: RoutePath, origin: OriginAddress, access: Access) -> Self {
+        Self { origin: vec![origin.into()], access, ..Self::without_origin(path) }
+    }
+
+    pub fn without_origin(path: RoutePath) -> Self {
         Self {
             path,
             exact: false,
             host: None,
-            origin: vec![origin.into()],
+            origin: Vec::new(),
+            command: Vec::new(),
+            env: BTreeMap::new(),
+            writable: Vec::new(),
+            confine: None,
             scope: Vec::new(),
-            access,
+            access: Access::default(),
             accept: default_accept(),
             host_header: HostHeader::default(),
             origin_header: OriginHeader::default(),
@@ -210,6 +226,37 @@ impl RouteSettings {
         format!("{}{}", self.host.as_ref().map_or("", RouteHost::as_str), self.path)
     }
 
+    /// Names the route's stdio server, as the digest of its URL names an origin.
+    pub(crate) fn command_id(&self) -> Sha256 {
+        Sha256::of_parts(&[b"stdio:", self.name().as_bytes()])
+    }
+
+    /// Checks that the route has an origin or a command, and no key that belongs to the other.
+    pub(super) fn check_upstream(&self) -> Result<(), &'static str> {
+        let has_command = !self.command.is_empty();
+        let is_for_origins = !self.origin_headers.is_empty()
+            || self.origin_oauth.is_some()
+            || self.assertion
+            || self.client_cert_header;
+        let is_for_commands =
+            !self.env.is_empty() || !self.writable.is_empty() || self.confine.is_some();
+        let is_open =
+            self.access == Access::Public || self.accept.contains(&Accept::AauthPseudonym);
+        if self.origin.is_empty() != has_command {
+            Err("a route needs either an `origin` or a `command`")
+        } else if !has_command && is_for_commands {
+            Err("`env`, `writable` and `confine` need a `command`")
+        } else if has_command && is_for_origins {
+            Err("a stdio server gets no headers; pass what it needs in `env`")
+        } else if has_command && is_open {
+            Err(
+                "each process of a `command` belongs to a known agent, so the route cannot be public or take pseudonyms",
+            )
+        } else {
+            Ok(())
+        }
+    }
+
     /// Whether the route's messages are read and judged.
     pub fn has_rules(&self) -> bool {
         !(self.tool.is_empty() && self.prompt.is_empty() && self.resource.is_empty())
@@ -223,7 +270,7 @@ impl RouteSettings {
         of_tls
             .map(Option::as_mut)
             .into_iter()
-            .chain(self.origin_headers.values_mut().map(Secret::file))
+            .chain(self.origin_headers.values_mut().chain(self.env.values_mut()).map(Secret::file))
             .chain(of_oauth.flat_map(|oauth| [oauth.client_secret.file(), oauth.ca.as_mut()]))
             .flatten()
     }

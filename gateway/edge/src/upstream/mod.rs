@@ -5,6 +5,7 @@ mod doctor;
 mod endpoint;
 mod keep_alive;
 mod origin;
+pub(crate) mod stdio;
 pub(crate) mod work;
 
 use std::rc::Rc;
@@ -16,6 +17,7 @@ use http::{HeaderValue, Request, Response, header};
 use self::assertion::Signer;
 pub use self::origin::{Health, OriginStatus};
 pub(crate) use self::origin::{Origins, Pool};
+use self::stdio::Stdio;
 use self::work::Work;
 use crate::code::Code;
 use crate::net::{Exchange, Responding, Source};
@@ -27,6 +29,8 @@ use crate::request::{Endpoints, Refusal, Target};
 pub(crate) struct Upstreams<'a> {
     /// By route.
     pub(crate) origins: &'a [Origins],
+    /// By route. A route that has one has no origins.
+    pub(crate) stdio: &'a [Option<Arc<Stdio>>],
     pub(crate) pool: &'a Rc<Pool>,
     pub(crate) endpoints: &'a dyn Endpoints,
     pub(crate) policies: &'a Policies,
@@ -45,7 +49,12 @@ pub(crate) async fn send(
         Target::Route(route) => {
             upstreams.work.ensure_room(&permit)?;
             let origins = &upstreams.origins[route.index];
-            let response = origin::forward(&mut permit, route, origins, upstreams).await?;
+            let response = match &upstreams.stdio[route.index] {
+                Some(server) => {
+                    Box::pin(server.forward(&mut permit, route, upstreams.work)).await?
+                }
+                None => origin::forward(&mut permit, route, origins, upstreams).await?,
+            };
             Ok(keep_alive::apply(permit.filter_lists(response)?, route.settings.sse_keepalive))
         }
         Target::Endpoint(_) => Box::pin(endpoint::call(permit, upstreams)).await,

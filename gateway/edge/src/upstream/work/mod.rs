@@ -25,10 +25,12 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
+pub(super) use self::review::{Fate, follow};
 use self::stopper::Batch;
 use self::table::Table;
 pub(crate) use self::watch::Watch;
 use super::assertion::Signer;
+use super::stdio::Servers;
 use crate::net::wire::Outbox;
 use crate::policy::{Policies, TaskOwners};
 
@@ -62,6 +64,7 @@ pub(crate) struct Routing {
     pub(crate) policies: Arc<Policies>,
     /// By route.
     pub(crate) destinations: Vec<Vec<Arc<dyn Destination>>>,
+    pub(crate) servers: Arc<Servers>,
 }
 
 pub(crate) struct Work {

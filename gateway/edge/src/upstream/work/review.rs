@@ -6,6 +6,8 @@
 //! | suspended, or was the agent's last and has expired | are cancelled | stays |
 //! | short of a scope, or the rules have changed | are cancelled if they need it | stays |
 //! | renewed | go on under the successor | stays |
+//!
+//! In the first two cases its stdio servers are killed, which ends their sessions too.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -21,7 +23,7 @@ use crate::admit::Holder;
 const MAX_SUCCESSORS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Fate {
+pub(in crate::upstream) enum Fate {
     Admitted,
     Suspended,
     Expired,
@@ -35,6 +37,7 @@ pub(super) fn review(
     routing: &Routing,
     has_new_rules: bool,
 ) -> Vec<Job> {
+    routing.servers.review(index);
     let heirs = heirs(table, index);
     let mut jobs = Vec::new();
     table.retain(|owner, session| {
@@ -86,7 +89,7 @@ fn is_allowed(call: &Call, before: Option<&Terms>, routing: &Routing) -> bool {
 }
 
 /// Moves `credential` on to the newest version of its renewal line that is still in the index.
-fn follow(credential: &mut Arc<Live>, index: &Index) -> Fate {
+pub(in crate::upstream) fn follow(credential: &mut Arc<Live>, index: &Index) -> Fate {
     if !credential.is_stale() && credential.state == State::Active {
         return Fate::Admitted;
     }
