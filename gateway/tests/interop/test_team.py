@@ -14,6 +14,7 @@ from playwright.sync_api import expect
 
 from agent_kit import start_origin
 from harness import BINARY, PATIENCE, environment, run, wait_for
+from stdio_kit import route
 from test_docs import blocks, run_examples
 
 KIM = "kim@example.com"
@@ -91,6 +92,16 @@ def test_invite_join_sleep_be_seen_and_be_offboarded(
     assert "certificate_revoked" in run(BINARY, "renew", check=False).stderr
     assert "no longer good" in run(BINARY, *line[1:], check=False).stderr
     assert "banned" in gateway.cli("invite", KIM, "--name", "kim", check=False).stderr
+
+
+def test_a_server_that_the_gateway_runs_is_listed_at_its_own_path(serve, laptop):
+    routes = route(path="/", more='scope = "a"') + route(path="/files", more='scope = ["b", "c"]')
+    gateway = serve(config=routes)
+    for scope, path in [("a", "/"), ("c", "/files")]:
+        invited = gateway.json("invite", KIM, "--scope", scope)
+        assert "misspelt" not in str(invited["warnings"])
+        joined = run(BINARY, "join", invited["invitation"], "--out", laptop / scope, "--json")
+        assert [it["url"] for it in json.loads(joined.stdout)["servers"]] == [gateway.url + path]
 
 
 def test_the_page_of_the_manual(serve, laptop, tmp_path):
