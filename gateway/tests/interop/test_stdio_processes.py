@@ -323,3 +323,17 @@ def test_quota_is_spent_only_once_the_server_runs(serve, tmp_path):
     answer = wait_for(lambda: (it := client.try_to_run()).status != 502 and it, "a start")
     assert answer.status == 200
     assert client.try_to_run().error == "enrollment_token_exhausted"
+
+
+def test_doctor_counts_the_tools_and_tells_a_server_that_cannot_start(serve, tmp_path):
+    gateway = serve(config=route() + route(["false"], path="/broken"))
+    enroll(gateway, tmp_path / "agent", "--name", "bot", "--token", mint(gateway))
+
+    def doctor(path):
+        options = "--identity", tmp_path / "agent", "--server", "--json"
+        return run(BINARY, "doctor", gateway.url + path, *options, check=False)
+
+    assert json.loads(doctor("/mcp").stdout)["server"]["tools"] == 2
+    broken = doctor("/broken")
+    assert broken.returncode == 1
+    assert "the stdio server is not running" in broken.stdout

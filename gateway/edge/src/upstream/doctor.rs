@@ -72,6 +72,10 @@ async fn examine(
     if tool.map(|tool| policies.tool_spends(route, tool, terms)).transpose()? == Some(true) {
         ensure_quota(permit.exchange(), terms).await?;
     }
+    // A stdio server runs only once a client asks for it.
+    if upstreams.stdio[route.index].is_some() {
+        return Ok(());
+    }
     upstreams.origins[route.index].ensure_reachable(permit.exchange()).await
 }
 
