@@ -28,11 +28,18 @@ pub struct ApiError {
     pub code: &'static str,
     message: String,
     retry_after: Option<Duration>,
+    /// What an operator is told in place of `message`. No agent sees it.
+    cause: Option<String>,
 }
 
 impl ApiError {
     pub(crate) fn new(status: StatusCode, code: &'static str, message: impl Display) -> Self {
-        Self { status, code, message: message.to_string(), retry_after: None }
+        Self { status, code, message: message.to_string(), retry_after: None, cause: None }
+    }
+
+    #[doc(hidden)]
+    pub fn for_operator(&self) -> &str {
+        self.cause.as_deref().unwrap_or(&self.message)
     }
 
     pub(crate) fn invalid(message: impl Display) -> Self {
@@ -113,7 +120,8 @@ impl From<CommitError<Self>> for ApiError {
 
 impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
-        Self::unavailable(&error)
+        let cause = format!("the store cannot be read: {error}");
+        Self { cause: Some(cause), ..Self::unavailable(&error) }
     }
 }
 
@@ -162,7 +170,7 @@ impl From<IssueError> for ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let Self { status, code, message, retry_after } = self;
+        let Self { status, code, message, retry_after, .. } = self;
         let request_id = REQUEST_ID.try_with(Clone::clone).ok().flatten();
         let request_id = request_id.unwrap_or_else(|| hex::encode(random_bytes::<8>()));
         let body = json!({ "detail": message, "error": { "code": code, "message": message, "details": {}, "request_id": request_id } });

@@ -52,7 +52,7 @@ impl<E: Display> From<CommitError<E>> for ApiError {
 
 impl From<drawbridge_authority::ApiError> for ApiError {
     fn from(error: drawbridge_authority::ApiError) -> Self {
-        Self(error.status, error.code, error.to_string())
+        Self(error.status, error.code, error.for_operator().to_owned())
     }
 }
 
