@@ -1,6 +1,6 @@
 //! The call store: what each agent did, kept on this node for a bounded time.
 //!
-//! It holds the lines of the access log in append-only [segments](segment), where the parts that
+//! It holds the lines of the access log in append-only segments, where the parts that
 //! lines repeat are stored once. A query scans the segments whose times it overlaps, and there is
 //! no other index. The store is in this crate because the edge writes it and the console reads it.
 //! It is public for those crates alone, and may change in any release.
