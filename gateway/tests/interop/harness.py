@@ -37,7 +37,11 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
 
 
 def run(
-    *command: object, check: bool = True, cwd: Path | None = None, stdin: str = ""
+    *command: object,
+    check: bool = True,
+    cwd: Path | None = None,
+    stdin: str = "",
+    timeout: float = PATIENCE,
 ) -> subprocess.CompletedProcess[str]:
     done = subprocess.run(
         [str(word) for word in command],
@@ -46,7 +50,7 @@ def run(
         text=True,
         cwd=cwd,
         env=environment(),
-        timeout=PATIENCE,
+        timeout=timeout,
         check=False,
     )
     assert not check or done.returncode == 0, f"{done.args}\n{done.stdout}\n{done.stderr}"

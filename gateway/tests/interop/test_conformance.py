@@ -8,11 +8,13 @@ from stdio_kit import EVERYTHING, route
 
 # Unless these pass directly, the comparison means little.
 NEEDED = {"tools-call-with-progress", "tools-call-elicitation", "resources-read-binary"}
+# Over stdio, each of the suite's scenarios starts a server of its own.
+SUITE_TIMEOUT = 150
 
 
 def passed_checks(url, results):
     words = ("server", "--url", url, "--suite", "all", "--output-dir", results)
-    run(NODE_BIN / "conformance", *words, check=False)
+    run(NODE_BIN / "conformance", *words, check=False, timeout=SUITE_TIMEOUT)
     checks = [
         check for file in results.glob("*/checks.json") for check in json.loads(file.read_text())
     ]
