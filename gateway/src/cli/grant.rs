@@ -5,7 +5,7 @@ use drawbridge_certs::RoleName;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct GrantArgs {
-    /// A role of the configuration's [roles] to grant; repeat for more
+    /// A role of the configuration's `[roles]` to grant; repeat for more
     #[arg(long = "role", value_name = "ROLE")]
     pub(super) roles: Vec<RoleName>,
     /// How long after its certificate has expired the agent can still renew it, or `none` [default: 7d for `invite` and `approve`, else none]

@@ -79,7 +79,7 @@ pub(super) struct Application {
     /// Who is asking for approval [default: the user's name]
     #[arg(long, value_name = "NAME", requires = "approval")]
     requester_name: Option<String>,
-    /// Their e-mail address [default: $EMAIL, else user@host]
+    /// Their e-mail address [default: $EMAIL, else the login name and the host name]
     #[arg(long, value_name = "ADDRESS", requires = "approval")]
     requester_email: Option<String>,
     /// Why the agent needs access, for the approver
