@@ -123,6 +123,15 @@ impl RawOrigin {
         wait_for("the gateway connects", || self.try_accept())
     }
 
+    /// Passes over the connections that `status` opens to see whether the origin is up.
+    pub(crate) fn accept_request(&self) -> Raw<TcpStream> {
+        wait_for("the gateway sends a request", || {
+            let mut socket = self.try_accept()?;
+            let is_probe = socket.0.fill_buf().unwrap().is_empty();
+            (!is_probe).then_some(socket)
+        })
+    }
+
     pub(crate) fn try_accept(&self) -> Option<Raw<TcpStream>> {
         let (tcp, _) = self.listener.accept().ok()?;
         tcp.set_nonblocking(false).unwrap();

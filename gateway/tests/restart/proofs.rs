@@ -30,7 +30,7 @@ fn proved(path: &str, body: &Value, proof: &str) -> Call {
 
 /// Answers the next request as an MCP server with one session, and returns its head and message.
 fn answer(origin: &RawOrigin) -> (String, Value) {
-    let mut socket = origin.accept();
+    let mut socket = origin.accept_request();
     let head = socket.head().to_lowercase();
     let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
     let message: Value = serde_json::from_slice(&socket.take(length.parse().unwrap())).unwrap();
